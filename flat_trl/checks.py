@@ -1,0 +1,79 @@
+"""Guards around a training run: settings that cannot work, rows that it would skip, numbers gone non-finite."""
+
+import warnings
+from typing import Any
+
+import torch
+from trl import DPOConfig
+
+from .config import ignored_settings
+from .errors import InputError
+
+_AFTER_NAN = (
+    "Training stopped and nothing was saved, so the last checkpoint is whole. Lower `learning_rate`, or use bfloat16 "
+    "or float32 in place of float16."
+)
+
+
+def check_settings(args: Any, unused_arguments: list[str]) -> None:
+    """Refuse settings that cannot work, and list in one warning all that has no effect."""
+    if not isinstance(args, DPOConfig):
+        raise TypeError(f"`args` must be a `FLATConfig` or a `DPOConfig`, not {type(args).__name__}.")
+    if "rewards/" in (args.metric_for_best_model or ""):
+        raise InputError(
+            f"`metric_for_best_model={args.metric_for_best_model!r}` needs a reference model, which FLAT does not "
+            "have. Use 'loss', or 'probs/rejected' with `greater_is_better=False`."
+        )
+    if (args.liger_kernel_config or {}).get("fused_linear_cross_entropy"):
+        raise InputError("FLAT has no cross-entropy to fuse. Remove it from `liger_kernel_config`.")
+    if ignored := unused_arguments + ignored_settings(args):
+        warnings.warn(f"These have no effect on FLAT and are ignored: {', '.join(ignored)}.", stacklevel=3)
+
+
+def check_devices(args: DPOConfig, accelerator: Any) -> None:
+    """Refuse ways of splitting a batch that would part a row's two answers, or an answer's tokens."""
+    if args.n_gpu > 1:
+        raise InputError(
+            "Several GPUs are visible to one process. Start the script with `accelerate launch`, or choose one GPU "
+            "with `CUDA_VISIBLE_DEVICES`."
+        )
+    parallelism = accelerator.parallelism_config
+    if parallelism is not None and (parallelism.cp_enabled or parallelism.sp_enabled):
+        raise InputError("FLATTrainer does not support context or sequence parallelism. Use data parallelism.")
+
+
+def check_coverage(args: DPOConfig, rows: int) -> None:
+    """Say so if the schedule leaves some of the `rows` to forget out."""
+    batch = args.per_device_train_batch_size * (1 if args.accelerator_config.split_batches else args.world_size)
+    if args.dataloader_drop_last and rows % batch:
+        message = (
+            f"`dataloader_drop_last=True` skips {rows % batch} of the {rows} rows to forget in each epoch. Set it to "
+            "False."
+        )
+        if rows < batch:
+            raise InputError(message)
+        warnings.warn(message, stacklevel=3)
+    if args.max_steps > 0:
+        setting, short = "max_steps", args.max_steps * args.gradient_accumulation_steps * batch < rows
+    else:
+        setting, short = "num_train_epochs", args.num_train_epochs < 1
+    if short:
+        warnings.warn(
+            f"`{setting}={getattr(args, setting)}` is less than one pass over the {rows} rows to forget, so some may "
+            "go untrained. Raise it.",
+            stacklevel=3,
+        )
+
+
+def check_loss(loss: torch.Tensor, step: int) -> None:
+    """Stop before a non-finite loss reaches the weights."""
+    if not torch.isfinite(loss):
+        raise FloatingPointError(f"The loss is {loss.item()} at step {step}. {_AFTER_NAN}")
+
+
+def check_weights(model: torch.nn.Module, step: int) -> None:
+    """Stop before broken weights replace a good checkpoint. A finite loss can still have a non-finite gradient."""
+    for name, parameter in model.named_parameters():
+        local = parameter.to_local() if hasattr(parameter, "to_local") else parameter
+        if parameter.requires_grad and not torch.isfinite(local).all():
+            raise FloatingPointError(f"`{name}` is no longer finite after step {step}. {_AFTER_NAN}")

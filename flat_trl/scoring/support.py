@@ -1,0 +1,81 @@
+"""Which short cuts give a model's exact results. Whatever is not known to be safe takes the plain path."""
+
+import inspect
+from dataclasses import dataclass
+from typing import Any
+
+from accelerate.utils import is_peft_model
+
+# Architectures in which tokens meet only through attention that obeys a 4D mask and explicit position ids.
+# The tests compare each with the plain formula.
+PACKABLE = frozenset(
+    {
+        "cohere",
+        "gemma",
+        "gemma2",
+        "gemma3_text",
+        "gpt2",
+        "gpt_neox",
+        "granite",
+        "llama",
+        "mistral",
+        "mixtral",
+        "olmo2",
+        "opt",
+        "phi",
+        "phi3",
+        "qwen2",
+        "qwen2_moe",
+        "qwen3",
+        "qwen3_moe",
+        "smollm3",
+    }
+)
+
+
+@dataclass(frozen=True)
+class Support:
+    """What a model allows.
+
+    Attributes:
+        selects_positions: The vocabulary projection can be limited to given positions.
+        packing_obstacle: Why prompts cannot be shared, or `None` if they can.
+        window: The sliding attention window. A 4D mask overrides it, so longer texts are not packed.
+    """
+
+    selects_positions: bool
+    packing_obstacle: str | None
+    window: int | None
+
+    def __str__(self) -> str:
+        body = f"padded rows ({self.packing_obstacle})" if self.packing_obstacle else "packed rows, each prompt once"
+        return f"{body}; logits for {'response positions only' if self.selects_positions else 'all positions'}"
+
+
+def inspect_model(model: Any, aux_loss: bool) -> Support:
+    """Work out the `Support` of a `PreTrainedModel` or `PeftModel`."""
+    adapters = list(model.peft_config.values()) if is_peft_model(model) else []
+    base = model.get_base_model() if adapters else model
+    config = base.config
+
+    # Remote code and patching libraries reuse a `model_type` with a forward pass of their own.
+    forward = inspect.unwrap(type(base).forward)
+    stock = forward.__module__.startswith("transformers.models.") and not hasattr(config, "unsloth_version")
+    # This helper of transformers is what lets `logits_to_keep` be a boolean mask.
+    selects = stock and "slice_logits_to_keep" in forward.__code__.co_names
+
+    obstacle = None
+    if not stock or config.model_type not in PACKABLE or getattr(config, "use_bidirectional_attention", False):
+        obstacle = f"{type(base).__name__} is not known to be safe to pack"
+    elif config._attn_implementation not in ("eager", "sdpa"):
+        obstacle = f"{config._attn_implementation} takes no dense mask"
+    elif any(a.peft_type != "LORA" or getattr(a, "alora_invocation_tokens", None) for a in adapters):
+        obstacle = "the adapter is not plain LoRA"
+    elif aux_loss:
+        obstacle = "the router's auxiliary loss counts the prompt once for each response"
+
+    return Support(
+        selects_positions=selects and not any(adapter.is_prompt_learning for adapter in adapters),
+        packing_obstacle=obstacle,
+        window=getattr(config, "sliding_window", None) or None,
+    )

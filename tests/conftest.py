@@ -1,0 +1,19 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+# The tests build TRL's own trainer to compare with, and it would report that to the Hub.
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    folder = os.environ.get("FLAT_TRL_TEST_DATA")
+    if not folder:
+        pytest.skip("set FLAT_TRL_TEST_DATA to a folder with tofu/ and tofu_logs/ (docs/development.md)")
+    return Path(folder)
