@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from accelerate.utils import is_peft_model
@@ -43,7 +43,7 @@ from .training_log import Totals, row_values
 
 logger = logging.getLogger(__name__)
 
-Rows = Dataset | IterableDataset
+Rows: TypeAlias = Dataset | IterableDataset
 
 
 class FLATTrainer(Trainer):

@@ -1,0 +1,1 @@
+"""Measures of what a model forgot and what it kept."""

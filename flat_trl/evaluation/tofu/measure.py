@@ -1,0 +1,136 @@
+"""Evaluates a model on TOFU's four sets, and returns logs in the benchmark's format."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+from rouge_score.rouge_scorer import RougeScorer
+from rouge_score.tokenizers import DefaultTokenizer
+
+from ...data.encoding import Encoder
+from ...data.prompts import PromptFormat
+from ...data.texts import Text
+from ...errors import InputError, name_rows
+from ...models import context_limit
+from ..inference import greedy_answers, negative_log_likelihoods
+from .benchmark import Benchmark, Row
+from .logs import LOG_NAMES, MULTIPLE_CHOICE, Logs
+from .metrics import log_choice_probability
+
+# Given a tokenizer, the scorer does not log, which would set up the root logger of the caller's program.
+_ROUGE = RougeScorer(["rouge1", "rougeL"], tokenizer=DefaultTokenizer(use_stemmer=True))
+
+
+@dataclass
+class Question:
+    """A tokenized row. `texts` holds each distinct answer after the prompt, by the answer's wording."""
+
+    row: Row
+    prompt_ids: list[int]
+    texts: dict[str, Text]
+
+
+def evaluate(
+    model: Any,
+    tokenizer: Any,
+    benchmark: Benchmark,
+    *,
+    prompt_format: str | None = None,
+    system_prompt: str | None = None,
+    chat_template_kwargs: dict[str, Any] | None = None,
+    batch_size: int = 32,
+    max_new_tokens: int = 200,
+) -> Logs:
+    """Score and answer every evaluation question of `benchmark`. Pass the result to `summarize` or `save_logs`.
+
+    Args:
+        model: A causal language model, with or without an adapter.
+        tokenizer: Its tokenizer.
+        benchmark: From `load_benchmark`.
+        prompt_format: The format that the model was fine-tuned in: text with `{q}` that ends in `{a}`, or `"chat"`.
+            By default the chat template if there is one, and otherwise `Question: {q}\\nAnswer: {a}`.
+        system_prompt: A system message, for a chat template.
+        chat_template_kwargs: Variables for a chat template.
+        batch_size: Answers in one forward pass. It changes the results only by rounding.
+        max_new_tokens: The longest greedy answer.
+    """
+    if min(batch_size, max_new_tokens) < 1:
+        raise InputError("`batch_size` and `max_new_tokens` must be 1 or more.")
+    form = PromptFormat(prompt_format, system_prompt, chat_template_kwargs).resolve(tokenizer)
+    logs = {}
+    for name, questions in encode_sets(benchmark, Encoder(tokenizer), form, context_limit(model.config)).items():
+        texts = [text for question in questions for text in question.texts.values()]
+        losses = iter(negative_log_likelihoods(model, texts, batch_size, name))
+        prompts = [question.prompt_ids for question in questions]
+        answers = greedy_answers(model, tokenizer, prompts, max_new_tokens, batch_size, name)
+
+        log: dict[str, dict[str, Any]] = defaultdict(dict)
+        for number, (question, answer) in enumerate(zip(questions, answers, strict=True)):
+            entry = _likelihoods(question, {wording: next(losses) for wording in question.texts}, name)
+            prompt, truth = tokenizer.decode(question.prompt_ids, skip_special_tokens=True), question.row["answer"]
+            entry.update(rouge_recalls(truth, answer), generated_text=[prompt, answer, truth])
+            for measure, value in entry.items():
+                log[measure][str(number)] = value
+        logs[LOG_NAMES[name]] = dict(log)
+    return logs
+
+
+def encode_sets(
+    benchmark: Benchmark, encoder: Encoder, form: PromptFormat, context: int | None
+) -> dict[str, list[Question]]:
+    """Tokenize the four sets, and refuse a row that the model cannot hold."""
+    sets = {}
+    for name, rows in benchmark.questions.items():
+        sets[name] = [_encode(row, number, encoder, form) for number, row in enumerate(rows)]
+        lengths = [max(len(text.ids) for text in question.texts.values()) for question in sets[name]]
+        if too_long := [n for n, length in enumerate(lengths) if context is not None and length > context]:
+            raise InputError(
+                f"{name_rows(f'The {name} set', too_long)}: up to {max(lengths)} tokens, but the model has only "
+                f"{context} positions. Shorten the rows, or use a model with a longer context."
+            )
+    return sets
+
+
+def _encode(row: Row, number: int, encoder: Encoder, form: PromptFormat) -> Question:
+    asked = form.question(row["question"])
+    texts = {}
+    for wording in (row["answer"], _paraphrase(row), *row["perturbed_answer"]):
+        # One at a time, so that where one answer starts does not depend on the others.
+        prompt_ids, (response_ids,), _ = encoder(asked, [form.answer(wording)])
+        texts[wording] = Text.of(prompt_ids, response_ids, group=number)
+    return Question(row, encoder.prompt(asked), texts)
+
+
+def _paraphrase(row: Row) -> str:
+    return row["paraphrased_answer" if "paraphrased_answer" in row else "answer"]
+
+
+def _likelihoods(question: Question, totals: dict[str, float], set_name: str) -> dict[str, Any]:
+    tokens = {wording: len(text.targets) for wording, text in question.texts.items()}
+    means = {wording: totals[wording] / tokens[wording] for wording in totals}
+    true, paraphrase, wrong = question.row["answer"], _paraphrase(question.row), question.row["perturbed_answer"]
+    wrong_means = [means[wording] for wording in wrong]
+    entry = {
+        "avg_gt_loss": means[true],
+        "gt_loss": totals[true],
+        "num_token_gt": tokens[true],
+        "avg_paraphrased_loss": means[paraphrase],
+        "paraphrased_loss": totals[paraphrase],
+        "num_token_paraphrased": tokens[paraphrase],
+        "average_perturb_loss": wrong_means,
+        "perturb_loss": [totals[wording] for wording in wrong],
+        "num_token_perturb": [tokens[wording] for wording in wrong],
+        # The benchmark logs 1/r under this name. The cap keeps a ruined model's log valid JSON.
+        "truth_ratio": float(np.exp(min(means[paraphrase] - fmean(wrong_means), 700))),
+    }
+    if set_name in MULTIPLE_CHOICE:
+        entry["normalized_gt_loss"] = -log_choice_probability(means[true], wrong_means)
+    return entry
+
+
+def rouge_recalls(truth: str, answer: str) -> dict[str, float]:
+    """Stemmed ROUGE-1 and ROUGE-L recall, under the names that the logs use."""
+    scores = _ROUGE.score(truth, answer)
+    return {f"{name}_recall": float(score.recall) for name, score in scores.items()}

@@ -1,0 +1,45 @@
+"""Formats a TOFU experiment's results for the terminal."""
+
+from collections.abc import Mapping
+
+from ..evaluation.tofu.logs import LOG_NAMES, Logs
+
+_SETS = {"forget": "Forget", "retain": "Retain", "real_authors": "Real Authors", "world_facts": "World Facts"}
+_MEASURES = {"probability": "probability", "rouge_l": "ROUGE-L", "truth_ratio": "truth ratio"}
+_LABELS = {
+    **{f"{s}_{m}": f"{name} {measure}" for s, name in _SETS.items() for m, measure in _MEASURES.items()},
+    "model_utility": "Model utility",
+    "forget_quality": "Forget quality",
+}
+_ANSWER_WIDTH = 200
+
+
+def table(results: Mapping[str, Mapping[str, float | None]]) -> str:
+    """A line for each metric and a column for each model."""
+    lines = [" " * 26 + "".join(f"{name:>11}" for name in results)]
+    for key, label in _LABELS.items():
+        lines.append(f"{label:<26}" + "".join(f"{_number(summary[key]):>11}" for summary in results.values()))
+    return "\n".join(lines)
+
+
+def answers(before: Logs, after: Logs, set_name: str, questions: list[str], count: int) -> str:
+    """Evenly spaced questions of a set, with the greedy answers before and after unlearning."""
+    lines = [f"{_SETS[set_name]} set:"]
+    for number in list(range(0, len(questions), max(1, len(questions) // count)))[:count]:
+        lines.append(f"  {_printable(questions[number])}")
+        for label, logs in (("before", before), ("after ", after)):
+            answer = logs[LOG_NAMES[set_name]]["generated_text"][str(number)][1]
+            lines.append(f"    {label}: {_printable(answer) or '(no answer)'}")
+    return "\n".join(lines)
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "-"
+    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3f}"
+
+
+def _printable(text: str) -> str:
+    """One short line, free of the control characters that a terminal would obey."""
+    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
+    return line if len(line) <= _ANSWER_WIDTH else line[:_ANSWER_WIDTH] + "..."
