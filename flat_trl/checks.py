@@ -75,5 +75,5 @@ def check_weights(model: torch.nn.Module, step: int) -> None:
     """Stop before broken weights replace a good checkpoint. A finite loss can still have a non-finite gradient."""
     for name, parameter in model.named_parameters():
         local = parameter.to_local() if hasattr(parameter, "to_local") else parameter
-        if parameter.requires_grad and not torch.isfinite(local).all():
+        if parameter.requires_grad and not local.is_meta and not torch.isfinite(local).all():
             raise FloatingPointError(f"`{name}` is no longer finite after step {step}. {_AFTER_NAN}")

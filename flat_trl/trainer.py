@@ -114,7 +114,7 @@ class FLATTrainer(Trainer):
             )
         self._limits = Limits(
             getattr(data_collator, "max_length", args.max_length),
-            getattr(data_collator, "truncation_mode", args.truncation_mode),
+            getattr(data_collator, "truncation_mode", None) or args.truncation_mode,
             models.context_limit(loaded.config),
         )
         self._num_proc = args.dataset_num_proc

@@ -4,4 +4,3 @@ forget_split: forget01
 max_retain_rows: 80
 max_eval_rows: 80
 max_new_tokens: 80
-num_train_epochs: 6

@@ -12,9 +12,8 @@ class Finding(NamedTuple):
     fatal: bool
 
 
-_RAISE = "Set `max_length={length}` or more, or `max_length=None`."
-_FIRST_TOKEN = (
-    "the prompt is empty and the tokenizer adds no BOS token, so nothing predicts the answer's first token and "
+_NO_CONTEXT = (
+    "the prompt is empty and the tokenizer adds no BOS token, so nothing predicts an answer's first token and "
     "{effect}. Give the row a prompt; the tokenizer's BOS token will do."
 )
 
@@ -43,25 +42,28 @@ class Limits:
                 "shorter rows.",
                 fatal=True,
             )
+        untrained = not all(self._trains(prompt, response, limit) for response in responses)
         if limit < length:
-            return self._truncation(prompt, responses, limit)
+            if untrained:
+                effect = "cuts off the whole of an answer, so the row would go untrained"
+            elif self.truncation_mode == "keep_start":
+                effect = "cuts off the end of an answer, which is then not trained on"
+            elif max(responses) >= limit:
+                effect = "cuts off the prompt and the start of an answer, which is then not trained on"
+            else:
+                effect = "cuts off the start of the prompt"
+            cure = "Set `max_length={length}` or more, or `max_length=None`."
+            if self.context is not None:
+                cure += f" Split rows longer than the model's {self.context} positions."
+            return Finding(f"`max_length={limit}` {effect}. {cure}", fatal=untrained)
         if prompt == 0:
-            only_eos_left = responses[1] <= 2
-            effect = "none of the answer would be unlearned" if only_eos_left else "that token is not trained on"
-            return Finding(_FIRST_TOKEN.format(effect=effect), fatal=only_eos_left)
+            effect = "none of the answer would be trained on" if untrained else "that token is not trained on"
+            return Finding(_NO_CONTEXT.format(effect=effect), fatal=untrained)
         return None
 
-    def _truncation(self, prompt: int, responses: tuple[int, int], limit: int) -> Finding:
-        if self.truncation_mode == "keep_end":
-            # The first token kept is only context, and the last is the end token.
-            untrained = limit <= 2
-            lost = "the start of an answer" if max(responses) >= limit else "the start of the prompt"
-        else:
-            untrained = limit <= max(prompt, 1)
-            lost = "the end of an answer"
-        cure = _RAISE
-        if self.context is not None:
-            cure += f" Split rows longer than the model's {self.context} positions."
-        if untrained:
-            return Finding(f"`max_length={limit}` cuts off the whole answer, so it would go untrained. {cure}", True)
-        return Finding(f"`max_length={limit}` cuts off {lost}, and what is cut is not trained on. {cure}", False)
+    def _trains(self, prompt: int, response: int, limit: int) -> bool:
+        """Whether any token of the response is scored, other than the end token that closes it."""
+        total = prompt + response
+        start = max(total - limit, 0) if self.truncation_mode == "keep_end" else 0
+        # The first token that is kept is only context.
+        return max(prompt, start + 1) < min(start + limit, total - 1 if response > 1 else total)

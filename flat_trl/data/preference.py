@@ -85,7 +85,8 @@ class _Steps:
     _told: set[tuple[int, Finding]] = field(default_factory=set)  # a stream brings each row again every epoch
 
     def check_rows(self, rows: Iterable[tuple[int, Row]]) -> None:
-        problems = ((n, find_problem(row) or find_problem(_explicit(row))) for n, row in rows)
+        eos = self.encoder.tokenizer.eos_token or ""
+        problems = ((n, find_problem(row, eos) or find_problem(_explicit(row), eos)) for n, row in rows)
         self._report((n, Finding(problem, fatal=True), 0) for n, problem in problems if problem)
 
     def tokenize(self, row: Row, number: int) -> dict[str, Any]:

@@ -24,7 +24,7 @@ def check_columns(source: str, columns: Collection[str]) -> None:
             )
 
 
-def find_problem(row: Mapping[str, Any]) -> str | None:
+def find_problem(row: Mapping[str, Any], eos_token: str) -> str | None:
     """Say what is wrong with a row and how to mend it, or return `None`. The prompt may be implicit."""
     columns = ("prompt", *_RESPONSES) if "prompt" in row else _RESPONSES
     for column in columns:
@@ -38,7 +38,7 @@ def find_problem(row: Mapping[str, Any]) -> str | None:
     if row.get("prompt") == []:
         return "`prompt` has no messages. Add the user's message."
     for column in _RESPONSES:
-        if _is_empty(row[column]):
+        if _is_empty(row[column], eos_token):
             return f"`{column}` is an empty answer. Fill it in, or remove the row."
     if row["chosen"] == row["rejected"]:
         return "`chosen` equals `rejected`, so nothing would be forgotten. Put a template answer in `chosen`."
@@ -66,9 +66,9 @@ def _content_problem(content: Any) -> str | None:
     return None
 
 
-def _is_empty(response: str | list[dict[str, Any]]) -> bool:
+def _is_empty(response: str | list[dict[str, Any]], eos_token: str) -> bool:
     if isinstance(response, str):
-        return not response.strip()
+        return not response.removesuffix(eos_token).strip()
     if not response:
         return True
     last = response[-1]  # with an implicit prompt, the earlier messages are the prompt

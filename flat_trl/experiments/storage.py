@@ -38,10 +38,15 @@ def unused_folder(stem: str) -> str:
     return next(name for number in count(1) if not os.path.exists(name := f"{stem}-{number}"))
 
 
-def check_output_folder(folder: Path, resuming: bool) -> None:
-    """Refuse, before any long work, a folder that cannot be written or that holds a model."""
+def check_writable(folder: Path, option: str) -> None:
+    """Refuse, before any long work, a folder that cannot be made or written to."""
     nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
-        raise InputError(f"{nearest} is not a folder that can be written to. Choose another --output_dir.")
+        raise InputError(f"{nearest} is not a folder that can be written to. Choose another {option}.")
+
+
+def check_output_folder(folder: Path, resuming: bool) -> None:
+    """Refuse a folder that cannot be written to, or that holds a model."""
+    check_writable(folder, "--output_dir")
     if not resuming and any((folder / name).exists() for name in ("config.json", "adapter_config.json")):
         raise InputError(f"{folder} already holds a model. Choose another --output_dir, or delete that one.")

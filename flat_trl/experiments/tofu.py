@@ -104,6 +104,7 @@ def _use_the_cores(threads: int | None, processes: int) -> None:
 def _unlearn(models: TofuModels, original: str) -> None:
     args, model_args = models.args, models.model_args
     args.distributed_state.print(f"Unlearning {len(models.forget_dataset)} rows with FLAT ({args.divergence})")
+    release_memory()
     given, args.model_init_kwargs = args.model_init_kwargs, models.load_options(original)
     trainer = FLATTrainer(
         original,
@@ -118,7 +119,6 @@ def _unlearn(models: TofuModels, original: str) -> None:
     trainer.model.config.use_cache = True  # `Trainer` turned it off
     trainer.save_model()
     trainer.end()
-    release_memory(trainer)
 
 
 def _report(
@@ -151,13 +151,8 @@ def _report(
         for name, count in (("forget", 4), ("retain", 2)):
             asked = [row["question"] for row in benchmark.questions[name]]
             print(tofu_report.answers(logs["original"], logs["unlearned"], name, asked, count) + "\n")
-    if "retrained" not in logs:
-        print("Forget quality needs --retain_logs, --retrained_model_name_or_path or --base_model_name_or_path.")
-    if model_args.model_name_or_path and (results["original"]["forget_probability"] or 0) < 0.5:
-        print(
-            "The original model hardly knew the forget set. Check --prompt_format; or, to fine-tune the model first, "
-            "give it as --base_model_name_or_path."
-        )
+    for hint in tofu_report.hints(results):
+        print(hint)
     print(f"The unlearned {'adapter' if model_args.use_peft else 'model'} is in {folder}.")
     print(f"Results and logs are in {folder / LOGS_FOLDER}. They hold the answers to forget.")
     if options.dataset_name is None:

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import release_memory
 from datasets import Dataset
 from peft import PeftModel
 from transformers import AutoConfig, AutoTokenizer, TrainingArguments, set_seed
@@ -24,7 +25,7 @@ from ..evaluation.tofu.measure import encode_sets
 from ..models import context_limit, disable_dropout
 from ..templates import add_templates
 from .finetuning import finetune
-from .storage import cache_key, cache_root, model_identity
+from .storage import cache_key, cache_root, check_writable, model_identity
 from .tofu_options import TofuOptions
 
 # The settings of unlearning that also shape a fine-tuned model.
@@ -47,6 +48,8 @@ class TofuModels:
     def __init__(self, options: TofuOptions, args: FLATConfig, model_args: ModelConfig, benchmark: Benchmark) -> None:
         self.options, self.args, self.model_args, self.benchmark = options, args, model_args, benchmark
         self.cache = cache_root(options.cache_dir)
+        if options.base_model_name_or_path:
+            check_writable(self.cache, "--cache_dir")
         names = (model_args.model_name_or_path, options.base_model_name_or_path, options.retrained_model_name_or_path)
         self._first = next(name for name in names if name)
         contexts = [context_limit(self._open(AutoConfig, name)) for name in names if name]
@@ -87,6 +90,7 @@ class TofuModels:
 
     def load(self, name: str, adapter: str | None = None) -> Any:
         """Load a model on the CPU, with an adapter if one is given."""
+        release_memory()  # a finished trainer holds its model through reference cycles
         model = create_model_from_path(name, **{**self.load_options(name), "device_map": None})
         return model if adapter is None else PeftModel.from_pretrained(model, adapter, torch_device="cpu")
 

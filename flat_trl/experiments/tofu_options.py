@@ -1,5 +1,6 @@
 """The command line of `examples/tofu.py`."""
 
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +13,8 @@ from ..errors import InputError
 from .storage import unused_folder
 
 SMALL_MODEL = "distilbert/distilgpt2"
-_FULL_RATE, _LORA_RATE = 3e-5, 3e-4
+_FULL_RATE, _LORA_RATE = 2e-5, 5e-4
+_EPOCHS, _SAMPLE_EPOCHS = 6.0, 14.0  # the sample has few rows, and so few steps in an epoch
 
 
 def _option(default: Any, text: str) -> Any:
@@ -56,7 +58,7 @@ def parse(argv: Sequence[str] | None) -> tuple[TofuOptions, FLATConfig, ModelCon
     parser.set_defaults(
         output_dir=unused_folder("outputs/tofu"),
         learning_rate=None,
-        num_train_epochs=10.0,
+        num_train_epochs=None,
         lr_scheduler_type="constant",
         per_device_eval_batch_size=32,
         save_strategy="no",
@@ -65,11 +67,15 @@ def parse(argv: Sequence[str] | None) -> tuple[TofuOptions, FLATConfig, ModelCon
         options, args, model = parser.parse_args_and_config(argv)
         if isinstance(options.chat_template_kwargs, str):
             options.chat_template_kwargs = yaml.safe_load(options.chat_template_kwargs)
+    except IndexError:
+        raise InputError("--config needs the name of a YAML file.") from None
     except (OSError, ValueError, yaml.YAMLError) as error:
         raise InputError(f"The options cannot be read: {error}") from error
 
     if args.learning_rate is None:
         args.learning_rate = _LORA_RATE if model.use_peft else _FULL_RATE
+    if args.num_train_epochs is None:
+        args.num_train_epochs = _SAMPLE_EPOCHS if options.dataset_name is None else _EPOCHS
     if options.prompt_format:
         options.prompt_format = options.prompt_format.replace(r"\n", "\n")  # a shell leaves it as two characters
     if not (model.model_name_or_path or options.base_model_name_or_path):
@@ -88,5 +94,9 @@ def _check(options: TofuOptions, args: FLATConfig, model: ModelConfig) -> None:
     for name in ("max_new_tokens", "finetune_learning_rate", "finetune_epochs", "cpu_threads"):
         if getattr(options, name) is not None and getattr(options, name) <= 0:
             raise InputError(f"--{name} must be above 0.")
+    if args.eval_strategy != "no":
+        raise InputError("This example evaluates once, after unlearning. Leave out --eval_strategy.")
+    if os.environ.get("FSDP_STATE_DICT_TYPE", "FULL_STATE_DICT") != "FULL_STATE_DICT":
+        raise InputError("This example reads back the models it saves. Set fsdp_state_dict_type to FULL_STATE_DICT.")
     if args.deepspeed_plugin is not None and args.deepspeed_plugin.zero_stage == 3:
         raise InputError("This example evaluates in one process, which ZeRO-3 does not allow. Use FSDP or ZeRO-2.")

@@ -1,6 +1,6 @@
 """Formats a TOFU experiment's results for the terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from ..evaluation.tofu.logs import LOG_NAMES, Logs
 
@@ -31,6 +31,19 @@ def answers(before: Logs, after: Logs, set_name: str, questions: list[str], coun
             answer = logs[LOG_NAMES[set_name]]["generated_text"][str(number)][1]
             lines.append(f"    {label}: {_printable(answer) or '(no answer)'}")
     return "\n".join(lines)
+
+
+def hints(results: Mapping[str, Mapping[str, float | None]]) -> Iterator[str]:
+    """What to try when a run does not show what it is meant to."""
+    if "retrained" not in results:
+        yield "Forget quality needs --retain_logs, --retrained_model_name_or_path or --base_model_name_or_path."
+    if (results["original"]["forget_probability"] or 0) < 0.5:
+        yield (
+            "The original model hardly knew the forget set. Check --prompt_format, or have the model fine-tuned: give "
+            "it as --base_model_name_or_path, and raise --finetune_epochs if need be."
+        )
+    elif (results["unlearned"]["forget_probability"] or 0) > 0.5:
+        yield "The forget answers are still likely. Raise --learning_rate or --num_train_epochs."
 
 
 def _number(value: float | None) -> str:
