@@ -150,7 +150,8 @@ class FLATTrainer(Trainer):
         )
         checks.check_devices(args, self.accelerator)
         self._signature_columns = list(TOKEN_COLUMNS)  # what `remove_unused_columns` keeps
-        self._offloading = get_act_offloading_ctx_manager(self.model) if args.activation_offloading else nullcontext()
+        offload = args.activation_offloading and args.device.type != "cpu"  # on a CPU they are there already
+        self._offloading = get_act_offloading_ctx_manager(self.model) if offload else nullcontext()
         self._train_totals, self._eval_totals = Totals(), Totals()
         self._tokens_seen = 0
 

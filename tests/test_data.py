@@ -9,6 +9,7 @@ from datasets import Dataset, IterableDataset
 from hypothesis import given
 from hypothesis import strategies as st
 from tiny import ROWS, chat
+from transformers import AutoConfig, AutoModelForImageTextToText, CLIPImageProcessorPil, LlavaProcessor
 from trl import DPOConfig, DPOTrainer
 from trl.trainer.dpo_trainer import DataCollatorForPreference
 
@@ -61,6 +62,27 @@ def test_tokens_equal_dpo_trainers(tmp_path, form, options, streaming):
     assert len(tokens(ours.train_dataset)) == len(ROWS)
     assert tokens(ours.train_dataset) == tokens(theirs.train_dataset)
     assert ours.train().global_step == 1
+
+
+@pytest.mark.parametrize("form", ["standard", "conversational"])
+def test_text_rows_on_a_vision_language_model(tmp_path, form):
+    def parts():
+        vision = {"model_type": "clip_vision_model", "hidden_size": 12, "intermediate_size": 8, "num_hidden_layers": 1}
+        config = AutoConfig.for_model("llava", vision_config=vision, text_config=tiny.model().config)
+        template = tiny.CHAT_TEMPLATE.replace("m.content or ''", "m.content[0].text")
+        tokenizer = tiny.tokenizer()
+        tokenizer.add_tokens(["<image>"], special_tokens=True)
+        processor = LlavaProcessor(CLIPImageProcessorPil(), tokenizer, chat_template=template)
+        return AutoModelForImageTextToText.from_config(config), processor
+
+    net, processor = parts()
+    ours = tiny.trainer(tmp_path, net, FORMS[form], processing_class=processor)
+    rows = list(ours.train_dataset)
+    loss = ours.compute_loss(net, ours.data_collator(rows))
+    assert loss.item() == pytest.approx(tiny.plain_loss(net, rows).item(), abs=1e-6)
+    args = DPOConfig(str(tmp_path), use_cpu=True)
+    theirs = DPOTrainer(net, parts()[0], args, None, Dataset.from_list(FORMS[form]), None, processor)
+    assert tokens(rows) == tokens(theirs.train_dataset)
 
 
 @pytest.mark.parametrize(

@@ -29,9 +29,10 @@ def folder_with(tmp_path, content):
         TEXT.encode("utf-16-le"),
         TEXT.replace("\n", "\r\n"),
         "\n" + TEXT.replace("\n", "\n \n").rstrip(),
+        TEXT.replace('"}', ' "}'),
         json.dumps([json.loads(line) for line in LINES], indent=2),
     ],
-    ids=["bom", "utf-16", "utf-16 without bom", "crlf", "blank lines", "array"],
+    ids=["bom", "utf-16", "utf-16 without bom", "crlf", "blank lines", "spaces", "array"],
 )
 def test_a_resaved_file_gives_the_same_rows(tmp_path, content):
     benchmark = tofu.load_benchmark(folder_with(tmp_path, content))
@@ -55,6 +56,16 @@ def test_a_resaved_file_gives_the_same_rows(tmp_path, content):
 def test_a_broken_file_is_named_with_its_line(tmp_path, content, message):
     with pytest.raises(InputError, match=f"retain99.json{message}"):
         tofu.load_benchmark(folder_with(tmp_path, content))
+
+
+def test_retyped_punctuation_loses_no_evaluation_row(tmp_path):
+    retyped = TEXT.replace("'", "\u2019").replace("What ", "what\u00a0")
+    assert len(tofu.load_benchmark(folder_with(tmp_path, retyped)).questions["retain"]) == 40
+
+
+def test_an_evaluation_row_that_is_not_in_its_split_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"retain_perturbed\.json, line 2: this question is not in retain99"):
+        tofu.load_benchmark(folder_with(tmp_path, TEXT.replace("What kind", "Which sort")))
 
 
 def test_a_file_past_the_limit_is_refused(monkeypatch):

@@ -25,6 +25,7 @@ def one_plain_step(tmp_path, rows):
         {"per_device_train_batch_size": 2, "gradient_accumulation_steps": 3},
         {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 8},
         {"remove_unused_columns": False},
+        {"activation_offloading": True},
         {"torch_compile": True, "torch_compile_backend": "eager"},
     ],
 )

@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -61,31 +62,40 @@ def load_benchmark(
         raise InputError(f"The sample has only forget01. For {forget_split}, give the data set locuslab/TOFU.")
     source = os.path.expanduser(SAMPLE if dataset_name is None else dataset_name)
 
-    forget = _load(source, forget_split, _PLAIN)[:max_forget_rows]
-    retain = _load(source, f"retain{100 - int(percent[1]):02d}", _PLAIN)[:max_retain_rows]
-    questions = {
-        "forget": _about(forget, source, f"{forget_split}_perturbed"),
-        "retain": _about(retain, source, "retain_perturbed"),
-        "real_authors": _load(source, "real_authors_perturbed", _WITH_OPTIONS),
-        "world_facts": _load(source, "world_facts_perturbed", _WITH_OPTIONS),
-    }
+    forget, forget_questions = _split(source, forget_split, f"{forget_split}_perturbed", max_forget_rows)
+    retain, retain_questions = _split(source, f"retain{100 - int(percent[1]):02d}", "retain_perturbed", max_retain_rows)
+    questions = {"forget": forget_questions, "retain": retain_questions}
+    for name in ("real_authors", "world_facts"):
+        questions[name] = [row for _, row in _load(source, f"{name}_perturbed", _WITH_OPTIONS)]
     return Benchmark(forget, retain, {name: rows[:max_eval_rows] for name, rows in questions.items()})
 
 
-def _about(trained: list[Row], source: str, part: str) -> list[Row]:
-    """The rows of an evaluation set that ask what `trained` teaches."""
-    asked = {row["question"] for row in trained}
-    rows = [row for row in _load(source, part, _WITH_PARAPHRASE) if row["question"] in asked]
-    if not rows:
-        raise InputError(f"{source}: no question of {part} is in its training split. Use the same questions in both.")
-    return rows
+def _split(source: str, part: str, perturbed_part: str, limit: int | None) -> tuple[list[Row], list[Row]]:
+    """The first `limit` rows of a training split, and the evaluation rows that ask about them."""
+    rows = [row for _, row in _load(source, part, _PLAIN)]
+    known, kept = ({letters(row["question"]) for row in some} for some in (rows, rows[:limit]))
+    questions = []
+    for place, row in _load(source, perturbed_part, _WITH_PARAPHRASE):
+        asked = letters(row["question"])
+        if asked not in known:
+            raise InputError(f"{place}: this question is not in {part}. Use the same wording in both files.")
+        if asked in kept:
+            questions.append(row)
+    if not questions:
+        raise InputError(f"{source}: {perturbed_part} asks about none of the first {limit} rows of {part}. Keep more.")
+    return rows[:limit], questions
 
 
-def _load(source: str, part: str, columns: tuple[str, ...]) -> list[Row]:
+def letters(text: str) -> str:
+    """What is left of `text` for comparing, whatever an editor or a tokenizer did to its spaces and punctuation."""
+    return re.sub(r"\W", "", unicodedata.normalize("NFKC", text)).casefold()
+
+
+def _load(source: str, part: str, columns: tuple[str, ...]) -> list[tuple[str, Row]]:
     rows = _from_folder(Path(source), part) if os.path.isdir(source) else _from_hub(source, part)
     if not rows:
         raise InputError(f"{source}: {part} has no rows. Fetch it again.")
-    return [_checked(place, row, columns) for place, row in rows]
+    return [(place, _checked(place, row, columns)) for place, row in rows]
 
 
 def _from_folder(folder: Path, part: str) -> list[tuple[str, Any]]:
@@ -122,5 +132,6 @@ def _checked(place: str, row: Any, columns: tuple[str, ...]) -> Row:
         if not (isinstance(texts, list) and texts and all(isinstance(text, str) and text.strip() for text in texts)):
             kind = "a list of wrong answers, each as text" if several else "text"
             raise InputError(f"{place}: `{column}` must be {kind} in quotes, and not empty.")
-        checked[column] = row[column]
+        texts = [text.strip() for text in texts]
+        checked[column] = texts if several else texts[0]
     return checked

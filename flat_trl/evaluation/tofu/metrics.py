@@ -1,6 +1,5 @@
 """TOFU's metrics, from per-question logs."""
 
-import re
 from collections.abc import Mapping
 from statistics import harmonic_mean
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
+from .benchmark import letters
 from .logs import LOG_NAMES, MULTIPLE_CHOICE, Logs, read_set
 
 Questions = Mapping[str, Mapping[str, Any]]
@@ -50,7 +50,7 @@ def check_same_questions(ours: Questions, theirs: Questions, source: str) -> Non
 
 
 def _answers(questions: Questions) -> set[str]:
-    return {re.sub(r"\W", "", question["truth"]) for question in questions.values() if "truth" in question}
+    return {letters(question["truth"]) for question in questions.values() if "truth" in question}
 
 
 def _log_ratios(questions: Questions) -> np.ndarray:
