@@ -13,7 +13,7 @@ from ..errors import InputError
 from .storage import unused_folder
 
 SMALL_MODEL = "distilbert/distilgpt2"
-_FULL_RATE, _LORA_RATE = 2e-5, 5e-4
+_FULL_RATE, _LORA_RATE = 2e-5, 4.3e-4
 _EPOCHS, _SAMPLE_EPOCHS = 6.0, 14.0  # the sample has few rows, and so few steps in an epoch
 
 
