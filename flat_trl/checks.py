@@ -42,8 +42,12 @@ def check_devices(args: DPOConfig, accelerator: Any) -> None:
         raise InputError("FLATTrainer does not support context or sequence parallelism. Use data parallelism.")
 
 
-def check_coverage(args: DPOConfig, rows: int) -> None:
-    """Say so if the schedule leaves some of the `rows` to forget out."""
+def check_coverage(args: DPOConfig, rows: int | None) -> None:
+    """Say so if the schedule leaves some of the `rows` to forget out. A stream's number is `None`."""
+    if rows is None:
+        if args.dataloader_drop_last:
+            warnings.warn("`dataloader_drop_last=True` may skip the stream's last rows. Set it to False.", stacklevel=3)
+        return
     batch = args.per_device_train_batch_size * (1 if args.accelerator_config.split_batches else args.world_size)
     if args.dataloader_drop_last and rows % batch:
         message = (

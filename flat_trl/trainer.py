@@ -106,7 +106,7 @@ class FLATTrainer(Trainer):
             processing_class = models.load_processing_class(loaded, args.trust_remote_code, revision)
         self._encoder = Encoder(processing_class)
         models.set_pad_token(loaded, self._encoder.tokenizer, args.pad_token)
-        _settle(args, loaded, streaming=isinstance(train_dataset, IterableDataset))
+        _settle(args, loaded)
 
         if data_collator is None:
             data_collator = DataCollatorForPreference(
@@ -119,8 +119,7 @@ class FLATTrainer(Trainer):
         )
         self._num_proc = args.dataset_num_proc
         train_dataset = self._prepare(train_dataset, "train_dataset")
-        if isinstance(train_dataset, Dataset):
-            checks.check_coverage(args, len(train_dataset))
+        checks.check_coverage(args, len(train_dataset) if isinstance(train_dataset, Dataset) else None)
         if isinstance(eval_dataset, dict):
             eval_dataset = {key: self._prepare(rows, f"eval_dataset[{key!r}]") for key, rows in eval_dataset.items()}
         elif eval_dataset is not None:
@@ -287,10 +286,9 @@ class FLATTrainer(Trainer):
         return build_card(name, model.config.name_or_path, dataset_name, tags, is_peft_model(model), settings)
 
 
-def _settle(args: DPOConfig, model: Any, streaming: bool) -> None:
-    """Fill in the settings that depend on the model or the data."""
-    if streaming:
-        args.accelerator_config.dispatch_batches = False  # slicing a batch would part chosen from rejected
+def _settle(args: DPOConfig, model: Any) -> None:
+    """Fill in the settings that depend on the model, and those that FLAT's batches rule out."""
+    args.accelerator_config.dispatch_batches = False  # slicing a batch would part chosen from rejected
     if args.pad_to_multiple_of == "auto":  # still so only where cuDNN's attention keeps a graph for each shape
         args.pad_to_multiple_of = 128 if model.config.get_text_config()._attn_implementation == "sdpa" else None
     if args.use_liger_kernel:  # this kernel replaces the forward pass

@@ -255,3 +255,9 @@ def test_findings_agree_with_what_trls_collator_keeps(prompt, chosen, rejected, 
 def test_a_schedule_that_skips_rows_is_reported(tmp_path, settings, message):
     with pytest.warns(UserWarning, match=message):
         tiny.trainer(tmp_path, settings=settings)
+
+
+def test_dropping_the_end_of_a_stream_is_reported(tmp_path):
+    stream = Dataset.from_list(ROWS).to_iterable_dataset()
+    with pytest.warns(UserWarning, match="may skip the stream's last rows"):
+        tiny.trainer(tmp_path, rows=stream, settings={"dataloader_drop_last": True, "max_steps": 1})

@@ -76,7 +76,9 @@ def test_a_non_finite_step_stops_the_run_and_spares_the_checkpoint(tmp_path, bro
 
 
 if __name__ == "__main__":  # one of the two processes above
-    worker = tiny.trainer(sys.argv[1], rows=tiny.ROWS[:4], settings={**SGD, "per_device_train_batch_size": 2})
+    # Dispatching slices collated batches, which can part a row's two texts; the trainer turns it off.
+    sliced = {"per_device_train_batch_size": 2, "accelerator_config": {"dispatch_batches": True}}
+    worker = tiny.trainer(sys.argv[1], rows=tiny.ROWS[:4], settings={**SGD, **sliced})
     assert worker.accelerator.num_processes == 2
     worker.train()
     worker.save_model()
