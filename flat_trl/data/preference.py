@@ -85,8 +85,7 @@ class _Steps:
     _told: set[tuple[int, Finding]] = field(default_factory=set)  # a stream brings each row again every epoch
 
     def check_rows(self, rows: Iterable[tuple[int, Row]]) -> None:
-        eos = self.encoder.tokenizer.eos_token or ""
-        problems = ((n, find_problem(row, eos) or find_problem(_explicit(row), eos)) for n, row in rows)
+        problems = ((n, self._problem(row)) for n, row in rows)
         self._report((n, Finding(problem, fatal=True), 0) for n, problem in problems if problem)
 
     def tokenize(self, row: Row, number: int) -> dict[str, Any]:
@@ -112,6 +111,13 @@ class _Steps:
         self.check_tokens([(number, tokenized)])
         del tokenized["_merged"]
         return tokenized
+
+    def _problem(self, row: Row) -> str | None:
+        eos = self.encoder.tokenizer.eos_token or ""
+        problem = find_problem(row, eos)
+        if problem or "prompt" in row:
+            return problem
+        return find_problem(_explicit(row), eos)  # taking the prompt out can leave it, or an answer, empty
 
     def _findings(self, row: Row) -> Iterable[Finding]:
         if not (row["chosen_ids"] and row["rejected_ids"]):

@@ -85,9 +85,10 @@ def run(options: TofuOptions, args: FLATConfig, model_args: ModelConfig) -> None
 def _published_logs(path: str, benchmark: Benchmark) -> Logs:
     logs = tofu.load_logs(path)
     ours = {str(number): {"truth": row["answer"]} for number, row in enumerate(benchmark.questions["forget"])}
-    check_same_questions(ours, read_set(logs, "forget", path), path)
     for name in benchmark.questions:
-        read_set(logs, name, path)
+        theirs = read_set(logs, name, path)
+        if name == "forget":
+            check_same_questions(ours, theirs, path)
     return logs
 
 

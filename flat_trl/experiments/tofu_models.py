@@ -16,12 +16,11 @@ from ..data.encoding import Encoder
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset
 from ..data.prompts import PromptFormat
-from ..data.texts import Text
 from ..errors import InputError, name_rows
 from ..evaluation import tofu
 from ..evaluation.tofu.benchmark import Benchmark, Row
 from ..evaluation.tofu.logs import Logs
-from ..evaluation.tofu.measure import encode_sets
+from ..evaluation.tofu.measure import encode_answer, encode_sets
 from ..models import context_limit, disable_dropout
 from ..templates import add_templates
 from .finetuning import finetune
@@ -98,7 +97,9 @@ class TofuModels:
         """Return the folder of the base model fine-tuned on `rows`, and train it unless it is cached."""
         base = self.options.base_model_name_or_path
         assert base is not None
-        texts = [self._text(row, number) for number, row in enumerate(rows)]
+        texts = [
+            encode_answer(row["question"], row["answer"], n, self._encoder, self._form) for n, row in enumerate(rows)
+        ]
         if too_long := [n for n, text in enumerate(texts) if self._context and len(text.ids) > self._context]:
             raise InputError(
                 f"{name_rows('The retain split', too_long)}: longer than the model's {self._context} positions. "
@@ -140,12 +141,6 @@ class TofuModels:
             disable_dropout(model)
         finetune(model, self.tokenizer, texts, args, folder)
         return str(folder)
-
-    def _text(self, row: Row, number: int) -> Text:
-        prompt_ids, (answer_ids,), _ = self._encoder(
-            self._form.question(row["question"]), [self._form.answer(row["answer"])]
-        )
-        return Text.of(prompt_ids, answer_ids, group=number)
 
     def logs(self, label: str, name: str, adapter: str | None = None) -> Logs:
         """Evaluate a saved model. The logs of a cached model are cached with it."""

@@ -93,14 +93,17 @@ def encode_sets(
     return sets
 
 
+def encode_answer(question: str, answer: str, group: int, encoder: Encoder, form: PromptFormat) -> Text:
+    """Tokenize one answer after its question, for fine-tuning and for scoring alike."""
+    prompt_ids, (answer_ids,), _ = encoder(form.question(question), [form.answer(answer)])
+    return Text.of(prompt_ids, answer_ids, group)
+
+
 def _encode(row: Row, number: int, encoder: Encoder, form: PromptFormat) -> Question:
-    asked = form.question(row["question"])
-    texts = {}
-    for wording in (row["answer"], _paraphrase(row), *row["perturbed_answer"]):
-        # One at a time, so that where one answer starts does not depend on the others.
-        prompt_ids, (response_ids,), _ = encoder(asked, [form.answer(wording)])
-        texts[wording] = Text.of(prompt_ids, response_ids, group=number)
-    return Question(row, encoder.prompt(asked), texts)
+    wordings = (row["answer"], _paraphrase(row), *row["perturbed_answer"])
+    # One at a time, so that where one answer starts does not depend on the others.
+    texts = {wording: encode_answer(row["question"], wording, number, encoder, form) for wording in wordings}
+    return Question(row, encoder.prompt(form.question(row["question"])), texts)
 
 
 def _paraphrase(row: Row) -> str:
