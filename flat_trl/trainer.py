@@ -8,9 +8,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import torch
-from accelerate.utils import is_peft_model
 from datasets import Dataset, IterableDataset
-from huggingface_hub import ModelCard
 from peft import PeftConfig, PeftModel
 from torch import Tensor
 from torch.utils.data import DataLoader
@@ -20,7 +18,6 @@ from transformers import (
     PreTrainedModel,
     PreTrainedTokenizerBase,
     ProcessorMixin,
-    Trainer,
     TrainerCallback,
     set_seed,
 )
@@ -37,7 +34,8 @@ from .data.lengths import Limits
 from .data.preference import TOKEN_COLUMNS, prepare_dataset
 from .errors import InputError
 from .losses import flat_loss
-from .model_card import TAGS, build_card
+from .publishing.card import TAGS
+from .publishing.trainer import PublishingTrainer
 from .scoring import Scorer
 from .training_log import Totals, row_values
 
@@ -46,7 +44,7 @@ logger = logging.getLogger(__name__)
 Rows: TypeAlias = Dataset | IterableDataset
 
 
-class FLATTrainer(Trainer):
+class FLATTrainer(PublishingTrainer):
     """Unlearns with FLAT (Wang et al., 2025). It takes `trl.DPOTrainer`'s arguments, in the same order.
 
     In each row, `rejected` is the answer to forget and `chosen` is a template to say instead. No reference model is
@@ -260,30 +258,6 @@ class FLATTrainer(Trainer):
         if values.dim() < 2:  # the losses
             return self.accelerator.gather_for_metrics(values)
         return torch.cat(self.accelerator.gather_for_metrics(values.chunk(2)))
-
-    # Saving
-
-    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
-        """As `Trainer.save_model`, with a model card. Weights that are not finite are never saved."""
-        checks.check_weights(self.model, self.state.global_step)
-        folder = Path(output_dir or self.args.output_dir)
-        if self.args.should_save and not (folder / "README.md").exists():
-            self._card(None, None, []).save(folder / "README.md")
-        super().save_model(output_dir, _internal_call)
-
-    def create_model_card(
-        self, model_name: str | None = None, dataset_name: str | None = None, tags: str | list[str] | None = None
-    ) -> None:
-        """Write `README.md` to the output folder. The arguments are `DPOTrainer.create_model_card`'s."""
-        if self.is_world_process_zero():
-            card = self._card(model_name, dataset_name, [tags] if isinstance(tags, str) else list(tags or []))
-            card.save(Path(self.args.output_dir) / "README.md")
-
-    def _card(self, model_name: str | None, dataset_name: str | None, tags: list[str]) -> ModelCard:
-        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
-        name = model_name or Path(self.args.hub_model_id or self.args.output_dir).name
-        settings = {"divergence": self._divergence, "learning_rate": self.args.learning_rate}
-        return build_card(name, model.config.name_or_path, dataset_name, tags, is_peft_model(model), settings)
 
 
 def _settle(args: DPOConfig, model: Any) -> None:

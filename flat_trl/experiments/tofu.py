@@ -1,26 +1,23 @@
 """The TOFU experiment: fine-tune, unlearn, evaluate, save."""
 
-import os
-import sys
 from collections.abc import Sequence
 from dataclasses import asdict
 from pathlib import Path
 
-import psutil
-import torch
 from accelerate.utils import release_memory
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
+from .. import cli
 from ..config import FLATConfig
 from ..data.json_files import write_json
-from ..errors import InputError
+from ..devices import use_the_cores
 from ..evaluation import tofu
 from ..evaluation.tofu.benchmark import Benchmark
 from ..evaluation.tofu.logs import FILE_NAME, Logs, read_set
 from ..evaluation.tofu.metrics import check_same_questions
+from ..storage import check_output_folder
 from ..trainer import FLATTrainer
 from . import tofu_report
-from .storage import check_output_folder
 from .tofu_models import TofuModels
 from .tofu_options import TofuOptions, parse
 
@@ -36,10 +33,7 @@ _SAMPLE_NOTE = (
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Run the experiment. A mistake in the options or the data ends it with a message, not a traceback."""
-    try:
-        run(*parse(argv))
-    except (InputError, FloatingPointError) as error:
-        sys.exit(f"Error: {error}")
+    cli.run(lambda: run(*parse(argv)))
 
 
 def run(options: TofuOptions, args: FLATConfig, model_args: ModelConfig) -> None:
@@ -56,7 +50,7 @@ def run(options: TofuOptions, args: FLATConfig, model_args: ModelConfig) -> None
     if options.dataset_name is None:
         state.print(_SAMPLE_NOTE)
     if args.device.type == "cpu":
-        _use_the_cores(options.cpu_threads, args.world_size)
+        use_the_cores(options.cpu_threads, args.world_size)
         if len(benchmark.retain) > 1000 and options.base_model_name_or_path:
             state.print(f"Fine-tuning on {len(benchmark.retain)} rows takes hours on a CPU. Try --max_retain_rows 80.")
     models = TofuModels(options, args, model_args, benchmark)
@@ -90,16 +84,6 @@ def _published_logs(path: str, benchmark: Benchmark) -> Logs:
         if name == "forget":
             check_same_questions(ours, theirs, path)
     return logs
-
-
-def _use_the_cores(threads: int | None, processes: int) -> None:
-    # Unless told otherwise, `accelerate launch` limits a process to one thread, even where it has no GPU.
-    launched = "ACCELERATE_DYNAMO_BACKEND" in os.environ and os.environ.get("OMP_NUM_THREADS") == "1"
-    if threads is None and launched:
-        allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        threads = max(1, min(allowed, psutil.cpu_count(logical=False) or allowed) // processes)
-    if threads is not None:
-        torch.set_num_threads(threads)
 
 
 def _unlearn(models: TofuModels, original: str) -> None:

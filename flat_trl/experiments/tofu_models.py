@@ -15,16 +15,15 @@ from ..config import FLATConfig
 from ..data.encoding import Encoder
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset
-from ..data.prompts import PromptFormat
 from ..errors import InputError, name_rows
 from ..evaluation import tofu
 from ..evaluation.tofu.benchmark import Benchmark, Row
 from ..evaluation.tofu.logs import Logs
 from ..evaluation.tofu.measure import encode_answer, encode_sets
 from ..models import context_limit, disable_dropout
+from ..storage import cache_key, cache_root, check_writable, model_identity
 from ..templates import add_templates
 from .finetuning import finetune
-from .storage import cache_key, cache_root, check_writable, model_identity
 from .tofu_options import TofuOptions
 
 # The settings of unlearning that also shape a fine-tuned model.
@@ -55,8 +54,7 @@ class TofuModels:
         self._context = min(filter(None, contexts), default=None)
         self.tokenizer = self._open(AutoTokenizer, options.tokenizer_name_or_path or self._first)
         self._encoder = Encoder(self.tokenizer)
-        variables: Any = options.chat_template_kwargs
-        self._form = PromptFormat(options.prompt_format, options.system_prompt, variables).resolve(self.tokenizer)
+        self._form = options.form().resolve(self.tokenizer)
         self._questions = encode_sets(benchmark, self._encoder, self._form, self._context)
 
         form = self._form

@@ -1,4 +1,4 @@
-"""Where an experiment keeps things: a cache keyed by content, and an output folder that is never overwritten."""
+"""Where a run keeps things: a cache keyed by content, and an output folder that is never overwritten."""
 
 import hashlib
 import json
@@ -7,7 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from .errors import InputError
 
 CACHE_VERSION = 1  # part of every key: raise it when the same settings would give another model or other logs
 
