@@ -1,0 +1,1 @@
+"""Reads a user's file of what to forget: source -> records -> rows -> data set."""

@@ -1,0 +1,113 @@
+"""From a user's file to a data set of what to forget."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+from datasets import Dataset, Features, Json, List, Value
+
+from ...errors import InputError
+from .columns import Columns
+from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
+from .records import Record, RowError, check_size
+from .rows import Row, RowMaker
+from .sources import Reader
+
+_PROBLEMS_LISTED = 10
+_CONTENT = ("prompt", "rejected", "chosen")
+
+
+def load_forget_dataset(
+    source: str | os.PathLike[str],
+    *,
+    prompt_column: str | None = None,
+    answer_column: str | None = None,
+    template_column: str | None = None,
+    text_column: str | None = None,
+    split: str | None = None,
+    config_name: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    tokenizer: Any = None,
+    prompt_tokens: int = PROMPT_TOKENS,
+    answer_tokens: int = ANSWER_TOKENS,
+) -> Dataset:
+    """Read questions and answers, conversations or documents into memory, with the text as typed.
+
+    Args:
+        source: JSON Lines, JSON, CSV, TSV, xlsx, Parquet, plain text or a folder of it, or a Hub name.
+        prompt_column: The column of questions, if not `question` or `prompt`.
+        answer_column: The column of answers, if not `answer`, `completion`, `response` or `rejected`.
+        template_column: The column of what to say instead, if not `chosen`.
+        text_column: The column of documents, if not `text`.
+        split: The split of a Hub data set. By default `train`, or the only one.
+        config_name: The configuration of a Hub data set.
+        sheet: The sheet of a workbook. By default the one visible sheet that has the columns.
+        encoding: The encoding of a text file that has no byte-order mark. By default it is detected.
+        delimiter: What separates the cells of a table. By default it is detected.
+        tokenizer: Measures the pieces of documents. Without one, they are measured in words.
+        prompt_tokens: The most tokens of a document that lead up to each piece.
+        answer_tokens: The most tokens in each piece.
+
+    Returns:
+        The columns `prompt` and `rejected`; `chosen`, `tools` and `chat_template_kwargs` if the source has them; and
+        `document` if any row is a piece of one. A conversation gives a row for each assistant turn.
+    """
+    source = os.path.expanduser(source)
+    columns = Columns(prompt_column, answer_column, template_column, text_column)
+    maker = RowMaker(Cutter(getattr(tokenizer, "tokenizer", tokenizer), prompt_tokens, answer_tokens))
+    rows = _rows(Reader(columns, split, config_name, sheet, encoding, delimiter)(source), maker, source)
+    if template_column and not any("chosen" in row or row.get("document") for row in rows):
+        raise InputError(f"{source} has no column `{template_column}` (`template_column`). Check its spelling.")
+    for note, places in maker.notes.items():
+        more = f" (and {len(places) - 1} more)" if len(places) > 1 else ""
+        warnings.warn(f"{places[0]}{more}: {note}.", stacklevel=2)
+    return _dataset(rows)
+
+
+def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
+    """Make all rows, or report the first few faults together."""
+    rows: list[Row] = []
+    problems, characters = [], 0
+    for record in records:
+        try:
+            for row in maker(record):
+                if rows and type(row["prompt"]) is not type(rows[0]["prompt"]):
+                    raise RowError("rows of text and rows of chat messages are mixed. Use one form in a file.")
+                rows.append(row)
+                characters += sum(_length(row.get(name)) for name in _CONTENT)
+                check_size(source, len(rows), characters)
+        except RowError as error:
+            problems.append(f"{record.place}: {error}")
+            if len(problems) == _PROBLEMS_LISTED:
+                problems.append("Later rows were not checked.")
+                break
+    if problems:
+        raise InputError("\n".join(problems))
+    if not rows:
+        raise InputError(f"{source} has no rows and no text. Check that it is the right file.")
+    return rows
+
+
+def _length(content: Any) -> int:
+    return sum(len(message["content"]) + 16 for message in content) if isinstance(content, list) else len(content or "")
+
+
+def _dataset(rows: list[Row]) -> Dataset:
+    present = {name for row in rows for name in row}
+    data = {
+        name: [row.get(name) for row in rows]
+        for name in (*_CONTENT, "tools", "chat_template_kwargs")
+        if name in present
+    }
+    # Arrow would give each object the keys of all others, as nulls that a chat template prints; so those are JSON.
+    content = Value("string")
+    if isinstance(rows[0]["prompt"], list):
+        messages = (message for row in rows for name in _CONTENT for message in row.get(name) or ())
+        content = List({"role": content, "content": content} if all(len(m) == 2 for m in messages) else Json())
+    kinds = {"tools": List(Json()), "chat_template_kwargs": Json(), "document": Value("bool")}
+    if any(row.get("document") for row in rows):
+        data["document"] = [row.get("document", False) for row in rows]
+    return Dataset.from_dict(data, features=Features({name: kinds.get(name, content) for name in data}))

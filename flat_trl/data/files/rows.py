@@ -1,0 +1,137 @@
+"""Makes rows of prompt, rejected and chosen from a record."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from .conversations import answer_turns, as_messages, check_answer, says_something
+from .documents import Cutter
+from .json_rows import parse_cell
+from .records import Record, RowError, is_blank
+from .values import as_structure, as_text
+
+FORMAT_VERSION = 1
+
+Row = dict[str, Any]
+
+_FLAGS = {"true": True, "1": True, "false": False, "0": False, "": False}
+_UNANSWERED = "messages after the last assistant turn are left out, as no answer follows them"
+_OPENING = "an assistant turn that opens a conversation is only context and is not forgotten, as nothing prompts it"
+
+
+@dataclass
+class RowMaker:
+    """`notes` collects, for each thing that the user should know, the places where it holds."""
+
+    cutter: Cutter
+    notes: dict[str, list[str]] = field(default_factory=dict)
+
+    def __call__(self, record: Record) -> Iterator[Row]:
+        place, cells = record
+        if "text" in cells:
+            for prompt, piece in self.cutter(as_text(cells["text"], "the text")):
+                yield {"prompt": prompt, "rejected": piece, "document": True}
+        elif "messages" in cells:
+            yield from self._turns(place, cells)
+        else:
+            _check_version(cells)
+            is_chat = "prompt" not in cells or any(isinstance(cells[role], list) for role in ("prompt", "rejected"))
+            yield _chat_pair(cells) if is_chat else _text_pair(cells)
+
+    def _turns(self, place: str, cells: Row) -> Iterator[Row]:
+        messages = as_messages(cells["messages"], "the conversation")
+        turns = list(answer_turns(messages))
+        if not turns:
+            raise RowError("the conversation has no assistant turn that answers a message. Add the answer to forget.")
+        for note, holds in (
+            (_UNANSWERED, turns[-1] < len(messages) - 1),
+            (_OPENING, messages[0]["role"] == "assistant"),
+        ):
+            if holds:
+                self.notes.setdefault(note, []).append(place)
+        extras = _extras(cells)
+        for turn in turns:
+            row = {"prompt": messages[:turn], "rejected": [messages[turn]], **extras}
+            if "chosen" in cells:
+                row["chosen"] = _chat_template(cells["chosen"], row["prompt"]) if turn == turns[-1] else None
+            yield row
+
+
+def _text_pair(cells: Row) -> Row:
+    row: Row = {
+        "prompt": as_text(cells["prompt"], "the question"),
+        "rejected": as_text(cells["rejected"], "the answer"),
+    }
+    if "document" in cells:
+        row["document"] = _FLAGS.get(as_text(cells["document"], "`document`").strip().lower())
+        if row["document"] is None:
+            raise RowError("`document` is neither true nor false. Correct it, or rename that column.")
+    if is_blank(row["rejected"]):
+        raise RowError("the answer is empty. Fill it in, or remove the row.")
+    if is_blank(row["prompt"]) and not row.get("document"):
+        raise RowError("the question is empty. Fill it in, or remove the row.")
+    if "chosen" in cells:
+        chosen = as_text(cells["chosen"], "the template")
+        row["chosen"] = None if is_blank(chosen) else chosen
+    return row | _extras(cells)
+
+
+def _chat_pair(cells: Row) -> Row:
+    if "prompt" not in cells and not isinstance(cells["rejected"], list):
+        raise RowError("there is no question. Add a `prompt` column, or name it with `prompt_column`.")
+    rejected = _as_turns(cells["rejected"], "assistant", "the answer")
+    if rejected[0]["role"] in ("system", "user"):  # a whole conversation, which holds its own prompt
+        prompt, rejected = rejected[:-1], rejected[-1:]
+        if isinstance(cells.get("prompt"), list):
+            prompt = as_messages(cells["prompt"], "the question") + prompt
+    else:
+        prompt = _as_turns(cells.get("prompt"), "user", "the question")
+    if not prompt or rejected[-1]["role"] != "assistant":
+        raise RowError("the answer does not end with an assistant turn. Add the answer to forget.")
+    check_answer(rejected[-1], "the last message")
+    template = {"chosen": _chat_template(cells["chosen"], prompt)} if "chosen" in cells else {}
+    return {"prompt": prompt, "rejected": rejected, **template, **_extras(cells)}
+
+
+def _as_turns(value: Any, role: str, what: str) -> list[Row]:
+    if isinstance(value, list):
+        if not all(isinstance(item, dict) or str(item).startswith("{") for item in value):
+            as_text(value, what)  # which says that a list of texts is not one text
+        return as_messages(value, what)
+    if is_blank(text := as_text(value, what)):
+        raise RowError(f"{what} is empty. Fill it in, or remove the row.")
+    return [{"role": role, "content": text}]
+
+
+def _chat_template(value: Any, prompt: list[Row]) -> list[Row] | None:
+    if is_blank(value) or value == []:
+        return None
+    turns = _as_turns(value, "assistant", "the template")
+    if turns[0]["role"] in ("system", "user"):
+        if turns[:-1] != prompt:
+            raise RowError("`chosen` and `rejected` differ before their last turn. Give both the same prompt.")
+        turns = turns[-1:]
+    return turns if any(map(says_something, turns)) else None
+
+
+def _extras(cells: Row) -> Row:
+    extras = {}
+    for name, kind in (("tools", list), ("chat_template_kwargs", dict)):
+        if not is_blank(cells.get(name)):
+            value = parse_cell(cells[name], f"`{name}`")
+            if not isinstance(value, kind):
+                raise RowError(f"`{name}` is not a JSON {'array' if kind is list else 'object'}. Make it one, or null.")
+            if name == "tools":
+                value = [parse_cell(tool, "a tool") for tool in value]
+            extras[name] = as_structure(value, f"`{name}`")
+    return extras
+
+
+def _check_version(cells: Row) -> None:
+    if "format_version" in cells and "chosen" in cells:
+        version = as_text(cells["format_version"], "`format_version`").strip()
+        if version and not (re.fullmatch(r"\d{1,9}(\.\d+)?", version) and float(version) <= FORMAT_VERSION):
+            raise RowError(
+                f"`format_version` is not {FORMAT_VERSION}, the newest that this release reads. Upgrade flat-trl."
+            )

@@ -1,0 +1,86 @@
+"""Reads text files however they were saved, and refuses what it would have to misread."""
+
+import codecs
+import json
+import os
+import re
+from pathlib import Path
+
+from ..errors import InputError
+from .code_pages import detect_code_page
+
+MAX_BYTES = 2**30
+
+_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_OTHER_FORMATS = {
+    b"%PDF-": "a PDF. Export its text",
+    b"\x1f\x8b": "compressed. Unpack it",
+    b"\x28\xb5\x2f\xfd": "compressed. Unpack it",
+    b"\xfd7zXZ": "compressed. Unpack it",
+    b"PK\x03\x04": "a zip archive or an office document. Unpack it, or export its text",
+    b"\xd0\xcf\x11\xe0": "in an old Office format, or has a password. Save it as .xlsx or .txt, without a password",
+    b"{\\rtf": "rich text. Save it as plain text",
+    b"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
+}
+_BINARY = re.compile(r"[\x00-\x06]")
+
+
+def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """Return a file's text with `\\n` for line ends. A byte-order mark outranks `encoding`, which is otherwise told."""
+    path = Path(path).expanduser()
+    data = read_bytes(path, MAX_BYTES)
+    for start, problem in _OTHER_FORMATS.items():
+        if data.startswith(start):
+            raise InputError(f"{path} is {problem}.")
+    text = decode(data, encoding, path) if encoding and not data.startswith(_MARKS) else _decode_unnamed(data, path)
+    if found := _BINARY.search(text):
+        line = text.count("\n", 0, found.start()) + 1
+        raise InputError(
+            f"{path}, line {line}: there are control characters that text does not have. Save the file as UTF-8 "
+            "text, or give its `encoding`."
+        )
+    # Joined files have a BOM at each seam; DOS tools end with Ctrl-Z.
+    return text.lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix("\x1a")
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """Return a file's bytes, unless there are more than `limit`."""
+    try:
+        if path.stat().st_size <= limit:
+            with path.open("rb") as file:
+                data = file.read() if path.is_file() else file.read(limit + 1)  # a pipe has no size
+            if len(data) <= limit:
+                return data
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
+    raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Use fewer rows.")
+
+
+def decode(data: bytes, encoding: str, path: Path) -> str:
+    """Decode strictly, with `\\n` for line ends."""
+    try:
+        return unix_lines(data.decode(encoding))
+    except LookupError:
+        raise InputError(f"Unknown `encoding` {encoding!r}. Give a name such as utf-8, cp1252 or shift_jis.") from None
+    except UnicodeDecodeError as error:
+        line = unix_lines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
+        name = encoding.upper().removesuffix("-SIG")
+        raise InputError(f"{path}, line {line}: the text is not {name}. Save the file as UTF-8.") from None
+
+
+def unix_lines(text: str) -> str:
+    # Python's csv module on Windows is a common source of CR CR LF.
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _decode_unnamed(data: bytes, path: Path) -> str:
+    if data.startswith(_MARKS) or data[:4].count(0) == 3:
+        return decode(data, json.detect_encoding(data), path)
+    even, odd = (data[start:4096:2].count(0) for start in (0, 1))
+    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 32):  # the high bytes of ASCII in UTF-16
+        return decode(data, "utf-16-be" if even > odd else "utf-16-le", path)
+    try:
+        return unix_lines(data.decode())
+    except UnicodeDecodeError as error:
+        place = f"{path}, line {len(data[: error.start + 1].splitlines())}"
+    return decode(data, detect_code_page(data, place), path)
