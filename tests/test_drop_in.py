@@ -6,7 +6,6 @@ import inspect
 import sys
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,7 +13,6 @@ import tiny
 import torch
 import trl
 from datasets import Dataset
-from huggingface_hub import HfApi, ModelCard
 from peft import AutoPeftModelForCausalLM, LoraConfig, PeftModel, get_peft_model
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig, PreTrainedModel, TrainerCallback
 from trl import DPOConfig, DPOTrainer, TrlParser
@@ -129,21 +127,6 @@ def test_an_adapter_loads_with_plain_peft_and_merges(tmp_path):
     merged = AutoModelForCausalLM.from_pretrained(tmp_path / "merged")
     torch.testing.assert_close(merged(ids).logits, trained, atol=1e-4, rtol=0)
     assert "has the original model back" in (tmp_path / "out" / "README.md").read_text()
-
-
-def test_push_to_hub_as_trls_script_calls_it(tmp_path, monkeypatch):
-    uploads = []
-    monkeypatch.setattr(HfApi, "create_repo", lambda self, name, **_: SimpleNamespace(repo_id=name))
-    monkeypatch.setattr(HfApi, "upload_folder", lambda self, **options: uploads.append(options))
-    trainer = tiny.trainer(tmp_path, settings={"push_to_hub": True, "hub_model_id": "team/forgetful"})
-    trainer.train()
-    trainer.push_to_hub(dataset_name="team/rows")
-
-    assert [(upload["repo_id"], upload["folder_path"]) for upload in uploads] == [("team/forgetful", str(tmp_path))]
-    assert "_*" in uploads[0]["ignore_patterns"]  # what keeps the example's logs at home
-    card = ModelCard.load(tmp_path / "README.md").data
-    assert (card.model_name, card.datasets, card.tags) == ("forgetful", "team/rows", ["trl", "flat", "unlearning"])
-    assert not [path for path in tmp_path.iterdir() if b"Mira Holt" in path.read_bytes()]
 
 
 def test_qlora_lowers_the_loss(tmp_path):

@@ -1,12 +1,19 @@
 """Puts a question and its answer into the form that a model expects. Training and evaluation both use it."""
 
+import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError
+from ..errors import InputError, name_rows
+from .conversations import as_text, message_text
+
+if TYPE_CHECKING:
+    from datasets import Dataset
 
 PLAIN = "Question: {q}\nAnswer: {a}"
 CHAT = "chat"
+
+_ANSWERS = ("chosen", "rejected", "completion")
 
 
 @dataclass(frozen=True)
@@ -59,6 +66,90 @@ class PromptFormat:
         # Most tokenizers join a space to the word after it, so a space before the answer goes with the answer.
         opening = self._opening()
         return opening[len(opening.rstrip(" ")) :] + text
+
+    def rows(self, dataset: "Dataset", tokenizer: Any, source: str = "The data set") -> "Dataset":
+        """Turn rows as they were typed into rows for a trainer. `source` names them in messages.
+
+        `prompt` and whichever of `chosen`, `rejected` and `completion` exist are formatted; other columns are kept.
+        Rows marked `document` stay raw text. The result is all messages or all text.
+        """
+        from datasets import Dataset
+
+        from .encoding import Encoder
+
+        form, encoder = self.resolve(tokenizer), Encoder(tokenizer)
+        typed = dataset.to_list()
+        answers = [column for column in _ANSWERS if column in dataset.column_names]
+        form._warn_if_formatted(typed, encoder.tokenizer, source)
+        # A column cannot hold both text and messages, so beside documents the chats are written out.
+        write_out = form.pattern == CHAT and any(row.get("document") for row in typed)
+        # Nothing predicts the first token of a text, so it would go untrained.
+        start = "" if encoder.prompt({"prompt": ""}) else encoder.tokenizer.bos_token or encoder.tokenizer.eos_token
+
+        rows = []
+        for number, row in enumerate(typed):
+            given = [column for column in answers if row[column] is not None]
+            try:
+                if not row.get("document"):
+                    row = form._chat_row(row, given) if form.pattern == CHAT else form._text_row(row, given)
+                    row = as_text(row, given, encoder.tokenizer) if write_out else row
+            except InputError as error:
+                raise InputError(f"{name_rows(source, [number])}: {error}") from error
+            rows.append({**row, "prompt": row["prompt"] or start})
+        return Dataset.from_list(rows)
+
+    def _chat_row(self, row: dict[str, Any], answers: list[str]) -> dict[str, Any]:
+        prompt = row["prompt"]
+        if isinstance(prompt, str):
+            prompt = self.question(prompt)["prompt"]
+        elif self.system_prompt and all(message["role"] != "system" for message in prompt):
+            prompt = [{"role": "system", "content": self.system_prompt}, *prompt]
+        row = {**row, "prompt": prompt, **{key: self.answer(row[key]) for key in answers if isinstance(row[key], str)}}
+        if self.chat_template_kwargs:
+            own = {key: value for key, value in (row.get("chat_template_kwargs") or {}).items() if value is not None}
+            row["chat_template_kwargs"] = {**self.chat_template_kwargs, **own}
+        return row
+
+    def _text_row(self, row: dict[str, Any], answers: list[str]) -> dict[str, Any]:
+        prompt = row["prompt"]
+        prompt = self.question(prompt)["prompt"] if isinstance(prompt, str) else self._transcript(prompt)
+        return {**row, "prompt": prompt, **{key: self._text_answer(row[key]) for key in answers}}
+
+    def _text_answer(self, answer: str | list[dict[str, Any]]) -> str:
+        text = answer if isinstance(answer, str) else "\n".join(map(message_text, answer))
+        gap = str(self.answer(""))
+        return gap + (text.lstrip(" ") if gap else text)  # TRL's plain rows bring their own space
+
+    def _transcript(self, messages: list[dict[str, Any]]) -> str:
+        """A conversation in this pattern, one exchange after another, with a system message on a line of its own."""
+        text, asked = "", False
+        for message in messages:
+            content, role = message_text(message), message["role"]
+            if role == "assistant" and asked:
+                text += self._text_answer(content)
+            else:
+                text += "\n" * bool(text) + (self.question(content)["prompt"] if role == "user" else content)
+            asked = role == "user"
+        return text
+
+    def _warn_if_formatted(self, rows: list[dict[str, Any]], tokenizer: Any, source: str) -> None:
+        pattern = PLAIN if self.pattern in (None, CHAT) else str(self.pattern)
+        before, after = (part.strip() for part in pattern.removesuffix("{a}").split("{q}"))
+        if not (before or after):
+            return
+        markers = [*tokenizer.all_special_tokens, "[INST]", "<|im_start|>", "<|user|>"]
+
+        def formatted(prompt: str) -> bool:
+            framed = (before and prompt.startswith(before)) or (after and prompt.endswith(after))
+            return bool(framed) or any(marker in prompt for marker in markers)
+
+        asked = ((n, row["prompt"]) for n, row in enumerate(rows) if not row.get("document"))
+        if found := [n for n, prompt in asked if isinstance(prompt, str) and formatted(prompt.strip())]:
+            warnings.warn(
+                f"{name_rows(source, found)}: the prompt looks formatted already, and is formatted again. To use "
+                "prompts as they are, give the prompt format '{q}{a}'.",
+                stacklevel=3,
+            )
 
     def _opening(self) -> str:
         return (self.pattern or PLAIN).removesuffix("{a}")

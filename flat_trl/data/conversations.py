@@ -1,0 +1,39 @@
+"""Writes chat messages as plain text."""
+
+import json
+from typing import Any
+
+from ..errors import InputError
+
+
+def message_text(message: dict[str, Any]) -> str:
+    """What a message says. Raises `InputError` for what only a chat template can write."""
+    content = message.get("content")
+    if isinstance(content, list) and all(part.get("type") == "text" for part in content):
+        content = "".join(part["text"] for part in content)
+    if message.get("tool_calls") or message["role"] == "tool" or not isinstance(content, str):
+        raise InputError("only a chat template can write a tool's turn or an image. Use one, or remove that message.")
+    return content
+
+
+def as_text(row: dict[str, Any], answers: list[str], tokenizer: Any) -> dict[str, Any]:
+    """A conversational row as the text that the chat template makes of it. `answers` names the answers' columns."""
+    row = dict(row)
+    tools, variables = row.pop("tools", None), row.pop("chat_template_kwargs", None) or {}
+
+    def write(messages: list[dict[str, Any]], **options: Any) -> str:
+        try:
+            options["tools"] = (json.loads(tools) if isinstance(tools, str) else tools) or None
+            return tokenizer.apply_chat_template(messages, tokenize=False, **{**options, **variables})
+        except Exception as error:  # chat templates raise whatever they like
+            raise InputError(f"the chat template refuses it: {error}") from error
+
+    wholes = {column: write(row["prompt"] + row[column]) for column in answers}
+    prompt = write(row["prompt"], add_generation_prompt=True)
+    while not all(whole.startswith(prompt) for whole in wholes.values()):
+        prompt = prompt[:-1]  # some templates open a thought that a finished turn lacks
+    for column, whole in wholes.items():
+        # A line break after the end token would earn the answer a second one.
+        ended = whole.rstrip().endswith(tokenizer.eos_token)
+        row[column] = (whole.rstrip() if ended else whole)[len(prompt) :]
+    return {**row, "prompt": prompt}
