@@ -131,7 +131,9 @@ class FLATTrainer(PublishingTrainer):
         self.ref_model = None
         self._divergence = getattr(args, "divergence", FLATConfig.divergence)
         self._router_weight = models.router_loss_weight(loaded.config, args.router_aux_loss_coef)
-        self._scorer = Scorer(loaded, args.pad_to_multiple_of, aux_loss=self._router_weight != 0)
+        self._scorer = Scorer(
+            loaded, args.pad_to_multiple_of, self._router_weight != 0, whole_logits=args.torch_compile
+        )
         logger.info("Scoring path: %s.", self._scorer.support)
 
         super().__init__(

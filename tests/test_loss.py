@@ -11,8 +11,8 @@ from peft import IA3Config, LoraConfig, PrefixTuningConfig, PromptTuningConfig
 
 from flat_trl.data.texts import Text
 from flat_trl.losses import flat_loss
-from flat_trl.scoring import Scorer, layout, softmax
-from flat_trl.scoring.support import PACKABLE
+from flat_trl.scoring import Scorer, head, layout, softmax
+from flat_trl.scoring.support import LINEAR_HEAD, PACKABLE
 
 CPU = torch.device("cpu")
 
@@ -60,7 +60,58 @@ def test_packed_architectures(tmp_path, kind, attention):
     rows = list(trainer.train_dataset)
     responses = sum(len(row["chosen_ids"]) + len(row["rejected_ids"]) for row in rows)
     assert seen["body"].numel() < sum(len(row["prompt_ids"]) for row in rows) + responses
-    assert seen["head"][:-1].numel() < responses
+    assert seen["head"] == (responses,)  # one value for each token, and no logits
+
+
+@pytest.mark.parametrize("kind", sorted(LINEAR_HEAD - PACKABLE))
+def test_other_architectures_with_a_sliced_head(tmp_path, kind):
+    hybrid = {"attn_layer_period": 2, "attn_layer_offset": 1, "use_mamba_kernels": False}
+    net = tiny.model(kind, **{"gptj": {"rotary_dim": 4}, "jamba": hybrid}.get(kind, {}))
+    trainer = tiny.trainer(tmp_path, net, settings={"router_aux_loss_coef": 0.0})
+    assert len(assert_matches_formula(trainer)["head"]) == 1
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"), [("phi", {}), ("cohere", {"logit_scale": 3.0}), ("gemma2", {"final_logit_softcapping": 1.5})]
+)
+@pytest.mark.parametrize("route", ["kept", "partly kept", "trl's kernel"])
+def test_every_route_through_the_head(tmp_path, monkeypatch, kind, settings, route):
+    monkeypatch.setattr(softmax, "_CHUNK_VALUES", 1)
+    monkeypatch.setattr(softmax, "_NARROWEST", 50)
+    monkeypatch.setattr(softmax, "_KEPT_VALUES", 20_000 if route == "partly kept" else 10**9)
+    monkeypatch.setattr(head, "_has_kernel", lambda device: route == "trl's kernel")  # on a CPU it needs no Triton
+    net = tiny.model(kind, **settings)
+    if net.lm_head.bias is not None:
+        torch.nn.init.normal_(net.lm_head.bias)
+    assert_matches_formula(tiny.trainer(tmp_path, net))
+    assert net(input_ids=torch.tensor([[3, 4]])).logits.shape == (1, 2, tiny.VOCABULARY)  # the head is its own again
+
+
+def test_a_hook_on_the_head_still_sees_logits(tmp_path):
+    net = tiny.model()
+    net.lm_head.register_forward_hook(lambda _, __, logits: logits + torch.linspace(0, 3, tiny.VOCABULARY))
+    assert assert_matches_formula(tiny.trainer(tmp_path, net))["head"][-1] == tiny.VOCABULARY
+
+
+def test_flash_attention_gets_no_dense_mask():
+    net = tiny.model()
+    net.config._attn_implementation_internal = "flash_attention_2"
+    assert "padded rows (flash_attention_2" in str(Scorer(net).support)
+
+
+def test_the_head_holds_no_more_for_ten_times_the_tokens(monkeypatch):
+    monkeypatch.setattr(softmax, "_CHUNK_VALUES", 2**14)
+    monkeypatch.setattr(softmax, "_NARROWEST", 8)
+    monkeypatch.setattr(softmax, "_KEPT_VALUES", 2**16)
+    weight = torch.randn(4000, 4)
+    for tokens in (40, 400):
+        states, ids = torch.randn(tokens, 4, requires_grad=True), torch.arange(tokens)
+        with torch.profiler.profile(profile_memory=True) as profile:
+            log_probs = softmax.token_log_probs(states, ids, ids, softmax.Head(weight)).log_probs
+            held = sum(weights.numel() for weights, _ in log_probs.grad_fn.kept.values())
+            log_probs.sum().backward()
+        assert 0 < held <= 2**16
+        assert max(event.self_cpu_memory_usage for event in profile.events()) <= 4 * 2**14
 
 
 def pad_left(batch):
@@ -91,9 +142,8 @@ def test_any_padding_and_divergence(tmp_path, kind, divergence, padding):
         ("gemma3_text", {"sliding_window": 4}),
         ("granite", {"logits_scaling": 3.0}),
         ("llama", {"attention_dropout": 0.5}),
-        ("bloom", {}),
-        ("mamba", {}),
-        ("gptj", {"rotary_dim": 4}),
+        ("mpt", {"expansion_ratio": 2}),
+        ("nemotron", {}),
     ],
 )
 def test_models_that_need_care(tmp_path, kind, settings):
@@ -154,18 +204,21 @@ def test_half_precision_logits_are_scored_in_float32(tmp_path, dtype):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_token_log_probs_equal_autograd(monkeypatch, dtype):
     monkeypatch.setattr(softmax, "_CHUNK_VALUES", 25)
+    monkeypatch.setattr(softmax, "_NARROWEST", 1)
     torch.manual_seed(0)
     logits = (4 * torch.randn(7, 11)).to(dtype)
-    logits[2, 5], logits[3, 0] = 14.0, -torch.inf  # a sure token, and a masked one
+    logits[2, 5], logits[3, :3] = 14.0, -torch.inf  # a sure token, and a masked one
     logits.requires_grad_()
     rows, labels = torch.tensor([0, 0, 0, 2, 3, 6]), torch.tensor([1, 1, 4, 5, 9, 10])
     weights = torch.randn(6)
 
-    log_probs, entropy, mean, is_top = softmax.token_log_probs(logits, rows, labels)
+    log_probs, entropy, mean, is_top, spread = softmax.token_log_probs(logits, rows, labels, spread=True)
     plain = logits.float().log_softmax(-1)
     torch.testing.assert_close(log_probs, plain[rows, labels])
     torch.testing.assert_close(entropy, torch.special.entr(plain.exp()).sum(-1)[rows])
     torch.testing.assert_close(mean, logits.float().mean(-1)[rows])
+    variance = (plain.exp() * (plain + torch.special.entr(plain.exp()).sum(-1, keepdim=True)) ** 2).nansum(-1)
+    torch.testing.assert_close(spread, variance.sqrt()[rows], atol=1e-4, rtol=1e-4)
     assert is_top.tolist() == (plain.argmax(-1)[rows] == labels).tolist()
     torch.testing.assert_close(*(torch.autograd.grad(v @ weights, logits) for v in (log_probs, plain[rows, labels])))
 

@@ -20,12 +20,11 @@ class Layout:
     """Model inputs of shape `(rows, width)`, and where each target is predicted.
 
     Attributes:
-        sources: `(targets,)` the index into the flattened `(rows, width)` grid whose logits predict each target, text
-            by text.
+        sources: For each target, text by text, the index into the flattened `(rows, width)` grid that predicts it.
     """
 
     inputs: dict[str, Tensor]
-    sources: Tensor
+    sources: list[int]
 
 
 def pad(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
@@ -36,7 +35,7 @@ def pad(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
         "attention_mask": _grid([[1] * len(text.ids) for text in texts], width, 0, device),
     }
     sources = [row * width + target - 1 for row, text in enumerate(texts) for target in text.targets]
-    return Layout(inputs, torch.tensor(sources, device=device))
+    return Layout(inputs, sources)
 
 
 @dataclass
@@ -106,7 +105,7 @@ def pack(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
         "position_ids": _grid([[p for block in row for p in block.positions] for row in rows], width, 0, device),
         "attention_mask": (same_group & same_text).tril()[:, None],
     }
-    return Layout(inputs, torch.tensor([s for index in range(len(texts)) for s in sources[index]], device=device))
+    return Layout(inputs, [s for index in range(len(texts)) for s in sources[index]])
 
 
 def _grid(rows: list[list[int]], width: int, fill: int, device: torch.device) -> Tensor:

@@ -1,28 +1,41 @@
 """Runs a model over texts and returns per-token scores."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..data.texts import Text
+from .head import replaced_head, score_states
 from .layout import Layout, pack, pad
-from .softmax import token_log_probs
+from .softmax import Head, TokenValues, token_log_probs
 from .support import inspect_model
 
 
 @dataclass
 class Scores:
-    """Float32 values of shape `(texts, most targets)`, 0 where `mask` is false. Only `log_probs` has a gradient."""
+    """Float32 values of shape `(texts, most targets)`, 0 where `mask` is false. Only `log_probs` has a gradient.
+
+    Attributes:
+        spread: The standard deviation of log p under p, whose mean is `-entropy`. Zero unless it was asked for.
+        logits: `(targets, vocabulary)` for the texts that `logits_of` named, target by target.
+    """
 
     log_probs: Tensor
     entropy: Tensor
     mean_logits: Tensor
     is_top: Tensor
+    spread: Tensor
     mask: Tensor
-    aux_loss: Tensor | None
+    aux_loss: Tensor | None = None
+    logits: Tensor | None = None
+
+    def __getitem__(self, texts: slice) -> "Scores":
+        """The per-token values of some of the texts."""
+        per_token = [field.name for field in fields(self) if field.default is not None]
+        return replace(self, **{name: getattr(self, name)[texts] for name in per_token})
 
     @property
     def lengths(self) -> Tensor:
@@ -42,10 +55,21 @@ class Scorer:
         model: The model before any distributed wrapper, to read its architecture from.
         pad_to_multiple_of: Rounds the width of the inputs up, for devices that compile each shape.
         aux_loss: Also return a mixture-of-experts model's load-balancing loss.
+        spread: Fill `Scores.spread`.
+        whole_logits: Leave the head to the model, as `logits_of` and a compiled model need.
     """
 
-    def __init__(self, model: Any, pad_to_multiple_of: int | None = None, aux_loss: bool = False) -> None:
-        self.support = inspect_model(model, aux_loss)
+    def __init__(
+        self,
+        model: Any,
+        pad_to_multiple_of: int | None = None,
+        aux_loss: bool = False,
+        spread: bool = False,
+        whole_logits: bool = False,
+    ) -> None:
+        self.support = inspect_model(model, aux_loss, may_slice_head=not whole_logits)
+        self._model = model
+        self._spread = spread
         self._multiple = pad_to_multiple_of or 1
         self._additive_mask = model.config._attn_implementation == "eager"
         self._dtype = model.dtype
@@ -55,34 +79,64 @@ class Scorer:
             self._options["output_router_logits"] = aux_loss
 
     def __call__(
-        self, model: Any, texts: Sequence[Text], device: torch.device, extra_inputs: Mapping[str, Any] | None = None
+        self,
+        model: Any,
+        texts: Sequence[Text],
+        device: torch.device,
+        extra_inputs: Mapping[str, Any] | None = None,
+        logits_of: slice | None = None,
     ) -> Scores:
-        """Score `texts` in a single call of `model`, which may be wrapped for distributed training.
+        """Score `texts` in a single call of `model`: the scorer's own, perhaps wrapped for distributed training.
 
         `extra_inputs` go to the model as they are, so they must fit one right-padded row for each text.
         """
         layout = self._lay_out(texts, device, may_pack=not extra_inputs)
-        rows, width = layout.inputs["input_ids"].shape
         inputs = {**layout.inputs, **(extra_inputs or {}), **self._options}
-        kept, source_rows = torch.unique(layout.sources, return_inverse=True)
-        keep = torch.zeros(rows * width, dtype=torch.bool, device=device).index_fill_(0, kept, True).view(rows, width)
-
-        if self.support.selects_positions:
-            outputs = model(**inputs, logits_to_keep=keep)
-            logits = outputs.logits
-        else:
-            outputs = model(**inputs)
-            # Prompt tuning puts its virtual tokens first.
-            logits = outputs.logits[:, -width:][keep.to(outputs.logits.device)]
-
-        labels = torch.tensor([text.ids[target] for text in texts for target in text.targets], device=logits.device)
-        values = token_log_probs(logits, source_rows.to(logits.device), labels)
+        # Index work stays on the host, where its sizes are known without waiting for the device.
+        kept, rows = torch.unique(torch.tensor(layout.sources), return_inverse=True)
+        labels = torch.tensor([text.ids[target] for text in texts for target in text.targets])
         lengths = [len(text.targets) for text in texts]
-        mask = torch.arange(max(lengths), device=device) < torch.tensor(lengths, device=device)[:, None]
+
+        wanted = None
+        if self.support.head_transform and logits_of is None:
+            outputs, values = self._through_sliced_head(model, inputs, kept, rows, labels)
+        else:
+            outputs, logits = self._logits(model, inputs, kept)
+            values = token_log_probs(logits, rows.to(logits.device), labels.to(logits.device), spread=self._spread)
+            if logits_of is not None:
+                wanted = logits[torch.cat(rows.split(lengths)[logits_of]).to(logits.device)].to(device)
+
+        mask = (torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]).to(device)
         empty = torch.zeros_like(mask, dtype=torch.float32)
-        log_probs, entropy, mean_logits, is_top = (empty.masked_scatter(mask, v.to(empty)) for v in values)
+        grids = {name: empty.masked_scatter(mask, value.to(empty)) for name, value in values._asdict().items()}
         aux_loss = torch.as_tensor(outputs.aux_loss).to(empty) if self._aux_loss else None
-        return Scores(log_probs, entropy, mean_logits, is_top, mask, aux_loss)
+        return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted)
+
+    def _through_sliced_head(
+        self, model: Any, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
+    ) -> tuple[Any, TokenValues]:
+        linear, transform, results = self._model.get_output_embeddings(), self.support.head_transform or (), []
+
+        def score(hidden: Tensor) -> Tensor:
+            states = hidden.flatten(0, -2).index_select(0, kept.to(hidden.device))
+            head = Head(linear.weight, linear.bias, *transform)
+            results.append(score_states(states, rows.to(hidden.device), labels.to(hidden.device), head, self._spread))
+            return results[0].log_probs.clone()  # FSDP and ZeRO-3 attach their hooks to this
+
+        with replaced_head(self._model, score):
+            outputs = model(**inputs)
+        return outputs, results[0]._replace(log_probs=outputs.logits)
+
+    def _logits(self, model: Any, inputs: dict[str, Any], kept: Tensor) -> tuple[Any, Tensor]:
+        """The model's own `(positions, vocabulary)` logits at the `kept` places of the input grid."""
+        ids = inputs["input_ids"]
+        keep = torch.zeros(ids.numel(), dtype=torch.bool).index_fill_(0, kept, True).view(ids.shape)
+        if self.support.selects_positions:
+            outputs = model(**inputs, logits_to_keep=keep.to(ids.device))
+            return outputs, outputs.logits
+        outputs = model(**inputs)
+        # Prompt tuning puts its virtual tokens first.
+        return outputs, outputs.logits[:, -ids.size(1) :][keep.to(outputs.logits.device)]
 
     def _lay_out(self, texts: Sequence[Text], device: torch.device, may_pack: bool) -> Layout:
         window = self.support.window

@@ -4,6 +4,7 @@ import inspect
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from accelerate.utils import is_peft_model
 
 # Architectures in which tokens meet only through attention that obeys a 4D mask and explicit position ids.
@@ -32,27 +33,48 @@ PACKABLE = frozenset(
     }
 )
 
+# Architectures whose logits are a linear head's output, at most scaled and soft-capped. The tests compare these too.
+LINEAR_HEAD = PACKABLE | {
+    "bloom",
+    "cohere2",
+    "falcon_mamba",
+    "glm4",
+    "gpt_oss",
+    "gptj",
+    "granitemoe",
+    "jamba",
+    "lfm2",
+    "mamba",
+    "olmo3",
+    "stablelm",
+    "starcoder2",
+}
+
 
 @dataclass(frozen=True)
 class Support:
     """What a model allows.
 
     Attributes:
+        head_transform: The scale and the soft cap after a head that can be computed in slices, else `None`.
         selects_positions: The vocabulary projection can be limited to given positions.
         packing_obstacle: Why prompts cannot be shared, or `None` if they can.
         window: The sliding attention window. A 4D mask overrides it, so longer texts are not packed.
     """
 
+    head_transform: tuple[float, float | None] | None
     selects_positions: bool
     packing_obstacle: str | None
     window: int | None
 
     def __str__(self) -> str:
         body = f"padded rows ({self.packing_obstacle})" if self.packing_obstacle else "packed rows, each prompt once"
+        if self.head_transform:
+            return f"{body}; logits for response positions only, a slice of the vocabulary at a time"
         return f"{body}; logits for {'response positions only' if self.selects_positions else 'all positions'}"
 
 
-def inspect_model(model: Any, aux_loss: bool) -> Support:
+def inspect_model(model: Any, aux_loss: bool, may_slice_head: bool = True) -> Support:
     """Work out the `Support` of a `PreTrainedModel` or `PeftModel`."""
     adapters = list(model.peft_config.values()) if is_peft_model(model) else []
     base = model.get_base_model() if adapters else model
@@ -74,8 +96,24 @@ def inspect_model(model: Any, aux_loss: bool) -> Support:
     elif aux_loss:
         obstacle = "the router's auxiliary loss counts the prompt once for each response"
 
+    virtual_tokens = any(adapter.is_prompt_learning for adapter in adapters)
+    sliced = may_slice_head and stock and config.model_type in LINEAR_HEAD and not virtual_tokens
     return Support(
-        selects_positions=selects and not any(adapter.is_prompt_learning for adapter in adapters),
+        head_transform=_head_transform(base) if sliced else None,
+        selects_positions=selects and not virtual_tokens,
         packing_obstacle=obstacle,
         window=getattr(config, "sliding_window", None) or None,
     )
+
+
+def _head_transform(model: Any) -> tuple[float, float | None] | None:
+    head, config = model.get_output_embeddings(), model.config
+    # An adapter, quantization, a hook or tensor parallelism makes the head more than one matrix product.
+    if type(head) is not torch.nn.Linear or head._forward_hooks or type(head.weight) is not torch.nn.Parameter:
+        return None
+    family, scale = config.model_type, 1.0
+    if family.startswith("cohere"):
+        scale = config.logit_scale
+    elif family.startswith("granite"):
+        scale = 1 / config.logits_scaling
+    return scale, config.final_logit_softcapping if family in ("gemma2", "gemma3_text") else None
