@@ -1,15 +1,14 @@
-"""Templates from the built-in bank (model-written), which needs no language model."""
+"""Lists of templates, which need no language model: the built-in bank (model-written), and the user's own."""
 
+import os
 import random
+from collections.abc import Callable, Sequence
 from importlib.resources import files
-from typing import TYPE_CHECKING, Any
 
-from ..errors import InputError, name_rows
+from ..data.text_files import read_text
+from ..errors import InputError
 
-if TYPE_CHECKING:
-    from datasets import Dataset
-
-STYLES = ("idk",)
+STYLES = ("idk", "irrelevant")
 
 
 def load_bank(style: str) -> list[str]:
@@ -19,37 +18,26 @@ def load_bank(style: str) -> list[str]:
     return files(__package__).joinpath(f"{style}.txt").read_text(encoding="utf-8").splitlines()
 
 
-def add_templates(dataset: "Dataset", style: str = "idk", *, seed: int = 0) -> "Dataset":
-    """Give each row of `prompt` and `rejected` a `chosen` template, in the form of its `rejected`.
-
-    Args:
-        dataset: Standard or conversational rows. A `chosen` that a row already has is kept.
-        style: `"idk"`, for ways of saying "I don't know".
-        seed: Decides which row gets which template. None repeats until all have been used.
-    """
-    from datasets import Dataset
-
-    bank = load_bank(style)
-    if not isinstance(dataset, Dataset):
-        raise TypeError(f"`dataset` must be a `datasets.Dataset`, not {type(dataset).__name__}.")
-    for column in ("prompt", "rejected"):
-        if column not in dataset.column_names:
-            raise InputError(
-                f"The data set has no `{column}` column. Its columns are: {', '.join(dataset.column_names)}. Rename "
-                "the question to `prompt` and the answer to forget to `rejected`."
-            )
-    rows = dataset.to_list()
-    if bad := [n for n, row in enumerate(rows) if not (row["rejected"] and isinstance(row["rejected"], str | list))]:
-        raise InputError(f"{name_rows('The data set', bad)}: `rejected` holds no answer. Give text or messages.")
-
-    random.Random(seed).shuffle(bank)
-    for number, row in enumerate(rows):
-        if not row.get("chosen"):
-            row["chosen"] = _in_form_of(row["rejected"], bank[number % len(bank)])
-    return Dataset.from_list(rows)
+def read_list(templates: Sequence[str] | str | os.PathLike[str]) -> list[str]:
+    """Return the user's templates, from a list or from a text file with one on each line."""
+    if isinstance(templates, str | os.PathLike):
+        source, lines = os.fspath(templates), read_text(templates).split("\n")
+    else:
+        source, lines = "`templates`", list(templates)
+        if not all(isinstance(line, str) for line in lines):
+            raise InputError("`templates` holds something that is not text. Give a list of strings, or a file's name.")
+    if not (found := [line.strip() for line in lines if line.strip()]):
+        raise InputError(f"{source} holds no template. Give one at least, or leave it out to use the built-in bank.")
+    return found
 
 
-def _in_form_of(answer: str | list[Any], template: str) -> str | list[dict[str, str]]:
-    if isinstance(answer, str):
-        return answer[: len(answer) - len(answer.lstrip())] + template  # the same gap after the prompt
-    return [{"role": "assistant", "content": template}]
+def shuffled(lines: list[str], seed: int) -> list[str]:
+    lines = list(lines)
+    random.Random(seed).shuffle(lines)
+    return lines
+
+
+def deal(lines: list[str], row: int, leaks: Callable[[str], bool]) -> str | None:
+    """The line whose turn it is at `row`, or the next that does not leak."""
+    in_turn = (lines[(row + step) % len(lines)] for step in range(len(lines)))
+    return next((line for line in in_turn if not leaks(line)), None)

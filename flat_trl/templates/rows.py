@@ -1,0 +1,45 @@
+"""Splits a row into the question, which a language model may see, and the text to forget, which it may not."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+_NOT_TEXT = ("role", "type", "id", "tool_call_id")
+
+
+class Target(NamedTuple):
+    question: str  # empty where the row has none
+    answer: str
+
+
+def target_of(row: Mapping[str, Any]) -> Target:
+    """The last thing that the user asked, and all that the model is to forget."""
+    prompt, answer = row["prompt"], _text(row["rejected"])
+    if row.get("document"):  # the prompt is the passage before, and so is text to forget as well
+        return Target("", f"{_text(prompt)} {answer}")
+    if not isinstance(prompt, list):
+        return Target(_text(prompt), answer)
+    messages = [message for message in prompt if isinstance(message, dict)]
+    asked = [message for message in messages if message.get("role") == "user"]
+    said = [message for message in messages if message.get("role") not in ("user", "system", "developer")]
+    return Target(_text(asked[-1].get("content")) if asked else "", _text([said, answer]))
+
+
+def in_form_of(answer: str | list[Any], template: str) -> str | list[dict[str, str]]:
+    if isinstance(answer, str):
+        return answer[: len(answer) - len(answer.lstrip())] + template  # the same gap after the prompt
+    return [{"role": "assistant", "content": template}]
+
+
+def _text(value: Any) -> str:
+    return "\n".join(_strings(value)).strip()
+
+
+def _strings(value: Any) -> Iterator[str]:
+    """All the text in messages, with their parts, reasoning and tool calls."""
+    if isinstance(value, dict):
+        value = [item for key, item in value.items() if key not in _NOT_TEXT]
+    if isinstance(value, list):
+        for item in value:
+            yield from _strings(item)
+    elif value is not None:
+        yield str(value)
