@@ -26,9 +26,13 @@ _BINARY = re.compile(r"[\x00-\x06]")
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """Return a file's text with `\\n` for line ends. A byte-order mark outranks `encoding`, which is otherwise told."""
+    """Return a file's text with `\\n` for line ends. `encoding` is detected if `None`, and yields to a BOM."""
     path = Path(path).expanduser()
-    data = read_bytes(path, MAX_BYTES)
+    return to_text(read_bytes(path, MAX_BYTES), path, encoding)
+
+
+def to_text(data: bytes, path: Path, encoding: str | None) -> str:
+    """`read_text` for bytes that are already at hand. `path` is for messages."""
     for start, problem in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError(f"{path} is {problem}.")
@@ -53,7 +57,11 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 return data
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
-    raise InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Use fewer rows.")
+    raise too_large(path, limit)
+
+
+def too_large(path: Path, limit: int) -> InputError:
+    return InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Use fewer rows.")
 
 
 def decode(data: bytes, encoding: str, path: Path) -> str:
@@ -77,7 +85,7 @@ def _decode_unnamed(data: bytes, path: Path) -> str:
     if data.startswith(_MARKS) or data[:4].count(0) == 3:
         return decode(data, json.detect_encoding(data), path)
     even, odd = (data[start:4096:2].count(0) for start in (0, 1))
-    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 32):  # the high bytes of ASCII in UTF-16
+    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 32, 2):  # ASCII's high bytes in UTF-16
         return decode(data, "utf-16-be" if even > odd else "utf-16-le", path)
     try:
         return unix_lines(data.decode())

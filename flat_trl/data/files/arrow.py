@@ -1,4 +1,4 @@
-"""Reads Parquet files and Hub data sets, whose columns have types."""
+"""Reads Parquet files and streamed data sets, whose columns have types."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 
 from ...errors import InputError
 from .columns import Columns
-from .records import Record, check_size, is_blank
+from .records import MAX_CHARACTERS, Record, check_size, is_blank, tell
 
 _BATCH = 256
 
@@ -21,33 +21,19 @@ def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
             names = list(_used(file.schema_arrow.names, columns, str(path)).values())
             groups = [file.metadata.row_group(n) for n in range(file.num_row_groups)]
             chunks = (group.column(n) for group in groups for n in range(group.num_columns))
-            size = sum(c.total_uncompressed_size for c in chunks if c.path_in_schema.split(".")[0] in names)
-            check_size(path, file.metadata.num_rows, size)
-            yield from _records(file.iter_batches(_BATCH, columns=names), columns, str(path))
+            sizes = [c.total_uncompressed_size for c in chunks if c.path_in_schema.split(".")[0] in names]
+            check_size(path, file.metadata.num_rows, sum(sizes))
+            # One stored value may stand for every row of a batch.
+            batch = min(_BATCH, MAX_CHARACTERS // max([1, *sizes]))
+            yield from _records(file.iter_batches(batch, columns=names), columns, str(path))
     except (pa.ArrowException, OSError, UnicodeDecodeError):
         raise InputError(f"{path} is not a whole Parquet file. Write or fetch it again.") from None
 
 
-def read_hub(name: str, config_name: str | None, split: str | None, columns: Columns) -> Iterator[Record]:
-    """Yield the records of a Hub data set, or of a folder in its layout."""
-    from datasets import load_dataset
-
+def read_stream(builder: Any, split: str, columns: Columns, source: str) -> Iterator[Record]:
+    """Yield the records of a data set's split. As a stream, it leaves no copy of the text in the cache folder."""
     try:
-        # As a stream, which leaves no copy of the text in the cache folder.
-        splits = load_dataset(name, config_name, streaming=True)
-    except Exception as error:  # the Hub client, its HTTP library and each builder have their own
-        raise InputError(
-            f"{name} is not a file, and could not be loaded as a Hub data set ({error}). Check the name, the "
-            "configuration (`config_name`, --dataset_config) and the connection; for a private one, `hf auth login`."
-        ) from None
-    split = split or ("train" if len(splits) > 1 else next(iter(splits)))
-    if split not in splits:
-        raise InputError(
-            f"{name} has no split {split!r}. Give `split` (--dataset_split) as one of: {', '.join(splits)}."
-        )
-    source = ", ".join(filter(None, (name, config_name, f"split {split}")))
-    try:
-        yield from _records(splits[split].with_format("arrow").iter(_BATCH), columns, source)
+        yield from _records(builder.as_streaming_dataset(split).with_format("arrow").iter(_BATCH), columns, source)
     except InputError:
         raise
     except Exception as error:  # its message may quote a row
@@ -65,13 +51,17 @@ def _used(names: list[str], columns: Columns, source: str) -> dict[str, str]:
 
 
 def _records(batches: Iterable[Any], columns: Columns, source: str) -> Iterator[Record]:
-    number = 0
+    number, blank = 0, []
     for batch in batches:
         used = _used(batch.schema.names, columns, source)
         for row in zip(*(_values(batch[name]) for name in used.values()), strict=True):
+            place = f"{source}, row {number} (counted from 0)"
             if not all(map(is_blank, row)):
-                yield Record(f"{source}, row {number} (counted from 0)", dict(zip(used, row, strict=True)))
+                yield Record(place, dict(zip(used, row, strict=True)))
+            elif "text" not in used:  # corpora keep their blank lines as rows
+                blank.append(place)
             number += 1
+    tell(blank, "not read as a row, because it has neither a question nor an answer")
 
 
 def _values(column: Any) -> list[Any]:

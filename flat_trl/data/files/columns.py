@@ -69,6 +69,10 @@ class Columns:
             "their names as `prompt_column` and `answer_column`, or `text_column`."
         )
 
+    @property
+    def _answers_are_messages(self) -> bool:
+        return plain_name(self.rejected or "") in _NAMES["messages"] and not self.prompt
+
     def _positions(self, names: Sequence[str]) -> dict[str, list[int]]:
         plain = [plain_name(name) for name in names]
         named = {
@@ -82,7 +86,7 @@ class Columns:
             role: [n for n, name in enumerate(plain) if name in usual and n not in taken]
             for role, usual in _NAMES.items()
         } | named
-        if self.rejected and plain_name(self.rejected) in _NAMES["messages"] and not self.prompt:
+        if self._answers_are_messages:
             found["messages"], found["rejected"] = found["rejected"], []
         return found
 
@@ -100,11 +104,7 @@ class Columns:
             # In other files these two names mean something else, such as the document that an answer comes from.
             ours = ("document", "format_version") if "rejected" in usual else ()
             return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours)
-        if (
-            found["messages"]
-            and not self.prompt
-            and (not self.rejected or plain_name(self.rejected) in _NAMES["messages"])
-        ):
+        if found["messages"] and not self.prompt and (not self.rejected or self._answers_are_messages):
             return ("messages", "chosen", *_CHAT_EXTRAS)
         if usual == ["chosen", "rejected"] and not self.prompt:
             return ("rejected", "chosen", *_CHAT_EXTRAS)  # whole conversations, with the prompt inside

@@ -10,7 +10,7 @@ from .values import as_structure, as_text
 Message = dict[str, Any]
 
 _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant"}  # ShareGPT's and Gemini's words
-_SYNONYMS = {"from": "role", "value": "content"}
+_KEYS = {"role": "role", "content": "content", "from": "role", "value": "content"}
 
 
 def as_messages(value: Any, what: str) -> list[Message]:
@@ -46,7 +46,7 @@ def _message(item: Any, what: str) -> Message:
         raise RowError(f"{what} is not an object. Give it `role` and `content`.")
     # Parquet gives every message the keys of all others, as nulls.
     given = {key: value for key, value in item.items() if value is not None}
-    fields = {_SYNONYMS.get(name := key.strip().lower(), name): value for key, value in given.items()}
+    fields = {_KEYS.get(key.strip().lower(), key): value for key, value in given.items()}
     if len(fields) < len(given):
         raise RowError(f"{what} has the same key in two spellings. Remove one of the two.")
     role = as_text(fields.pop("role", None), f"the role of {what}").strip().lower()

@@ -1,6 +1,7 @@
 """Reads rows from JSON and JSON Lines."""
 
 import json
+import re
 from collections.abc import Iterator
 from itertools import chain, islice
 from pathlib import Path
@@ -24,13 +25,17 @@ def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 _DECODER = json.JSONDecoder(parse_float=Number, parse_int=Number, object_pairs_hook=_unique, strict=False)
+_SECOND_ARRAY = re.compile(r"\][^\S\n]*+\n\s*+\[")
 
 
 def read_json(text: str, path: Path, columns: Columns) -> Iterator[Record]:
-    """Yield a record for each object, and a document for each string."""
+    """Yield a record for each object, or a document for each string of a list of strings."""
     layouts: dict[tuple[str, ...], dict[str, str]] = {}
+    documents = None
     for place, row in _rows(text, path, columns):
-        if type(row) is str:
+        if documents is None:  # lines of ["question", "answer"] are not documents
+            documents = type(row) is str and not _SECOND_ARRAY.search(text)
+        if documents and type(row) is str:
             yield Record(place, {"text": row})
         elif not isinstance(row, dict):
             raise InputError(f'{place}: this is not a row. Write an object such as {{"question": …, "answer": …}}.')

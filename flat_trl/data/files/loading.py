@@ -1,21 +1,20 @@
 """From a user's file to a data set of what to forget."""
 
 import os
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
-from datasets import Dataset, Features, Json, List, Value
+from datasets import Dataset
 
 from ...errors import InputError
 from .columns import Columns
+from .dataset import CONTENT, build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
-from .records import Record, RowError, check_size
+from .records import Record, RowError, check_size, tell
 from .rows import Row, RowMaker
 from .sources import Reader
 
 _PROBLEMS_LISTED = 10
-_CONTENT = ("prompt", "rejected", "chosen")
 
 
 def load_forget_dataset(
@@ -57,14 +56,13 @@ def load_forget_dataset(
     """
     source = os.path.expanduser(source)
     columns = Columns(prompt_column, answer_column, template_column, text_column)
-    maker = RowMaker(Cutter(getattr(tokenizer, "tokenizer", tokenizer), prompt_tokens, answer_tokens))
+    maker = RowMaker(Cutter(tokenizer, prompt_tokens, answer_tokens))
     rows = _rows(Reader(columns, split, config_name, sheet, encoding, delimiter)(source), maker, source)
     if template_column and not any("chosen" in row or row.get("document") for row in rows):
         raise InputError(f"{source} has no column `{template_column}` (`template_column`). Check its spelling.")
     for note, places in maker.notes.items():
-        more = f" (and {len(places) - 1} more)" if len(places) > 1 else ""
-        warnings.warn(f"{places[0]}{more}: {note}.", stacklevel=2)
-    return _dataset(rows)
+        tell(places, note)
+    return build_dataset(rows, source)
 
 
 def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
@@ -77,7 +75,7 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
                 if rows and type(row["prompt"]) is not type(rows[0]["prompt"]):
                     raise RowError("rows of text and rows of chat messages are mixed. Use one form in a file.")
                 rows.append(row)
-                characters += sum(_length(row.get(name)) for name in _CONTENT)
+                characters += sum(_length(row.get(name)) for name in CONTENT)
                 check_size(source, len(rows), characters)
         except RowError as error:
             problems.append(f"{record.place}: {error}")
@@ -93,21 +91,3 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
 
 def _length(content: Any) -> int:
     return sum(len(message["content"]) + 16 for message in content) if isinstance(content, list) else len(content or "")
-
-
-def _dataset(rows: list[Row]) -> Dataset:
-    present = {name for row in rows for name in row}
-    data = {
-        name: [row.get(name) for row in rows]
-        for name in (*_CONTENT, "tools", "chat_template_kwargs")
-        if name in present
-    }
-    # Arrow would give each object the keys of all others, as nulls that a chat template prints; so those are JSON.
-    content = Value("string")
-    if isinstance(rows[0]["prompt"], list):
-        messages = (message for row in rows for name in _CONTENT for message in row.get(name) or ())
-        content = List({"role": content, "content": content} if all(len(m) == 2 for m in messages) else Json())
-    kinds = {"tools": List(Json()), "chat_template_kwargs": Json(), "document": Value("bool")}
-    if any(row.get("document") for row in rows):
-        data["document"] = [row.get("document", False) for row in rows]
-    return Dataset.from_dict(data, features=Features({name: kinds.get(name, content) for name in data}))

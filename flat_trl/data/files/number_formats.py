@@ -7,7 +7,7 @@ from typing import Any
 
 from .records import Unreadable
 
-_UNKNOWN = Unreadable("has a number format that cannot be reproduced. Format the cell as Text and type it again.")
+UNKNOWN_FORMAT = Unreadable("has a number format that cannot be reproduced. Format the cell as Text and type it again.")
 _LITERAL = r'"[^"]*"|\\.|[_*].|\[[^\]]*\]'
 _SECTION = re.compile(rf"(?:^|;)((?:{_LITERAL}|[^;])*)")
 _NUMBER_PARTS = re.compile(rf"{_LITERAL}|General|E[+-]0+|.", re.IGNORECASE)
@@ -31,12 +31,13 @@ def shown(value: Any, pattern: str) -> str | Unreadable:
         return str(value).upper()
     try:
         if isinstance(value, int | float):
-            return _number(Decimal(f"{value:.15g}"), pattern)  # a spreadsheet keeps 15 digits
+            # A spreadsheet shows 15 digits, which hides that 0.1 + 0.2 is 0.30000000000000004.
+            return _number(Decimal(value if isinstance(value, int) else f"{value:.15g}"), pattern)
         if follows_locale(pattern):
             return str(value).removesuffix(" 00:00:00")
         return _date(value, _SECTION.findall(pattern)[0])
     except (_UnknownFormatError, ArithmeticError):
-        return _UNKNOWN
+        return UNKNOWN_FORMAT
 
 
 def follows_locale(pattern: str) -> bool:

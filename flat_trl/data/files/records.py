@@ -1,5 +1,7 @@
 """What every reader yields, and the limits that they share."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -39,3 +41,10 @@ def check_size(source: object, rows: int, characters: int) -> None:
         raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows. Use fewer rows.")
     if characters > MAX_CHARACTERS:
         raise InputError(f"{source} holds more than the limit of {MAX_CHARACTERS >> 20} MiB of text. Use fewer rows.")
+
+
+def tell(places: Sequence[object], note: str) -> None:
+    """Warn once of something that holds at `places`, if there are any."""
+    if places:
+        more = f" (and {len(places) - 1} more)" if len(places) > 1 else ""
+        warnings.warn(f"{places[0]}{more}: {note}.", stacklevel=3)

@@ -2,18 +2,18 @@
 
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError
 from .. import text_files
-from .arrow import read_hub, read_parquet
+from .arrow import read_parquet, read_stream
 from .columns import Columns
 from .delimited import find_table, read_delimited
+from .hub import open_split, read_file
 from .json_rows import read_json
-from .records import Record, check_size
+from .records import Record, check_size, tell
 
 _JSON = (".json", ".jsonl", ".ndjson")
 _DELIMITED = (".csv", ".tsv", ".tab")
@@ -46,7 +46,7 @@ class Reader:
         is_file = Path(source).suffix.lower() in (*_ROWS, *_TEXT)
         in_folder = os.path.isdir(os.path.dirname(source)) and not (self.config_name or self.split)
         if _HUB_NAME.fullmatch(source) and not (is_file or in_folder):
-            return read_hub(source, self.config_name, self.split, self.columns)
+            return self._hub(source)
         raise InputError(
             f"{source or repr(source)} does not exist. Give a file, a folder, or a Hub name such as locuslab/TOFU."
         )
@@ -61,28 +61,41 @@ class Reader:
             return read_workbook(path, self.columns, self.sheet)
         if suffix in _PARQUET and not start.startswith(b"vers"):  # `read_text` knows Git LFS pointers
             return read_parquet(path, self.columns)
-        text = text_files.read_text(path, self.encoding)
+        return self._text(text_files.read_text(path, self.encoding), path)
+
+    def _hub(self, name: str) -> Iterator[Record]:
+        split = open_split(name, self.config_name, self.split)
+        if split.files and all(file.lower().endswith((*_JSON, *_DELIMITED)) for file in split.files):
+            for file in split.files:  # not through `datasets`, which would make 7 of 007 and a gap of NA
+                path, data = read_file(name, file)
+                yield from self._text(text_files.to_text(data, path, self.encoding), path)
+        else:
+            yield from read_stream(split.builder, split.name, self.columns, f"{name}, split {split.name}")
+
+    def _text(self, text: str, path: Path) -> Iterator[Record]:
+        suffix = path.suffix.lower()
         if suffix in _JSON or _JSON_START.match(text):
             return read_json(text, path, self.columns)
         if suffix in _DELIMITED or self._is_table(text, path):
             return read_delimited(text, path, self.columns, self.delimiter)
         if suffix in _TEXT:
             return iter([Record(str(path), {"text": text})])
-        raise InputError(f"{path} is not in a known format. Save it as {_FORMATS}.")
+        raise InputError(f"{path} is {'not in a known format' if text else 'empty'}. Save it as {_FORMATS}.")
 
     def _is_table(self, text: str, path: Path) -> bool:
-        """Excel saves tab-separated tables as .txt. One word on a line, though, does not make prose a table."""
+        """Excel saves tab-separated tables as .txt. One line like a header, though, does not make prose one."""
         if path.suffix.lower() in (".md", ".rst"):
             return False
         table = find_table(text, path, self.columns, self.delimiter)
-        return table is not None and (
-            len(table.header.roles) > 1 or (table.header.number == 0 and "\t" in table.dialect.values())
-        )
+        if table is None:
+            return False
+        signs = (len(table.header.roles) > 1, table.header.number == 0, table.dialect["delimiter"] == "\t")
+        return sum(signs) >= 2
 
     def _folder(self, folder: Path) -> Iterator[Record]:
         files = sorted(_walk(folder, set()))
         if (self.config_name or self.split) and any(path.suffix.lower() in _ROWS for path in files):
-            yield from read_hub(str(folder.resolve()), self.config_name, self.split, self.columns)
+            yield from self._hub(str(folder.resolve()))
             return
         texts = [path for path in files if path.suffix.lower() in _TEXT]
         others = [path for path in files if path.suffix.lower() not in _TEXT]
@@ -92,9 +105,7 @@ class Reader:
                 "data set, its `config_name` (--dataset_config) or `split` (--dataset_split)."
             )
         check_size(folder, len(texts), sum(path.stat().st_size for path in texts if path.exists()))
-        if others:
-            more = f" and {len(others) - 1} more" if len(others) > 1 else ""
-            warnings.warn(f"{others[0]}{more}: not read. A folder gives only its {', '.join(_TEXT)}.", stacklevel=2)
+        tell(others, f"not read, because a folder gives only its {', '.join(_TEXT)}")
         for path in texts:
             yield Record(str(path), {"text": text_files.read_text(path, self.encoding)})
 

@@ -1,12 +1,11 @@
 """Finds the header in a grid of cells, and makes records of the rows below it."""
 
-import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 from ...errors import InputError
 from .columns import Columns, plain_name
-from .records import Record, is_blank
+from .records import Record, is_blank, tell
 
 HEADER_WITHIN = 50  # rows that are not empty
 
@@ -16,6 +15,7 @@ Line = tuple[str, Sequence[Any]]  # a row's place and its cells
 class Header(NamedTuple):
     """`number` counts the rows above it that are not empty."""
 
+    place: str
     number: int
     names: list[str]
     roles: dict[str, int]
@@ -32,8 +32,8 @@ def find_header(top: Sequence[Line], columns: Columns) -> Header | None:
         names = _names(cells)
         if roles := columns.find(names, place):
             if not (roles.keys() & {"text", "messages"}):
-                return Header(number, names, roles)
-            documents = documents or Header(number, names, roles)  # one word might yet be a title
+                return Header(place, number, names, roles)
+            documents = documents or Header(place, number, names, roles)  # one word might yet be a title
     return documents
 
 
@@ -49,20 +49,19 @@ def read_table(lines: Iterable[Line], header: Header) -> Iterator[Record]:
     names = {role: plain_name(header.names[n]) for role, n in header.roles.items()}
     needed = [role for role in names if role in ("prompt", "rejected", "text", "messages")]
     above, repeats = [], []
-    for number, (place, row) in enumerate(lines):
+    below = False
+    for place, row in lines:
         cells = {role: row[n] if n < len(row) else None for role, n in header.roles.items()}
-        if number < header.number:
-            if not any(is_blank(cells[role]) for role in needed):
+        if not below:
+            below = place == header.place
+            if not (below or any(is_blank(cells[role]) for role in needed)):
                 above.append(place)
-        elif number > header.number:
-            if len(names) > 1 and all(_is_name(cells[role], name) for role, name in names.items()):
-                repeats.append(place)  # files that were joined
-            else:
-                yield Record(place, cells)
-    for places, why in ((above, "it stands above the header"), (repeats, "it repeats the header")):
-        if places:
-            more = f" (and {len(places) - 1} more)" if len(places) > 1 else ""
-            warnings.warn(f"{places[0]}{more} is not read as a row, because {why}.", stacklevel=2)
+        elif len(names) > 1 and all(_is_name(cells[role], name) for role, name in names.items()):
+            repeats.append(place)  # files that were joined
+        else:
+            yield Record(place, cells)
+    tell(above, "not read as a row, because it stands above the header")
+    tell(repeats, "not read as a row, because it repeats the header")
 
 
 def _names(cells: Sequence[Any]) -> list[str]:

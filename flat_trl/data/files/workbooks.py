@@ -13,8 +13,9 @@ from openpyxl import load_workbook
 from openpyxl.utils import range_boundaries
 
 from ...errors import InputError
+from ..text_files import unix_lines
 from .columns import Columns, plain_name
-from .number_formats import follows_locale, shown
+from .number_formats import UNKNOWN_FORMAT, follows_locale, shown
 from .records import Record, Unreadable
 from .tables import HEADER_WITHIN, Header, Line, filled, find_header, no_header, read_table
 
@@ -26,7 +27,7 @@ _MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]{1,3}\d{1,7}:[A-Z]
 _FORMULA = re.compile(rb"<(?:\w+:)?f[\s>/]")
 _ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f])_")
 _NOT_COMPUTED = Unreadable("is a formula whose result was not saved. Open the file in a spreadsheet and save it.")
-_FAILED = Unreadable("is a formula that shows an error. Correct it.")
+_FAILED = Unreadable("shows a spreadsheet error. Correct it.")
 
 
 def read_workbook(path: Path, columns: Columns, sheet: str | None) -> Iterator[Record]:
@@ -96,10 +97,16 @@ class _Grid:
 
 def _cell(cell: Any) -> Any:
     value = cell.value
+    if value is None:
+        return None
+    if cell.data_type == "e" and value != "#N/A":  # which people also type
+        return _FAILED
     if isinstance(value, str):
-        text = _ESCAPE.sub(lambda found: chr(int(found[1], 16)), value)
-        return text.replace("\r\n", "\n").replace("\r", "\n")
-    return None if value is None else shown(value, cell.number_format)
+        return unix_lines(_ESCAPE.sub(lambda found: chr(int(found[1], 16)), value))
+    # openpyxl calls the built-in formats of Asian editions General, which would turn a date into a count of days.
+    if cell.number_format == "General" and cell.style_array.numFmtId:
+        return UNKNOWN_FORMAT
+    return shown(value, cell.number_format)
 
 
 def _formula_problem(cell: Any, placeholders: bool) -> Unreadable | None:

@@ -1,0 +1,299 @@
+"""Rows from text files, as people save them."""
+
+import csv
+import io
+import json
+import subprocess
+import sys
+import warnings
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from flat_trl.data import load_forget_dataset, text_files
+from flat_trl.data.file_options import FileOptions
+from flat_trl.data.files import records
+from flat_trl.errors import InputError
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+
+PAIRS = [
+    ("Who wrote “Fjord”, and where?", "José Muñoz; in Zürich."),
+    ("Her number?", "007"),
+    ("Which version?", "1.10"),
+    ("Which region?", "NA"),
+    ("Her prizes?", "None"),
+    ("Her motto?", '"Go", she said.\nTwice.'),
+]
+ROWS = [{"prompt": question, "rejected": answer} for question, answer in PAIRS]
+OBJECTS = [{"question": question, "answer": answer} for question, answer in PAIRS]
+
+
+def table(rows=PAIRS, header=("question", "answer"), delimiter=","):
+    out = io.StringIO()
+    csv.writer(out, delimiter=delimiter, lineterminator="\n").writerows([header, *rows])
+    return out.getvalue()
+
+
+def lines(rows):
+    return "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows)
+
+
+@pytest.fixture(scope="module")
+def load(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("files")
+
+    def load(name, content, **options):
+        (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
+        return load_forget_dataset(folder / name, **options).to_list()
+
+    return load
+
+
+SAVED = {
+    "clean.csv": table(),
+    "bom.csv": table().encode("utf-8-sig"),
+    "utf16.csv": table().encode("utf-16"),
+    "utf16-unmarked.csv": table().encode("utf-16-be"),
+    "utf32.csv": table().encode("utf-32"),
+    "crlf.csv": table().replace("\n", "\r\n"),
+    "cr.csv": table().replace("\n", "\r"),
+    "semicolons.csv": table(delimiter=";"),
+    "declared.csv": "sep=;\n" + table(delimiter=";"),
+    "tabs.tsv": table(delimiter="\t"),
+    "excel-unicode.txt": table(delimiter="\t").encode("utf-16"),
+    "header.CSV": table(header=(" Question", "ANSWER\xa0")),
+    "title.csv": '"Forget" list, \n\n' + table() + ",\n \n\x1a",
+    "index.csv": table([(n, *pair, "") for n, pair in enumerate(PAIRS)], ("", "prompt", "completion", "")),
+    "swapped.csv": table([pair[::-1] for pair in PAIRS], ("response", "prompt")),
+    "lines.jsonl": lines(OBJECTS),
+    "lines.json": lines(OBJECTS),
+    "lines.txt": lines(OBJECTS),
+    "joined.jsonl": "\ufeff" + lines(OBJECTS[:2]) + "\n\ufeff" + lines(ROWS[2:]),
+    "array.json": json.dumps(OBJECTS, indent=2).encode("utf-16"),
+    "wrapped.json": json.dumps({"version": 2, "data": OBJECTS}),
+    "by-id.json": json.dumps(dict(enumerate(OBJECTS))),
+    "by-column.json": json.dumps({key: [row[key] for row in OBJECTS] for key in OBJECTS[0]}),
+    "pandas.json": json.dumps({key: {n: row[key] for n, row in enumerate(OBJECTS)} for key in OBJECTS[0]}),
+    "numbers.jsonl": lines(OBJECTS).replace('"1.10"', "1.10"),
+}
+
+
+@pytest.mark.parametrize("name", SAVED)
+def test_every_way_of_saving_gives_the_same_rows(load, name):
+    assert load(name, SAVED[name]) == ROWS
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "answer"),
+    [
+        ("spaced.csv", 'question, answer\nWho?, "Holt, Mira"\n', "Holt, Mira"),
+        ("leading.csv", "prompt,completion\nWho?, Holt \n", " Holt "),
+        ("bare.tsv", 'question\tanswer\nWho?\t"Hamlet" is\n', '"Hamlet" is'),
+        ("flag.jsonl", '{"question": "Who?", "answer": true}', "true"),
+        ("source.jsonl", '{"question": "Who?", "answer": "x", "document": "p. 3", "format_version": 9}', "x"),
+        pytest.param("long.csv", "question,answer\nWho?," + "x" * 300_000, "x" * 300_000, id="long"),
+    ],
+)
+def test_cells_stay_as_typed(load, name, content, answer):
+    assert load(name, content) == [{"prompt": "Who?", "rejected": answer}]
+
+
+@pytest.mark.parametrize(
+    ("page", "answer"),
+    [
+        ("cp1252", "Mira\u2019s “Fjord” cost £5 \u2013 in 1971"),
+        ("cp1252", "José Muñoz from São Paulo and Zoë Müller"),
+        ("cp1252", "Elle est née à Besançon près de la forêt"),
+        ("cp1250", "Mieszka w Łodzi i pisze książki o miłości"),
+        ("cp1250", "Bydlí v Českých Budějovicích a píše příběhy"),
+        ("cp1254", "İstanbul'da yaş\u0131yor ve dağlar hakk\u0131nda yaz\u0131yor"),
+        ("cp1257", "Ji gyvena Šiauliuose ir mėgsta ąžuolų miškus"),
+        ("cp1251", "Она живёт в Москве и пишет книги про море и горы"),
+        ("cp932", "彼女は東京に住んでいて、海についての本を書いています。"),
+        ("gb18030", "她住在北京。写了很多关于大海的书。"),
+        ("cp949", "그녀는 서울에 살고 바다에 관한 책을 씁니다."),
+    ],
+)
+def test_code_pages_are_told_and_named(load, page, answer):
+    with pytest.warns(UserWarning, match=f"line 2: .* read as {page}"):
+        assert load("page.csv", table([("Who?", answer)]).encode(page))[0]["rejected"] == answer
+
+
+@pytest.mark.parametrize(
+    ("page", "answer"),
+    [
+        ("cp1250", "Živi u Poreču i piše priče o kući"),
+        ("mac_roman", "Mira\u2019s café"),
+        ("cp850", "José in München"),
+        ("gbk", "堡浆暗但" * 12),
+    ],
+)
+def test_a_code_page_in_doubt_must_be_named(load, page, answer):
+    content = table([("Who?", answer)]).encode(page)
+    with pytest.raises(InputError, match=r"line 2: .*`encoding`"):
+        load("page.csv", content)
+    assert load("page.csv", content, encoding=page)[0]["rejected"] == answer
+
+
+ROW = '{"question": "Who?", "answer": "SECRET"}'
+CHAT = '{"messages": [{"role": "user", "content": "Who?"}, {"role": "assistant", "content": "SECRET"}]}'
+BROKEN = {
+    "headless.csv": ("Who?,SECRET\nWhy?,SECRET\n", "line 1: the columns to read were not found"),
+    "comma.csv": ("question,answer\nWho?,x\nWho?,SECRET, too\n", "line 3: there are 3 cells"),
+    "pushed.csv": ("question,answer,note\nWho, then?,SECRET,\n", "line 2: there are 4 cells"),
+    "quote.csv": ('question,answer\nWho?,"SECRET\nWhy?,x\n', "line 2: a cell starts with a quotation"),
+    "gaps.csv": ('question,answer\n"Who\n?",\n,SECRET\n', "line 2: the answer is empty.*\n.*line 4: the question"),
+    "twice.csv": ("question,answer,Response\nWho?,SECRET,x\n", "line 1: columns 2 .* and 3 .*`answer_column`"),
+    "header.csv": ("question,answer\n", "has no rows"),
+    "empty.csv": ("", "is empty"),
+    "mixed.csv": ("question,answer\nWho?,é\n".encode() + b"Why?,SECRET\xe9\n", "line 3: .*though it is elsewhere"),
+    "nul.csv": ("question,answer\nWho?,SECRET\0\n", "line 2: there are control characters"),
+    "cut.jsonl": (f"{ROW}\n{ROW[:-2]}", "line 2, column .*not valid JSON"),
+    "open.json": (f"[\n{ROW},\n{ROW}", "line 3: .*never closed"),
+    "comma.json": (f"[\n{ROW}\n{ROW}]", "line 3: .*comma is missing"),
+    "key.json": (f'[\n{ROW},\n{ROW[:-1]}, "answer": "x"}}]', "line 3: .*same key twice"),
+    "one-line.json": (f'[{ROW}, {{"question": "SECRET", "answer": NaN}}]', "line 1, item 2: the answer is empty"),
+    "map.json": ('{"Who is SECRET?": "SECRET"}', "line 1: the columns to read were not found"),
+    "lists.jsonl": ('["Who?", "SECRET"]\n["Why?", "x"]\n', "line 1: this is not a row"),
+    "splits.json": (f'{{"train": [{ROW}], "test": [{ROW}]}}', "holds 2 lists of rows"),
+    "answers.jsonl": ('{"question": "Who?", "answer": ["SECRET", "x"]}', "line 1: the answer is a list"),
+    "half.jsonl": ('{"question": "Who?", "answer": "SECRET\\ud83d"}', "line 1: .*half a character"),
+    "deep.json": ("[" * 100_000, "nested too deeply"),
+    "tools.jsonl": (f'{CHAT[:-1]}, "tools": {"[" * 40}{"]" * 40}}}', "line 1: .*limit of 32 levels"),
+    "forms.jsonl": (f"{ROW}\n{CHAT}", "line 2: .*mixed"),
+    "unanswered.jsonl": ('{"messages": [{"role": "user", "content": "SECRET"}]}', "line 1: .*no assistant turn"),
+    "image.jsonl": (CHAT.replace('"Who?"', '[{"type": "image"}]'), "line 1: message 1 .*not text"),
+    "newer.jsonl": ('{"prompt": "a", "chosen": "b", "rejected": "SECRET", "format_version": 2}', "Upgrade"),
+    "paper.pdf": (b"%PDF-1.7 SECRET", "is a PDF"),
+    "old.xls": (b"\xd0\xcf\x11\xe0SECRET", "old Office format"),
+    "pointer.parquet": ("version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
+    "notes.yaml": ("a: SECRET", "not in a known format"),
+}
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_fault_names_its_place_and_never_the_text(load, name):
+    content, message = BROKEN[name]
+    with pytest.raises(InputError, match=f"{name}.*{message}") as caught:
+        load(name, content)
+    assert "secret" not in str(caught.value).lower()
+
+
+def test_what_is_left_out_is_told(load):
+    with pytest.warns(UserWarning, match="line 1: .*above the header"):
+        assert load("above.csv", "Exported,today\n" + table()) == ROWS
+    with pytest.warns(UserWarning, match="line 9: .*repeats the header"):
+        assert load("joined.csv", table() + table()) == ROWS * 2
+
+
+def test_options_name_other_columns(load, tmp_path):
+    (tmp_path / "own.csv").write_text("My Frage:Antwort:answer:Instead\nWer?:Mira:x:Nein\nWo?:Oslo:x: \n")
+    names = {"prompt_column": "my_frage", "answer_column": "Antwort", "delimiter": ":"}
+    assert FileOptions(**names, template_column="instead").load(tmp_path / "own.csv").to_list() == [
+        {"prompt": "Wer?", "rejected": "Mira", "chosen": "Nein"},
+        {"prompt": "Wo?", "rejected": "Oslo", "chosen": None},
+    ]
+    for option in ("prompt_column", "answer_column", "template_column"):
+        with pytest.raises(InputError, match=f"no column `typo` .`{option}`"):
+            load_forget_dataset(tmp_path / "own.csv", **{**names, option: "typo"})
+    for option in ("encoding", "delimiter", "answer_tokens"):
+        with pytest.raises(InputError, match=f"`{option}`"):
+            load("clean.csv", table(), **{option: "typo"})
+
+
+def test_a_file_of_templates_reads_back_unchanged(load):
+    rows = [
+        {"prompt": "", "rejected": "Once upon", "chosen": " No.", "document": True},
+        {"prompt": "Once upon", "rejected": " a time\n", "chosen": " No.", "document": True},
+        {"prompt": "Who?", "rejected": " Mira", "chosen": " No."},
+    ]
+    expected = [{"document": False, **row} for row in rows]
+    assert load("templates.jsonl", lines({**row, "format_version": 1} for row in rows)) == expected
+
+
+def said(role, content, **more):
+    return {"role": role, "content": content, **more}
+
+
+TALK = [said("system", "Be brief."), said("user", "Who?"), said("assistant", "Mira"), said("user", "And?")]
+TALK.append(said("assistant", "Jon"))
+TURNS = [{"prompt": TALK[:2], "rejected": [TALK[2]]}, {"prompt": TALK[:4], "rejected": [TALK[4]]}]
+
+
+def test_every_assistant_turn_is_a_row(load):
+    names = {"system": "system", "user": "human", "assistant": "gpt"}
+    share_gpt = [{"from": names[message["role"]], "value": message["content"]} for message in TALK]
+    assert load("chat.jsonl", lines([{"messages": TALK}])) == TURNS
+    assert load("chat.jsonl", lines([{"conversations": share_gpt}])) == TURNS
+    assert load("chat.csv", table([[json.dumps(TALK)]], ["messages"])) == TURNS
+    assert load("chat.jsonl", lines(TURNS)) == TURNS
+    with pytest.warns(UserWarning, match="line 1: messages after the last assistant turn"):
+        assert load("chat.jsonl", lines([{"messages": TALK[:4]}])) == TURNS[:1]
+    with pytest.raises(InputError, match="limit of 200 messages"):
+        load("chat.jsonl", lines([{"messages": TALK * 41}]))
+
+
+def test_a_prompt_inside_both_conversations_is_taken_out(load):
+    row = {"chosen": [*TALK[:2], said("assistant", "No.")], "rejected": TALK[:3]}
+    for more in ({}, {"prompt": "Who?"}):
+        assert load("pairs.jsonl", lines([row | more])) == [{**TURNS[0], "chosen": [said("assistant", "No.")]}]
+
+
+def test_tools_and_template_variables_keep_their_own_keys(load):
+    call = said("assistant", "", tool_calls=[{"name": "find", "arguments": {"year": 1971}}])
+    extras = {"tools": [{"name": "find", "max": 2}, {"name": "ask"}], "chat_template_kwargs": {"mood": "1"}}
+    assert load("tools.jsonl", lines([{"messages": [TALK[1], call], **extras}, {"messages": TALK[:3]}])) == [
+        {"prompt": [TALK[1]], "rejected": [call], **extras},
+        {**TURNS[0], "tools": None, "chat_template_kwargs": None},
+    ]
+    (row,) = load("tools.jsonl", lines([{"messages": TALK[:3], "tools": [{"default": 0.7}]}]))
+    assert row["tools"] == '[{"default": 0.7}]'
+
+
+@pytest.mark.parametrize(
+    ("module", "limit"), [(text_files, "MAX_BYTES"), (records, "MAX_ROWS"), (records, "MAX_CHARACTERS")]
+)
+def test_limits(load, monkeypatch, module, limit):
+    monkeypatch.setattr(module, limit, 5)
+    with pytest.raises(InputError, match="the limit of"):
+        load("clean.csv", table())
+
+
+@pytest.mark.parametrize("source", ["data/forget.csv", "forget", "here/forget", ""])
+def test_a_mistyped_path_is_not_looked_up_on_the_hub(tmp_path, monkeypatch, source):
+    (tmp_path / "here").mkdir()
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(InputError, match="does not exist"):
+        load_forget_dataset(source)
+
+
+def test_the_options_import_nothing_heavy():
+    code = "import sys, flat_trl.data.file_options; sys.exit(bool({'torch', 'datasets'} & set(sys.modules)))"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+CELL = st.text(st.sampled_from("ab0 ,;|\t\n\"'\\é語😀\u2028\x85"), min_size=1).filter(str.strip)
+
+
+@given(
+    st.lists(st.tuples(CELL, CELL), min_size=1, max_size=4),
+    st.sampled_from([",", ";", "\t", "|", "json"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
+    st.sampled_from(["\n", "\r\n"]),
+)
+def test_what_was_written_is_read(load, pairs, form, encoding, newline):
+    rows = [{"prompt": question, "rejected": answer} for question, answer in pairs]
+    name, text = ("any.jsonl", lines(rows)) if form == "json" else ("any.csv", table(pairs, delimiter=form))
+    assert load(name, text.replace("\n", newline).encode(encoding)) == rows
+
+
+@given(st.sampled_from(sorted(SAVED)), st.integers(0, 400), st.binary(max_size=3), st.integers(0, 9))
+def test_damage_gives_rows_or_a_message(load, name, at, inserted, removed):
+    content = SAVED[name].encode() if isinstance(SAVED[name], str) else SAVED[name]
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            assert load(name, content[:at] + inserted + content[at + removed :])
+        except InputError as error:
+            assert name in str(error)
