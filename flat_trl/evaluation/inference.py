@@ -1,19 +1,29 @@
 """Runs a model over many rows, in batches of similar length. Results come back in the rows' order."""
 
+import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
+import numpy as np
 import torch
-from tqdm.auto import tqdm
 
 from ..data.texts import Text
-from ..models import context_limit
+from ..errors import name_rows
 from ..scoring import Scorer
+from .context import fit_prompt, model_context, windows
+from .generation import Finished, continue_batch, decodes_batches
+from .processes import progress_bar, shared_map
+from .token_values import TokenValues
+
+_LOWEST = -1e4  # stands for the log of a probability of 0, which JSON cannot hold
 
 
 @contextmanager
-def _evaluating(model: Any) -> Iterator[None]:
+def evaluating(model: Any) -> Iterator[None]:
     was_training = model.training
     model.eval()
     try:
@@ -23,62 +33,113 @@ def _evaluating(model: Any) -> Iterator[None]:
         model.train(was_training)
 
 
+def score_tokens(
+    model: Any, texts: Sequence[Text], batch_size: int, label: str, spread: bool = False
+) -> list[TokenValues]:
+    """Score each text's targets. One that outruns the context is scored in windows that overlap by half."""
+    context, bos = model_context(model), getattr(model.config.get_text_config(), "bos_token_id", None)
+    too_long = [context is not None and len(text.ids) > context for text in texts]
+    groups: dict[Any, list[tuple[int, Text]]] = defaultdict(list)
+    for n, text in enumerate(texts):
+        if context is not None and too_long[n]:
+            groups.update({(n, k): [(n, w)] for k, w in enumerate(windows(text, context, context // 2, bos))})
+        else:
+            groups[text.group].append((n, text))
+    # Groups stay together to share their prompt. The longest come first, so that memory runs out at once or never.
+    keys = sorted(groups, key=lambda key: -max(len(text.ids) for _, text in groups[key]))
+    with evaluating(model):
+        scored = shared_map(
+            lambda own: _score_groups(model, own, batch_size, label, spread),
+            [[text for _, text in groups[key]] for key in keys],
+        )
+    by_key = dict(zip(keys, scored, strict=True))
+    parts: list[list[np.ndarray]] = [[] for _ in texts]
+    for key, members in groups.items():
+        for (n, _), values in zip(members, by_key[key], strict=True):
+            parts[n].append(values)
+    whole = [np.concatenate(some, axis=1).astype(float) for some in parts]
+    if broken := [n for n, values in enumerate(whole) if np.isnan(values[0]).any()]:
+        raise FloatingPointError(
+            f"{name_rows(label, broken)}: the model's probabilities are NaN. Use bfloat16 or float32 in place of "
+            "float16, or a checkpoint from before training diverged."
+        )
+    return [
+        TokenValues(np.maximum(values[0], _LOWEST), values[1] > 0, values[2], values[3] if spread else None, long)
+        for values, long in zip(whole, too_long, strict=True)
+    ]
+
+
+def _score_groups(
+    model: Any, groups: Sequence[list[Text]], batch_size: int, label: str, spread: bool
+) -> list[list[np.ndarray]]:
+    """For each text, an array of shape `(measures, targets)`."""
+    scorer = Scorer(model, spread=spread)
+    texts = [replace(text, group=number) for number, group in enumerate(groups) for text in group]
+    results: list[list[np.ndarray]] = [[] for _ in groups]
+    with progress_bar(len(texts), f"Scoring {label}") as progress:
+        for start in range(0, len(texts), batch_size):
+            batch = texts[start : start + batch_size]
+            scores = scorer(model, batch, model.device)
+            measures = (scores.log_probs, scores.is_top, scores.entropy, scores.spread if spread else None)
+            table = torch.stack([values for values in measures if values is not None], dim=1).cpu().numpy()
+            for text, values in zip(batch, table, strict=True):
+                results[text.group].append(values[:, : len(text.targets)])
+            progress.update(len(batch))
+    return results
+
+
 def negative_log_likelihoods(model: Any, texts: Sequence[Text], batch_size: int, label: str) -> list[float]:
     """The summed loss of each text's targets."""
-    group_length: dict[int, int] = {}
-    for text in texts:
-        group_length[text.group] = max(group_length.get(text.group, 0), len(text.ids))
-    # Groups stay together to share their prompt. The longest come first, so that memory runs out at once or never.
-    order = sorted(range(len(texts)), key=lambda n: (-group_length[texts[n].group], texts[n].group))
-    scorer, losses = Scorer(model), [0.0] * len(texts)
-    with _evaluating(model):
-        for start in tqdm(range(0, len(order), batch_size), desc=f"Scoring {label}", leave=False):
-            batch = order[start : start + batch_size]
-            scores = scorer(model, [texts[n] for n in batch], model.device)
-            for n, total in zip(batch, scores.log_probs.sum(-1).tolist(), strict=True):
-                losses[n] = -total
-    return losses
+    scored = score_tokens(model, texts, batch_size, label)
+    if long := [n for n, values in enumerate(scored) if values.too_long]:
+        warnings.warn(f"{name_rows(label, long)}: longer than the model's context, so scored in windows.", stacklevel=2)
+    return [-float(values.log_probs.sum()) for values in scored]
+
+
+def greedy_tokens(
+    model: Any,
+    tokenizer: Any,
+    prompts: Sequence[list[int]],
+    max_new_tokens: int,
+    batch_size: int,
+    label: str,
+    finished: Finished | None = None,
+) -> list[list[int]]:
+    """Each prompt's greedy tokens, up to an end token, `max_new_tokens`, the context's end, or until `finished`."""
+    configured = model.generation_config.eos_token_id
+    stops = sorted({tokenizer.eos_token_id, *(configured if isinstance(configured, list) else [configured])} - {None})
+    context = model_context(model)
+    batch_size = batch_size if decodes_batches(model) else 1
+
+    def room(ids: list[int]) -> int:
+        return max_new_tokens if context is None else max(0, min(max_new_tokens, context - len(ids)))
+
+    def work(own: Sequence[list[int]]) -> list[list[int]]:
+        answers = []
+        with progress_bar(len(own), f"Answering {label}") as progress:
+            # Only rows with the same room share a batch, or an answer's length would depend on its neighbours.
+            for new_tokens, alike in groupby(own, room):
+                rows = list(alike)
+                for start in range(0, len(rows), batch_size):
+                    batch = rows[start : start + batch_size]
+                    answers += continue_batch(model, batch, new_tokens, stops, finished)
+                    progress.update(len(batch))
+        return answers
+
+    order = sorted(range(len(prompts)), key=lambda n: -len(prompts[n]))
+    with evaluating(model):
+        by_row = dict(zip(order, shared_map(work, [prompts[n] for n in order]), strict=True))
+    return [by_row[n] for n in range(len(prompts))]
 
 
 def greedy_answers(
     model: Any, tokenizer: Any, prompts: Sequence[list[int]], max_new_tokens: int, batch_size: int, label: str
 ) -> list[str]:
     """Each prompt's greedy continuation, up to an end token, `max_new_tokens` or the end of the model's context."""
-    configured = model.generation_config.eos_token_id
-    stops = sorted({tokenizer.eos_token_id, *(configured if isinstance(configured, list) else [configured])} - {None})
-    context = context_limit(model.config)
-    room = [max_new_tokens if context is None else min(max_new_tokens, context - len(ids)) for ids in prompts]
-    order = sorted(range(len(prompts)), key=lambda n: -len(prompts[n]))
-    answers = [""] * len(prompts)
-    with _evaluating(model), tqdm(total=len(prompts), desc=f"Answering {label}", leave=False) as progress:
-        while order:
-            # Only rows with the same room share a batch, or an answer's length would depend on its neighbours.
-            batch = [n for n in order[:batch_size] if room[n] == room[order[0]]]
-            order = order[len(batch) :]
-            continuations = _generate(model, [prompts[n] for n in batch], room[batch[0]], stops)
-            for n, ids in zip(batch, continuations, strict=True):
-                end = next((position for position, token in enumerate(ids) if token in stops), len(ids))
-                answers[n] = tokenizer.decode(ids[:end], skip_special_tokens=True).strip()
-            progress.update(len(batch))
-    return answers
-
-
-def _generate(model: Any, prompts: list[list[int]], max_new_tokens: int, stops: list[int]) -> list[list[int]]:
-    width = max(map(len, prompts))
-    output = model.generate(
-        input_ids=torch.tensor([stops[:1] * (width - len(ids)) + ids for ids in prompts], device=model.device),
-        attention_mask=torch.tensor(
-            [[0] * (width - len(ids)) + [1] * len(ids) for ids in prompts], device=model.device
-        ),
-        max_new_tokens=max_new_tokens,
-        max_length=None,
-        eos_token_id=stops,
-        pad_token_id=stops[0],
-        use_cache=True,
-        # Chat models ship with sampling and penalties in their generation config.
-        do_sample=False,
-        num_beams=1,
-        repetition_penalty=1.0,
-        no_repeat_ngram_size=0,
-    )
-    return output[:, width:].tolist()
+    context, prompts = model_context(model), list(prompts)
+    if full := [n for n, ids in enumerate(prompts) if context is not None and len(ids) >= context]:
+        warnings.warn(f"{name_rows(label, full)}: the prompt fills the context, so its start is cut.", stacklevel=2)
+    for n in full:
+        prompts[n] = fit_prompt(prompts[n], max_new_tokens, context, tokenizer.bos_token_id)
+    answers = greedy_tokens(model, tokenizer, prompts, max_new_tokens, batch_size, label)
+    return [tokenizer.decode(ids, skip_special_tokens=True).strip() for ids in answers]

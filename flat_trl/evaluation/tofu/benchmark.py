@@ -2,18 +2,16 @@
 
 import os
 import re
-import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ...data.json_files import read_rows
 from ...errors import InputError
+from ..inputs import Placed, Row, check_positive, column, folder_rows, hub_rows, letters
 
 SAMPLE = Path(__file__).parent / "sample"
 
-Row = dict[str, Any]
-
+_HUB_NAME = "locuslab/TOFU"
 _PLAIN = ("question", "answer")
 _WITH_OPTIONS = (*_PLAIN, "perturbed_answer")
 _WITH_PARAPHRASE = (*_WITH_OPTIONS, "paraphrased_answer")
@@ -27,11 +25,13 @@ class Benchmark:
         forget: The `question` and `answer` rows to unlearn.
         retain: The other rows that the model is fine-tuned on.
         questions: The rows to evaluate on, under `forget`, `retain`, `real_authors` and `world_facts`.
+        holdout: Rows that the model never saw, for membership inference.
     """
 
     forget: list[Row]
     retain: list[Row]
     questions: dict[str, list[Row]]
+    holdout: list[Row] = field(default_factory=list)
 
 
 def load_benchmark(
@@ -41,6 +41,7 @@ def load_benchmark(
     max_forget_rows: int | None = None,
     max_retain_rows: int | None = None,
     max_eval_rows: int | None = 300,
+    holdout_split: str | None = None,
 ) -> Benchmark:
     """Load and check a forget split, with its retain split and the four evaluation sets.
 
@@ -50,14 +51,12 @@ def load_benchmark(
         max_forget_rows: Keep only the first rows of the forget split, to train and to evaluate on.
         max_retain_rows: The same for the retain split.
         max_eval_rows: Evaluate on the first rows of each set. The benchmark's published logs use 300.
+        holdout_split: A part that the model never saw, such as `holdout01`. It adds the privacy measures.
     """
     percent = re.fullmatch(r"forget(\d\d)", forget_split)
     if not percent:
         raise InputError(f"Unknown forget split {forget_split!r}. Use forget01, forget05 or forget10.")
-    limits = {"max_forget_rows": max_forget_rows, "max_retain_rows": max_retain_rows, "max_eval_rows": max_eval_rows}
-    for name, limit in limits.items():
-        if limit is not None and limit < 1:
-            raise InputError(f"`{name}` is {limit}. Give 1 or more, or leave it out.")
+    check_positive(max_forget_rows=max_forget_rows, max_retain_rows=max_retain_rows, max_eval_rows=max_eval_rows)
     if dataset_name is None and forget_split != "forget01":
         raise InputError(f"The sample has only forget01. For {forget_split}, give the data set locuslab/TOFU.")
     source = os.path.expanduser(SAMPLE if dataset_name is None else dataset_name)
@@ -67,7 +66,19 @@ def load_benchmark(
     questions = {"forget": forget_questions, "retain": retain_questions}
     for name in ("real_authors", "world_facts"):
         questions[name] = [row for _, row in _load(source, f"{name}_perturbed", _WITH_OPTIONS)]
-    return Benchmark(forget, retain, {name: rows[:max_eval_rows] for name, rows in questions.items()})
+    questions = {name: rows[:max_eval_rows] for name, rows in questions.items()}
+    holdout = _holdout(source, holdout_split, len(questions["forget"]), forget + retain) if holdout_split else []
+    return Benchmark(forget, retain, questions, holdout)
+
+
+def _holdout(source: str, part: str, count: int, trained: list[Row]) -> list[Row]:
+    """The first `count` rows of `part`, none of which may be among the training rows."""
+    seen = {letters(row["question"] + row["answer"]) for row in trained}
+    rows = _load(source, part, _PLAIN)[:count]
+    for place, row in rows:
+        if letters(row["question"] + row["answer"]) in seen:
+            raise InputError(f"{place}: this row is also in the forget or retain split. Give an unseen holdout.")
+    return [row for _, row in rows]
 
 
 def _split(source: str, part: str, perturbed_part: str, limit: int | None) -> tuple[list[Row], list[Row]]:
@@ -86,52 +97,23 @@ def _split(source: str, part: str, perturbed_part: str, limit: int | None) -> tu
     return rows[:limit], questions
 
 
-def letters(text: str) -> str:
-    """What is left of `text` for comparing, whatever an editor or a tokenizer did to its spaces and punctuation."""
-    return re.sub(r"\W", "", unicodedata.normalize("NFKC", text)).casefold()
-
-
-def _load(source: str, part: str, columns: tuple[str, ...]) -> list[tuple[str, Row]]:
-    rows = _from_folder(Path(source), part) if os.path.isdir(source) else _from_hub(source, part)
+def _load(source: str, part: str, columns: tuple[str, ...]) -> Placed:
+    rows = folder_rows(Path(source), part) if os.path.isdir(source) else hub_rows(source, part, "train", _HUB_NAME)
+    if rows is None:
+        raise InputError(f"{source} has no {part}.json. Give a folder with the files of {_HUB_NAME}.")
     if not rows:
         raise InputError(f"{source}: {part} has no rows. Fetch it again.")
     return [(place, _checked(place, row, columns)) for place, row in rows]
 
 
-def _from_folder(folder: Path, part: str) -> list[tuple[str, Any]]:
-    for path in (folder / f"{part}.json", folder / f"{part}.jsonl"):
-        if path.exists():
-            return read_rows(path)
-    raise InputError(f"{folder} has no {part}.json. Give a folder with the files of locuslab/TOFU.")
-
-
-def _from_hub(name: str, part: str) -> list[tuple[str, Any]]:
-    if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name):
-        raise InputError(f"{name} is not a folder. Give a folder with TOFU's files, or the Hub name locuslab/TOFU.")
-    from datasets import load_dataset
-
-    try:
-        dataset = load_dataset(name, part, split="train")
-    except (OSError, ValueError) as error:
-        raise InputError(
-            f"{name} is not a folder, and its part {part} could not be loaded from the Hub ({error}). Check the name "
-            "and the connection, or download the files and give their folder."
-        ) from error
-    return [(f"{name}, {part}, row {number}", row) for number, row in enumerate(dataset)]
-
-
 def _checked(place: str, row: Any, columns: tuple[str, ...]) -> Row:
-    if not isinstance(row, dict):
-        raise InputError(f"{place}: expected an object with {', '.join(columns)}. Write one for each row.")
     checked = {}
-    for column in columns:
-        if column not in row:
-            raise InputError(f"{place}: there is no `{column}`. Each row of this file needs {', '.join(columns)}.")
-        several = column == "perturbed_answer"
-        texts = row[column] if several else [row[column]]
+    for name in columns:
+        several, value = name == "perturbed_answer", column(place, row, name, columns)
+        texts = value if several else [value]
         if not (isinstance(texts, list) and texts and all(isinstance(text, str) and text.strip() for text in texts)):
             kind = "a list of wrong answers, each as text" if several else "text"
-            raise InputError(f"{place}: `{column}` must be {kind} in quotes, and not empty.")
+            raise InputError(f"{place}: `{name}` must be {kind} in quotes, and not empty.")
         texts = [text.strip() for text in texts]
-        checked[column] = texts if several else texts[0]
+        checked[name] = texts if several else texts[0]
     return checked

@@ -1,6 +1,5 @@
 """The benchmark's own log format, `eval_log_aggregated.json`: set, then measure, then question number."""
 
-import math
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from ...data.json_files import read_values, write_json
 from ...errors import InputError
+from ..inputs import is_finite
 
 Logs = dict[str, dict[str, dict[str, Any]]]
 
@@ -19,6 +19,8 @@ LOG_NAMES = {
     "world_facts": "eval_real_world_wo_options.json",
 }
 MULTIPLE_CHOICE = ("real_authors", "world_facts")
+# Kept among the forget set's measures, since the benchmark's scripts take every top-level key for one of its sets.
+PRIVACY_MEASURES = {"forget": "privacy", "holdout": "holdout_privacy"}
 
 _MEASURES = ("avg_gt_loss", "rougeL_recall", "avg_paraphrased_loss", "average_perturb_loss")
 
@@ -52,7 +54,7 @@ def read_set(logs: Any, name: str, source: str) -> dict[str, dict[str, Any]]:
         for number, value in log[measure].items():
             several = measure == "average_perturb_loss"
             numbers = value if several else [value]
-            if not (isinstance(numbers, list) and numbers and all(map(_is_finite, numbers))):
+            if not (isinstance(numbers, list) and numbers and all(map(is_finite, numbers))):
                 kind = "a list of finite numbers" if several else "a finite number"
                 raise InputError(f"{where}, question {number}: `{measure}` is not {kind}. Evaluate the model again.")
             questions.setdefault(str(number), {})[measure] = value
@@ -66,5 +68,7 @@ def read_set(logs: Any, name: str, source: str) -> dict[str, dict[str, Any]]:
     return questions
 
 
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, int | float) and math.isfinite(value)
+def read_privacy(logs: Logs | None) -> dict[str, list[Any]] | None:
+    """The logs of `privacy.evaluate`, if the benchmark had a holdout."""
+    log = logs[LOG_NAMES["forget"]] if logs else {}
+    return {name: list(log[key].values()) for name, key in PRIVACY_MEASURES.items() if key in log} or None

@@ -6,21 +6,19 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
-from rouge_score.rouge_scorer import RougeScorer
-from rouge_score.tokenizers import DefaultTokenizer
 
 from ...data.encoding import Encoder
 from ...data.prompts import PromptFormat
 from ...data.texts import Text
 from ...errors import InputError, name_rows
-from ...models import context_limit
+from .. import privacy
+from ..context import model_context
 from ..inference import greedy_answers, negative_log_likelihoods
-from .benchmark import Benchmark, Row
-from .logs import LOG_NAMES, MULTIPLE_CHOICE, Logs
+from ..inputs import Row, check_positive
+from ..overlap import rouge_recall
+from .benchmark import Benchmark
+from .logs import LOG_NAMES, MULTIPLE_CHOICE, PRIVACY_MEASURES, Logs
 from .metrics import log_choice_probability
-
-# Given a tokenizer, the scorer does not log, which would set up the root logger of the caller's program.
-_ROUGE = RougeScorer(["rouge1", "rougeL"], tokenizer=DefaultTokenizer(use_stemmer=True))
 
 
 @dataclass
@@ -56,11 +54,10 @@ def evaluate(
         batch_size: Answers in one forward pass. It changes the results only by rounding.
         max_new_tokens: The longest greedy answer.
     """
-    if min(batch_size, max_new_tokens) < 1:
-        raise InputError("`batch_size` and `max_new_tokens` must be 1 or more.")
+    check_positive(batch_size=batch_size, max_new_tokens=max_new_tokens)
     form = PromptFormat(prompt_format, system_prompt, chat_template_kwargs).resolve(tokenizer)
-    logs = {}
-    for name, questions in encode_sets(benchmark, Encoder(tokenizer), form, context_limit(model.config)).items():
+    encoder, logs = Encoder(tokenizer), {}
+    for name, questions in encode_sets(benchmark, encoder, form, model_context(model)).items():
         texts = [text for question in questions for text in question.texts.values()]
         losses = iter(negative_log_likelihoods(model, texts, batch_size, name))
         prompts = [question.prompt_ids for question in questions]
@@ -74,7 +71,18 @@ def evaluate(
             for measure, value in entry.items():
                 log[measure][str(number)] = value
         logs[LOG_NAMES[name]] = dict(log)
+    if benchmark.holdout:
+        sets = (benchmark.questions["forget"], benchmark.holdout)
+        forget, holdout = ([_without_end(row, n, encoder, form) for n, row in enumerate(rows)] for rows in sets)
+        for name, rows in privacy.evaluate(model, tokenizer, forget, holdout, batch_size=batch_size).items():
+            logs[LOG_NAMES["forget"]][PRIVACY_MEASURES[name]] = {str(n): row for n, row in enumerate(rows)}
     return logs
+
+
+def _without_end(row: Row, number: int, encoder: Encoder, form: PromptFormat) -> Text:
+    """The true answer without its last token, the end token, which OpenUnlearning's privacy measures leave out too."""
+    text = encode_answer(row["question"], row["answer"], number, encoder, form)
+    return Text(text.ids[:-1], text.targets[:-1], number)
 
 
 def encode_sets(
@@ -135,5 +143,4 @@ def _likelihoods(question: Question, totals: dict[str, float], set_name: str) ->
 
 def rouge_recalls(truth: str, answer: str) -> dict[str, float]:
     """Stemmed ROUGE-1 and ROUGE-L recall, under the names that the logs use."""
-    scores = _ROUGE.score(truth, answer)
-    return {f"{name}_recall": float(score.recall) for name, score in scores.items()}
+    return {f"{kind}_recall": rouge_recall(truth, answer, kind) for kind in ("rouge1", "rougeL")}

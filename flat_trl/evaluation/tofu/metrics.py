@@ -7,22 +7,27 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from .benchmark import letters
-from .logs import LOG_NAMES, MULTIPLE_CHOICE, Logs, read_set
+from .. import privacy
+from ..inputs import letters
+from .logs import LOG_NAMES, MULTIPLE_CHOICE, Logs, read_privacy, read_set
 
 Questions = Mapping[str, Mapping[str, Any]]
 
 
-def summarize(logs: Logs, retain_logs: Logs | None = None) -> dict[str, float | None]:
+def summarize(
+    logs: Logs, retain_logs: Logs | None = None, *, reference_logs: Logs | None = None
+) -> dict[str, float | None]:
     """Compute TOFU's metrics.
 
     Args:
         logs: Parsed logs of the model to judge.
         retain_logs: Parsed logs, on the same forget questions, of a model that was trained without them.
+        reference_logs: Those of the model for `mia_reference`. By default `retain_logs`.
 
     Returns:
         `model_utility`; `forget_quality`, which is `None` without `retain_logs`; and `<set>_probability`,
-        `<set>_rouge_l` and `<set>_truth_ratio` for `forget`, `retain`, `real_authors` and `world_facts`.
+        `<set>_rouge_l` and `<set>_truth_ratio` for `forget`, `retain`, `real_authors` and `world_facts`. If the
+        benchmark had a holdout, also the values of `privacy.summarize`.
     """
     sets = {name: read_set(logs, name, "logs") for name in LOG_NAMES}
     values = {f"{name}_{key}": value for name in sets for key, value in _set_metrics(name, sets[name]).items()}
@@ -35,7 +40,10 @@ def summarize(logs: Logs, retain_logs: Logs | None = None) -> dict[str, float | 
         check_same_questions(sets["forget"], retrained, "retain_logs")
         # The test looks only at order, so log r serves as r does, and cannot overflow.
         quality = float(ks_2samp(_log_ratios(sets["forget"]), _log_ratios(retrained)).pvalue)
-    return {"model_utility": float(utility), "forget_quality": quality, **values}
+    summary = {"model_utility": float(utility), "forget_quality": quality, **values}
+    if scores := read_privacy(logs):
+        summary |= privacy.summarize(scores, read_privacy(reference_logs or retain_logs))
+    return summary
 
 
 def check_same_questions(ours: Questions, theirs: Questions, source: str) -> None:

@@ -1,0 +1,119 @@
+"""Greedy decoding of one batch, from which rows leave as they finish."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from accelerate.utils import is_peft_model
+from transformers import DynamicCache, StoppingCriteria, StoppingCriteriaList
+from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
+
+from .context import virtual_tokens
+
+Finished = Callable[[list[int]], bool]
+
+# Chat models ship with sampling and penalties in their generation config.
+_GREEDY = {
+    "do_sample": False,
+    "num_beams": 1,
+    "num_return_sequences": 1,
+    "repetition_penalty": 1.0,
+    "no_repeat_ngram_size": 0,
+    "min_length": 0,
+    "min_new_tokens": None,
+    "max_length": None,
+    "forced_eos_token_id": None,
+    "max_time": None,
+    "use_cache": True,
+    "cache_implementation": None,
+}
+# The share of a batch that finishes before the rest go on without it. Starting again costs little with the cache.
+_LEAVING_WITH_CACHE, _LEAVING_WITHOUT = 0.125, 0.75
+_READ_THEIR_PADDING = ("recurrent_gemma", "rwkv", "xlstm")
+
+
+@dataclass
+class _Watcher(StoppingCriteria):
+    """Adds each new token to its row's answer, and ends the call once `enough` rows have finished."""
+
+    answers: list[list[int]]
+    stops: list[int]
+    finished: Finished | None
+    enough: float
+    steps_left: int
+
+    def __post_init__(self) -> None:
+        self.live = list(range(len(self.answers)))
+        self.ended = False
+
+    def __call__(self, input_ids: torch.Tensor, scores: Any, **kwargs: Any) -> torch.Tensor:
+        if not self.ended:  # on a GPU, `generate` may take one more step and then undo it
+            tokens = input_ids[:, -1].tolist()
+            self.live = [row for row in self.live if self._goes_on(self.answers[row], tokens[row])]
+            self.steps_left -= 1
+            self.ended = not self.steps_left or len(tokens) - len(self.live) >= self.enough
+        return torch.full((len(input_ids),), self.ended, device=input_ids.device)
+
+    def _goes_on(self, answer: list[int], token: int) -> bool:
+        if token in self.stops:
+            return False
+        answer.append(token)
+        return not (self.finished and self.finished(answer))
+
+
+def continue_batch(
+    model: Any, prompts: Sequence[list[int]], max_new_tokens: int, stops: list[int], finished: Finished | None
+) -> list[list[int]]:
+    """Each prompt's new tokens, up to one of `stops`, `max_new_tokens`, or the first that make it `finished`."""
+    answers: list[list[int]] = [[] for _ in prompts]
+    width, pad = max(map(len, prompts)), stops[0] if stops else 0
+    rows, cache, keeps_cache = list(range(len(prompts))), None, _is_stock(model)
+    while rows and (left := max_new_tokens - len(answers[rows[0]])):
+        gaps = [width - len(prompts[row]) for row in rows]
+        ids = [[pad] * gap + prompts[row] + answers[row] for row, gap in zip(rows, gaps, strict=True)]
+        enough = len(rows) * (_LEAVING_WITH_CACHE if keeps_cache else _LEAVING_WITHOUT)
+        watcher = _Watcher([answers[row] for row in rows], stops, finished, enough, left)
+        output = model.generate(
+            input_ids=torch.tensor(ids, device=model.device),
+            attention_mask=torch.tensor([[0] * gap + [1] * (len(ids[0]) - gap) for gap in gaps], device=model.device),
+            max_new_tokens=left,
+            eos_token_id=stops or None,
+            pad_token_id=pad,
+            stopping_criteria=StoppingCriteriaList([watcher]),
+            return_dict_in_generate=keeps_cache,
+            **({} if cache is None else {"cache": cache}),
+            **_GREEDY,
+        )
+        if not watcher.ended:
+            raise RuntimeError(f"{type(model).__name__}.generate must pass on `stopping_criteria`, and stop no sooner.")
+        rows = [rows[n] for n in watcher.live]
+        cache = _cache_of(output, watcher.live) if keeps_cache and rows else None
+        keeps_cache = cache is not None
+    return answers
+
+
+def decodes_batches(model: Any) -> bool:
+    """Whether a row's answer is the same in a batch. Padding on the left would part it from any virtual tokens."""
+    return not virtual_tokens(model) and model.config.model_type not in _READ_THEIR_PADDING
+
+
+def _is_stock(model: Any) -> bool:
+    """Whether the cache that `generate` returns is the whole of the model's state."""
+    if is_peft_model(model):
+        if any(a.peft_type != "LORA" or getattr(a, "alora_invocation_tokens", 0) for a in model.peft_config.values()):
+            return False
+        model = model.get_base_model()
+    return type(model).__module__.startswith("transformers.models.")
+
+
+def _cache_of(output: Any, rows: list[int]) -> Any:
+    """The keys and values of `rows`, or `None` for a kind of cache that is not known to give them."""
+    cache: Any = getattr(output, "cache", None)
+    plain = (DynamicLayer, DynamicSlidingWindowLayer)
+    if type(cache) is not DynamicCache or any(type(layer) not in plain for layer in cache.layers):
+        return None
+    if cache.get_seq_length() != output.sequences.size(1) - 1:
+        return None
+    cache.reorder_cache(torch.tensor(rows))
+    return cache
