@@ -13,9 +13,9 @@ from ...errors import InputError
 PROMPT_TOKENS = 200
 ANSWER_TOKENS = 312
 
-# Scripts that write no spaces count by the character, and so does a long run, by the dozen.
+# To stay near a count of tokens, a punctuation mark is a word, and so is each character of a script without spaces.
 _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u2e80-\ud7ff\uf900-\ufaff\uff00-\uffef\U0001f000-\U0003ffff"
-_WORD = re.compile(rf"[{_UNSPACED}]|[^\s{_UNSPACED}]{{1,24}}")
+_WORD = re.compile(rf"[^\W{_UNSPACED}]{{1,12}}|\S")
 _WORD_END = re.compile(r"(?<=\S)\s")
 _VISIBLE = re.compile(r"\S")
 _JOINS_BACK = re.compile("[\u200d\u1160-\u11ff\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]")
@@ -54,16 +54,18 @@ class Cutter:
             return reach, ""
         visible = _VISIBLE.search(text, start)
         assert visible
-        fallback = None
+        unstable = []
         # No piece may be blank, so each takes a visible character, and leaves one for the next.
         for end in _cuts(text, visible.end(), min(reach, last - 1)):
             if len(self._tokens(text[start:end])[0]) <= self.answer_tokens:
                 prompt = self._prompt(text, end)
-                if self._is_stable(prompt, text[end : end + 64]):
+                if self.tokenizer is None or self._is_stable(prompt, text[end : end + 64]):
                     return end, prompt
-                fallback = fallback or (end, prompt)
-        if fallback:
-            return fallback
+                unstable.append((end, prompt))
+                if len(unstable) == 2 * _TRIES:
+                    break
+        if unstable:
+            return unstable[0]  # training then counts the tokens that merge as part of the piece
         # One character, or a run of blanks, is longer than a piece may be.
         end = next((n for n in range(visible.end(), last) if _between_characters(text, n)), len(text))
         return end, self._prompt(text, end)
