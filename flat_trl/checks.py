@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from trl import DPOConfig
 
-from .config import ignored_settings
+from .config import ignored_settings, method_name
 from .errors import InputError
+from .methods import METHODS
 
 _AFTER_NAN = (
     "Training stopped and nothing was saved, so the last checkpoint is whole. Lower `learning_rate`, or use bfloat16 "
@@ -27,7 +28,8 @@ def check_settings(args: Any, unused_arguments: list[str]) -> None:
     if (args.liger_kernel_config or {}).get("fused_linear_cross_entropy"):
         raise InputError("FLAT has no cross-entropy to fuse. Remove it from `liger_kernel_config`.")
     if ignored := unused_arguments + ignored_settings(args):
-        warnings.warn(f"These have no effect on FLAT and are ignored: {', '.join(ignored)}.", stacklevel=3)
+        title = METHODS[method_name(args)].title
+        warnings.warn(f"These have no effect on {title} and are ignored: {', '.join(ignored)}.", stacklevel=3)
 
 
 def check_devices(args: DPOConfig, accelerator: Any) -> None:

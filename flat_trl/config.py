@@ -1,6 +1,7 @@
-"""`FLATConfig`, and which of `DPOConfig`'s fields mean nothing to FLAT."""
+"""`FLATConfig`, and which of `DPOConfig`'s fields mean nothing to its method."""
 
 from dataclasses import MISSING, dataclass, field, fields
+from typing import Any
 
 import torch
 from transformers import TrainingArguments
@@ -9,8 +10,7 @@ from trl import DPOConfig
 
 from .errors import InputError
 from .losses import DIVERGENCES
-
-METHODS = ("flat",)
+from .methods import METHODS
 
 # DPOConfig's own fields that apply. Listing these, and not the others, means that a field which a later TRL adds is
 # reported as ignored.
@@ -30,7 +30,7 @@ _HONOURED = {
 
 @dataclass
 class FLATConfig(DPOConfig):
-    """Settings for `FLATTrainer`: every field of `trl.DPOConfig`, plus `method` and `divergence`.
+    """Settings for `FLATTrainer`: every field of `trl.DPOConfig`, plus the method and its settings.
 
     These defaults differ from `DPOConfig`'s:
 
@@ -49,11 +49,20 @@ class FLATConfig(DPOConfig):
             "choices": list(DIVERGENCES),
         },
     )
+    gamma: float = field(default=0.0, metadata={"help": "The margin of SimPO and SimNPO."})
+    retain_weight: float = field(default=1.0, metadata={"help": "The weight of a method's term on retain data."})
 
     def __post_init__(self) -> None:
-        for name, allowed in (("method", METHODS), ("divergence", tuple(DIVERGENCES))):
+        if self.method in ("task_vector", "whp"):
+            raise InputError(
+                f"{self.method!r} has no loss to train with. Train with `method='reinforce'` and give the result to "
+                "`flat_trl.reinforced`, or name the method to `flat-trl compare`."
+            )
+        for name, allowed in (("method", METHODS), ("divergence", DIVERGENCES)):
             if getattr(self, name) not in allowed:
                 raise InputError(f"Unknown {name} {getattr(self, name)!r}. Use one of: {', '.join(allowed)}.")
+        if method_settings(self).get("beta", 1) <= 0 or self.retain_weight < 0:
+            raise InputError("`beta` must be above 0, and `retain_weight` 0 or more.")
 
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
         self.bf16: bool | None
@@ -67,12 +76,22 @@ class FLATConfig(DPOConfig):
         super().__post_init__()
 
 
+def method_name(args: DPOConfig) -> str:
+    """The method that `args` asks for. A plain `DPOConfig` means FLAT."""
+    return getattr(args, "method", FLATConfig.method)
+
+
+def method_settings(args: DPOConfig) -> dict[str, Any]:
+    """The fields of `args` that its method's loss reads."""
+    return {name: getattr(args, name, getattr(FLATConfig, name)) for name in METHODS[method_name(args)].settings}
+
+
 def ignored_settings(args: DPOConfig) -> list[str]:
-    """Name the fields of `args` that were changed from their default and have no effect on FLAT."""
-    applied = (_HONOURED | {f.name for f in fields(TrainingArguments)}) - {"label_smoothing_factor"}
+    """Name the fields of `args` that were changed from their default and have no effect on its method."""
+    applied = {*_HONOURED, "method", *method_settings(args), *(f.name for f in fields(TrainingArguments))}
     return [
         f.name
-        for f in fields(DPOConfig)
-        if f.name not in applied
+        for f in fields(FLATConfig if isinstance(args, FLATConfig) else DPOConfig)
+        if (f.name not in applied or f.name == "label_smoothing_factor")
         and getattr(args, f.name) != (f.default if f.default_factory is MISSING else f.default_factory())
     ]

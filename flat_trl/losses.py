@@ -1,4 +1,4 @@
-"""The FLAT loss (Wang et al., ICLR 2025, arXiv 2410.11143), on tensors alone."""
+"""The FLAT loss (Wang et al., ICLR 2025, arXiv 2410.11143) and the KL term of its baselines, on tensors alone."""
 
 import math
 from collections.abc import Callable
@@ -33,3 +33,10 @@ def flat_loss(chosen: Tensor, rejected: Tensor, divergence: str = "kl") -> Tenso
     """
     g, f = DIVERGENCES[divergence]
     return f(g(rejected.float())) - g(chosen.float())
+
+
+def kl_divergence(original: Tensor, logits: Tensor) -> Tensor:
+    """Return KL(softmax(original) || softmax(logits)) for each of `(positions, vocabulary)` logits, in float32."""
+    target, predicted = original.float().log_softmax(-1), logits.float().log_softmax(-1)
+    # A token that the original model masks with -inf adds nothing.
+    return (target.exp() * (target - predicted).nan_to_num(nan=0.0, neginf=0.0)).sum(-1)

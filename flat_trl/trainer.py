@@ -21,23 +21,27 @@ from transformers import (
     TrainerCallback,
     set_seed,
 )
-from transformers.trainer_utils import EvalLoopOutput, TrainOutput
+from transformers.trainer_utils import EvalLoopOutput, TrainOutput, rotate_checkpoints
 from trl import DPOConfig
 from trl.models import get_act_offloading_ctx_manager
 
 from . import checks, models
 from ._trl import DataCollatorForPreference
-from .config import FLATConfig
-from .data.batches import count_rows, read_batch
+from .config import FLATConfig, method_name, method_settings
+from .data.batches import COUNTED, FIRST_POSITION, count_rows, read_batch
 from .data.encoding import Encoder
 from .data.lengths import Limits
-from .data.preference import TOKEN_COLUMNS, prepare_dataset
+from .data.preference import TOKEN_COLUMNS, prepare_dataset, with_placeholder
 from .errors import InputError
-from .losses import flat_loss
+from .methods import METHODS
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
 from .scoring import Scorer
-from .training_log import Totals, row_values
+from .training import checkpoints, reference
+from .training.log import Totals, row_values
+from .training.objective import Objective
+from .training.retain import RetainRows
+from .training.splitting import Share, stream_loader
 
 logger = logging.getLogger(__name__)
 
@@ -47,12 +51,12 @@ Rows: TypeAlias = Dataset | IterableDataset
 class FLATTrainer(PublishingTrainer):
     """Unlearns with FLAT (Wang et al., 2025). It takes `trl.DPOTrainer`'s arguments, in the same order.
 
-    In each row, `rejected` is the answer to forget and `chosen` is a template to say instead. No reference model is
-    loaded or copied.
+    In each row, `rejected` is the answer to forget and `chosen` is a template to say instead. FLAT loads and copies no
+    reference model. `FLATConfig.method` selects one of the paper's baselines in its place.
 
     Args:
         model: A Hub name, a folder, a `PreTrainedModel` or a `PeftModel`.
-        ref_model: Ignored, with a warning.
+        ref_model: The original model, for a method that compares with it. Seldom needed; FLAT ignores it.
         args: A `FLATConfig`, or a `DPOConfig`, which trains with the KL divergence.
         data_collator: Turns rows of `prompt_ids`, `chosen_ids` and `rejected_ids` into `input_ids`, `attention_mask`
             and `completion_mask`, with the chosen texts first. It may pad on either side.
@@ -64,7 +68,7 @@ class FLATTrainer(PublishingTrainer):
         optimizers: As in `transformers.Trainer`.
         quantization_config: How to quantize a model that is given by name.
         peft_config: Train a new adapter in place of the weights.
-        retain_dataset: FLAT needs none. Ignored, with a warning.
+        retain_dataset: Rows of `prompt` and `completion`, for a method that trains on them. FLAT ignores them.
     """
 
     loss_is_scaled_for_ga = True  # `compute_loss` divides by the rows of the whole update
@@ -72,7 +76,7 @@ class FLATTrainer(PublishingTrainer):
     def __init__(
         self,
         model: str | os.PathLike[str] | PreTrainedModel | PeftModel,
-        ref_model: PreTrainedModel | None = None,
+        ref_model: str | PreTrainedModel | None = None,
         args: FLATConfig | DPOConfig | None = None,
         data_collator: Callable[[list[dict[str, Any]]], Any] | None = None,
         train_dataset: Rows | None = None,
@@ -88,14 +92,22 @@ class FLATTrainer(PublishingTrainer):
         name = model if isinstance(model, str | os.PathLike) else None
         if args is None:
             args = FLATConfig(f"{Path(name or model.config.name_or_path).name or 'model'}-FLAT")  # type: ignore[union-attr]
+        self._method = method = METHODS[method_name(args)]
+        compares = method.needs_reference or method.needs_kl
         unused = {
-            "ref_model": ref_model,
-            "retain_dataset": retain_dataset,
+            "ref_model": None if compares else ref_model,
+            "retain_dataset": None if method.needs_retain else retain_dataset,
             "model_init_kwargs": None if name else getattr(args, "model_init_kwargs", None),
         }
         checks.check_settings(args, [key for key, value in unused.items() if value is not None])
         if train_dataset is None:
             raise InputError("`train_dataset` is required: the rows to forget.")
+        if method.needs_retain and retain_dataset is None:
+            raise InputError(
+                f"`method={args.method!r}` trains on rows to keep. Pass `retain_dataset`, with `prompt` and "
+                "`completion`, or use a method that needs none: "
+                f"{', '.join(key for key, other in METHODS.items() if not other.needs_retain and key != 'reinforce')}."
+            )
 
         set_seed(args.seed)  # before a new adapter draws its weights
         loaded = models.load_model(model, args, quantization_config)
@@ -106,10 +118,10 @@ class FLATTrainer(PublishingTrainer):
         models.set_pad_token(loaded, self._encoder.tokenizer, args.pad_token)
         _settle(args, loaded)
 
-        if data_collator is None:
-            data_collator = DataCollatorForPreference(
-                self._encoder.tokenizer.pad_token_id, args.max_length, args.truncation_mode, args.pad_to_multiple_of
-            )
+        own_collator = DataCollatorForPreference(
+            self._encoder.tokenizer.pad_token_id, args.max_length, args.truncation_mode, args.pad_to_multiple_of
+        )
+        data_collator = own_collator if data_collator is None else data_collator
         self._limits = Limits(
             getattr(data_collator, "max_length", args.max_length),
             getattr(data_collator, "truncation_mode", None) or args.truncation_mode,
@@ -122,19 +134,25 @@ class FLATTrainer(PublishingTrainer):
             eval_dataset = {key: self._prepare(rows, f"eval_dataset[{key!r}]") for key, rows in eval_dataset.items()}
         elif eval_dataset is not None:
             eval_dataset = self._prepare(eval_dataset, "eval_dataset")
+        retain = RetainRows(retain_dataset, self._prepare, own_collator, args.seed) if method.needs_retain else None
 
         # PEFT changes the model in place, so this waits until the data is known to be good.
         loaded = models.ready_adapter(loaded, peft_config, args)
         if args.disable_dropout:
             models.disable_dropout(loaded)
         loaded.add_model_tags(TAGS)
+        router_weight = models.router_loss_weight(loaded.config, args.router_aux_loss_coef)
+        whole_logits = args.torch_compile or method.needs_kl
+        scorer = Scorer(loaded, args.pad_to_multiple_of, router_weight != 0, whole_logits=whole_logits)
+        logger.info("Scoring path: %s.", scorer.support)
+        self._objective = Objective(method, method_settings(args), scorer, router_weight, self._limits.longest, retain)
+
         self.ref_model = None
-        self._divergence = getattr(args, "divergence", FLATConfig.divergence)
-        self._router_weight = models.router_loss_weight(loaded.config, args.router_aux_loss_coef)
-        self._scorer = Scorer(
-            loaded, args.pad_to_multiple_of, self._router_weight != 0, whole_logits=args.torch_compile
-        )
-        logger.info("Scoring path: %s.", self._scorer.support)
+        streams = any(isinstance(rows, IterableDataset) for rows in _all_sets(train_dataset, eval_dataset))
+        if compares and ref_model is not None and ref_model is not loaded:
+            self.ref_model = models.load_model(ref_model, args)
+        elif compares and (method.needs_kl or streams) and not reference.adapter_is_blank(loaded):
+            self.ref_model = models.load_model(model, args, quantization_config) if name else reference.copy_of(loaded)
 
         super().__init__(
             model=loaded,
@@ -148,24 +166,69 @@ class FLATTrainer(PublishingTrainer):
             optimizers=optimizers,
         )
         checks.check_devices(args, self.accelerator)
+        if compares:
+            self._objective.reference = reference.Reference(loaded, scorer, self.ref_model, self.accelerator)
         self._signature_columns = list(TOKEN_COLUMNS)  # what `remove_unused_columns` keeps
         offload = args.activation_offloading and args.device.type != "cpu"  # on a CPU they are there already
         self._offloading = get_act_offloading_ctx_manager(self.model) if offload else nullcontext()
         self._train_totals, self._eval_totals = Totals(), Totals()
-        self._tokens_seen = 0
+        self._tokens_seen = self._eval_batches = 0
+        self._starting = False
 
     def _prepare(self, dataset: Rows, source: str) -> Rows:
+        dataset = dataset if self._method.needs_template else with_placeholder(dataset)
         return prepare_dataset(dataset, source, self._encoder, self._limits, self._num_proc)
 
+    def _share(self, batch_size: int) -> Share:
+        together = self.get_tp_size()  # processes that split the model, and see the same rows
+        processes = self.accelerator.num_processes // together
+        rows = batch_size // processes if self.accelerator.split_batches else batch_size
+        return Share(rows, self.accelerator.process_index // together, processes)
+
     # Training
+
+    def get_train_dataloader(self) -> DataLoader[Any]:
+        share = self._share(self._train_batch_size)
+        if isinstance(self.train_dataset, IterableDataset) and share.processes > 1:
+            stream = self.train_dataset
+            stream = stream.select_columns(TOKEN_COLUMNS) if self.args.remove_unused_columns else stream
+            return stream_loader(stream, self.data_collator, share, self.args)
+        return super().get_train_dataloader()
 
     def get_batch_samples(
         self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device
     ) -> tuple[list[Any], Tensor]:
         """Return one update's batches, and their rows for each process: a short batch must not weigh as a full one."""
+        if self._starting:  # only now is the model on its device and in its wrappers
+            self._starting = False
+            self._store_reference_values()
         batches, _ = super().get_batch_samples(epoch_iterator, num_batches, device)
-        rows = torch.tensor(sum(map(count_rows, batches)), dtype=torch.float32, device=device)
+        share, loading = self._share(self._train_batch_size), self.accelerator.gradient_state
+        for number, batch in enumerate(batches, self.state.global_step * self.args.gradient_accumulation_steps):
+            batch[FIRST_POSITION] = share.first(number)
+            batch.setdefault(COUNTED, count_rows(batch))
+        if batches and loading.end_of_dataloader and loading.remainder > 0:
+            batches[-1][COUNTED] = share.counted(loading.remainder)
+        rows = torch.tensor(sum(batch[COUNTED] for batch in batches), dtype=torch.float32, device=device)
         return batches, self.accelerator.reduce(rows, "mean")
+
+    def _store_reference_values(self) -> None:
+        if self._objective.reference is None:
+            return
+        sets = _all_sets(self.train_dataset, self.eval_dataset) if self._method.needs_reference else []
+        batches = (
+            self._objective.compared(self._prepare_inputs(self._collate(rows)))
+            for dataset in sets
+            if isinstance(dataset, Dataset)
+            for rows in self._share(self._train_batch_size).batches(dataset)
+        )
+        probe = read_batch(self._collate([next(iter(self.train_dataset))]))[0][-1]
+        self._objective.reference.begin(self.model_wrapped, batches, probe, self.args.device)
+
+    def _collate(self, rows: list[dict[str, Any]]) -> Any:
+        if self.args.remove_unused_columns:
+            rows = [{column: row[column] for column in TOKEN_COLUMNS} for row in rows]
+        return self.data_collator(rows)
 
     def compute_loss(
         self,
@@ -174,39 +237,62 @@ class FLATTrainer(PublishingTrainer):
         return_outputs: bool = False,
         num_items_in_batch: Tensor | int | None = None,
     ) -> Tensor | tuple[Tensor, Any]:
-        """Return FLAT's loss in float32: the sum over the rows, divided by `num_items_in_batch` or by their number.
+        """Return the loss in float32: the sum over the rows, divided by `num_items_in_batch` or by their number.
 
         `return_outputs` costs a second forward pass, since the loss never builds the logits of all positions.
         """
-        texts, extra_inputs = read_batch(inputs)
-        scores = self._scorer(model, texts, inputs["input_ids"].device, extra_inputs)
-        chosen, rejected = scores.mean_probs.chunk(2)
-        losses = flat_loss(chosen, rejected, self._divergence)
-        if scores.aux_loss is not None:
-            losses = losses + self._router_weight * scores.aux_loss
-        loss = losses.sum() / (len(losses) if num_items_in_batch is None else num_items_in_batch)
+        losses, scores, tokens = self._objective(model, inputs)
+        counted = inputs.get(COUNTED, len(losses))
+        loss = losses[:counted].sum() / (counted if num_items_in_batch is None else num_items_in_batch)
 
         if model.training:
             checks.check_loss(loss, self.state.global_step + 1)
-            self._train_totals.add(row_values(scores, losses))
-            self._tokens_seen += sum(len(text.ids) for text in texts)
+            self._train_totals.add(row_values(scores, losses), lambda rows: rows[:counted])
+            self._tokens_seen += tokens
         else:
             self._eval_totals.add(row_values(scores, losses), self.accelerator.gather_for_metrics)
         if not return_outputs:
             return loss
         with torch.no_grad():
-            padded = {key: inputs[key] for key in ("input_ids", "attention_mask", *extra_inputs)}
+            padded = {key: inputs[key] for key in ("input_ids", "attention_mask", *read_batch(inputs)[1])}
             return loss, model(**padded, use_cache=False)
 
     def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
         with self._offloading:
             return super().training_step(*args, **kwargs)
 
-    def train(self, *args: Any, **kwargs: Any) -> TrainOutput:
-        """As `Trainer.train`. Raises `FloatingPointError` if the loss or a weight stops being finite."""
-        output = super().train(*args, **kwargs)
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
+        """As `Trainer.train`, but `resume_from_checkpoint=True` passes over a checkpoint that is only half written.
+
+        Raises `FloatingPointError` if the loss or a weight stops being finite.
+        """
+        checkpoint = checkpoints.to_resume(resume_from_checkpoint, self.args.output_dir)
+        if checkpoint and self._objective.reference:
+            self._objective.reference.resume(checkpoint)
+        self._starting = True
+        output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
         checks.check_weights(self.model, self.state.global_step)
         return output
+
+    def _save_checkpoint(self, model: torch.nn.Module, trial: Any) -> None:
+        """Save between two barriers, under a marker. Older checkpoints go only once this one is whole."""
+        folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
+        checks.check_weights(self.model, self.state.global_step)
+        if self.args.should_save:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            checkpoints.marker(folder).touch()
+            if self._objective.reference:
+                self._objective.reference.save(folder)
+        self.accelerator.wait_for_everyone()
+        limit, self.args.save_total_limit = self.args.save_total_limit, None
+        try:
+            super()._save_checkpoint(model, trial)
+        finally:
+            self.args.save_total_limit = limit
+        self.accelerator.wait_for_everyone()
+        if self.args.should_save:
+            checkpoints.marker(folder).unlink(missing_ok=True)
+            rotate_checkpoints(str(folder.parent), limit, self.state.best_model_checkpoint, use_mtime=True)
 
     def log(self, logs: dict[str, float], start_time: float | None = None) -> None:
         if "loss" in logs or "train_loss" in logs:  # lines that every process logs together
@@ -234,7 +320,9 @@ class FLATTrainer(PublishingTrainer):
         prediction_loss_only: bool,
         ignore_keys: list[str] | None = None,
     ) -> tuple[Any, Tensor | None, Tensor | None]:
-        inputs = self._prepare_inputs(inputs)
+        first = self._share(self.args.eval_batch_size).first(self._eval_batches)
+        inputs = {**self._prepare_inputs(inputs), FIRST_POSITION: first}
+        self._eval_batches += 1
         with torch.no_grad(), self.compute_loss_context_manager():
             if prediction_loss_only:
                 return self.compute_loss(model, inputs), None, None
@@ -249,7 +337,7 @@ class FLATTrainer(PublishingTrainer):
         ignore_keys: list[str] | None = None,
         metric_key_prefix: str = "eval",
     ) -> EvalLoopOutput:
-        self._eval_totals = Totals()
+        self._eval_totals, self._eval_batches = Totals(), 0
         self.gather_function = self._gather_pairs
         output = super().evaluation_loop(dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix)
         output.metrics.update({f"{metric_key_prefix}_{name}": v for name, v in self._eval_totals.pop().items()})
@@ -262,9 +350,16 @@ class FLATTrainer(PublishingTrainer):
         return torch.cat(self.accelerator.gather_for_metrics(values.chunk(2)))
 
 
+def _all_sets(train_dataset: Rows, eval_dataset: Rows | dict[str, Rows] | None) -> list[Rows]:
+    others = eval_dataset.values() if isinstance(eval_dataset, dict) else [eval_dataset]
+    return [train_dataset, *(rows for rows in others if rows is not None)]
+
+
 def _settle(args: DPOConfig, model: Any) -> None:
     """Fill in the settings that depend on the model, and those that FLAT's batches rule out."""
     args.accelerator_config.dispatch_batches = False  # slicing a batch would part chosen from rejected
+    args.accelerator_config.even_batches = True  # or a process without a last batch would leave the others waiting
+    args.logging_nan_inf_filter = False  # it waits for the device, and such a loss has stopped the run already
     if args.pad_to_multiple_of == "auto":  # still so only where cuDNN's attention keeps a graph for each shape
         args.pad_to_multiple_of = 128 if model.config.get_text_config()._attn_implementation == "sdpa" else None
     if args.use_liger_kernel:  # this kernel replaces the forward pass

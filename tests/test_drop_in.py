@@ -34,7 +34,7 @@ def test_arguments_are_dpo_trainers_in_their_order():
 
 def test_config_has_every_dpo_field_and_works_bare():
     names = {f.name for f in dataclasses.fields(FLATConfig)}
-    assert names == {f.name for f in dataclasses.fields(DPOConfig)} | {"method", "divergence"}
+    assert names == {f.name for f in dataclasses.fields(DPOConfig)} | {"method", "divergence", "gamma", "retain_weight"}
     assert (FLATConfig().method, FLATConfig().divergence) == ("flat", "kl")
     assert not FLATConfig(use_cpu=True).bf16
     assert FLATConfig(use_cpu=True, bf16=True).bf16

@@ -8,8 +8,11 @@ import torch
 from ..errors import InputError
 from .texts import Text
 
+# Added by the trainer: how many of the rows count, and the first one's position among all rows of the run.
+COUNTED, FIRST_POSITION = "counted_rows", "first_position"
+
 _REQUIRED = ("input_ids", "attention_mask", "completion_mask")
-_NOT_FOR_THE_MODEL = {*_REQUIRED, "labels", "ref_chosen_logps", "ref_rejected_logps"}
+_NOT_FOR_THE_MODEL = {*_REQUIRED, COUNTED, FIRST_POSITION, "labels", "ref_chosen_logps", "ref_rejected_logps"}
 
 
 def count_rows(batch: Mapping[str, Any]) -> int:

@@ -31,6 +31,11 @@ class Limits:
     truncation_mode: str
     context: int | None
 
+    @property
+    def longest(self) -> int | None:
+        """The most tokens that reach the model in one text."""
+        return min(filter(None, (self.max_length, self.context)), default=None)
+
     def check(self, row: Mapping[str, Any]) -> Finding | None:
         """Return the gravest finding about a tokenized row's length."""
         length, prompt = longest(row), len(row["prompt_ids"])

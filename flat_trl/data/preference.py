@@ -71,6 +71,22 @@ def prepare_dataset(
     return tokenized.remove_columns("_merged")
 
 
+def with_placeholder(dataset: Any) -> Any:
+    """Fill a missing `chosen` column, for a method that never reads it: collators and checks expect both answers."""
+    if not isinstance(dataset, Dataset | IterableDataset):
+        return dataset
+    first: Row = next(iter(dataset.with_format(None)), {})
+    if "chosen" in first or not {"prompt", "rejected"} <= first.keys():
+        return dataset
+
+    def add(row: Row) -> Row:
+        text = " ?" if "-" in str(row["rejected"]) else " -"
+        return {"chosen": [{"role": "assistant", "content": text}] if isinstance(first["prompt"], list) else text}
+
+    in_memory = {"keep_in_memory": True, "load_from_cache_file": False} if isinstance(dataset, Dataset) else {}
+    return dataset.with_format(None).map(add, **in_memory)
+
+
 def _explicit(row: Row) -> Row:
     return row if "prompt" in row else {**row, **extract_prompt(dict(row))}
 

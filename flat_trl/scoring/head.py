@@ -38,7 +38,8 @@ def replaced_head(model: Any, score: Callable[[Tensor], Tensor]) -> Iterator[Non
     """While this is open, the `logits` that `model` returns are `score(hidden states)`."""
     head = model.get_output_embeddings()
     name = "_old_forward" if hasattr(head, "_old_forward") else "forward"  # inside a device map's wrapper
-    own, results = vars(head).get(name), []
+    own = vars(head).get(name)
+    results: list[Tensor] = []
 
     def put_back(_: Any, __: Any, outputs: Any) -> None:
         outputs["logits"] = results.pop()  # as they left the head, before the model scaled or capped them

@@ -1,0 +1,87 @@
+"""From a batch of forget rows to one loss for each: gathers the texts that a method needs, and scores them at once."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from ..data.batches import FIRST_POSITION, read_batch
+from ..data.texts import Text
+from ..errors import InputError
+from ..losses import kl_divergence
+from ..methods import Method, Terms
+from ..scoring import Scorer, Scores
+from .reference import Reference
+from .retain import RetainRows
+
+
+@dataclass
+class Objective:
+    """A method with its settings and its sources.
+
+    Attributes:
+        router_weight: The weight of a mixture-of-experts model's load-balancing loss.
+        longest: The most tokens that a text may have.
+    """
+
+    method: Method
+    settings: Mapping[str, Any]
+    scorer: Scorer
+    router_weight: float
+    longest: int | None
+    retain: RetainRows | None = None
+    reference: Reference | None = None
+
+    def compared(self, batch: Mapping[str, Any]) -> tuple[list[Text], dict[str, Any]]:
+        """The batch's texts that are compared with the original model, and any further model inputs."""
+        _, parts, extras = self._read(batch)
+        return _joined(parts), extras
+
+    def _read(self, batch: Mapping[str, Any]) -> tuple[list[Text], dict[str, list[Text]], dict[str, Any]]:
+        texts, extras = read_batch(batch)
+        if extras and self.method.needs_retain:
+            raise InputError(
+                f"`data_collator` returns {', '.join(extras)} for the model, which retain rows lack. Leave that out, "
+                "or use a method that needs no retain data."
+            )
+        both = {"chosen": texts[: len(texts) // 2], "rejected": texts[len(texts) // 2 :]}
+        # Further inputs have a row for each of the collator's texts, so then all of those are scored.
+        return both["rejected"], {name: both[name] for name in both if name in self.method.parts or extras}, extras
+
+    def __call__(self, model: Any, batch: Mapping[str, Any]) -> tuple[Tensor, dict[str, Scores], int]:
+        """Return the `(rows,)` losses, the scores by part, and the number of tokens."""
+        device, method = batch["input_ids"].device, self.method
+        forget, parts, extras = self._read(batch)
+        rows = len(forget)
+        terms = Terms({})
+        if self.reference is not None and method.needs_reference:
+            values = self.reference.log_probs(model, _joined(parts), device, extras)
+            terms.reference = dict(zip(parts, values.split(rows), strict=True))
+        if not model.training:
+            parts["rejected"] = forget  # what an evaluation is there to watch
+        if self.retain is not None:
+            positions = range(batch.get(FIRST_POSITION, 0), batch.get(FIRST_POSITION, 0) + rows)
+            if "random" in method.parts:
+                parts["random"] = self.retain.random_answers(forget, positions, self.longest)
+            parts["retain"] = self.retain.texts(positions, first_group=rows)
+
+        original = None
+        if self.reference is not None and method.needs_kl:
+            original = self.reference.scores(model, parts["retain"], device, logits_of=slice(None))
+        texts = _joined(parts)
+        scores = self.scorer(model, texts, device, extras, logits_of=None if original is None else slice(-rows, None))
+        terms.scores = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
+        if original is not None:
+            assert original.logits is not None and scores.logits is not None
+            by_token = kl_divergence(original.logits, scores.logits)
+            terms.retain_kl = by_token.new_zeros(original.mask.shape).masked_scatter(original.mask, by_token).sum(-1)
+
+        losses = method.loss(terms, **self.settings)
+        if scores.aux_loss is not None:
+            losses = losses + self.router_weight * scores.aux_loss
+        return losses, terms.scores, sum(len(text.ids) for text in texts)
+
+
+def _joined(parts: Mapping[str, list[Text]]) -> list[Text]:
+    return [text for own in parts.values() for text in own]

@@ -1,0 +1,63 @@
+"""Retain rows, and which of them goes with each forget row of an update."""
+
+import random
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+from datasets import Dataset
+
+from ..data.batches import read_batch
+from ..data.preference import TOKEN_COLUMNS, with_placeholder
+from ..data.texts import Text
+from ..errors import InputError
+
+
+class RetainRows:
+    """An endless, shuffled sequence of retain texts, read by position.
+
+    A row's position comes from the step and its place in the global batch, so its partner is the same however the batch
+    is split, and after a resume.
+    """
+
+    def __init__(
+        self, dataset: Any, prepare: Callable[[Dataset, str], Any], collate: Callable[[Any], Any], seed: int
+    ) -> None:
+        if not isinstance(dataset, Dataset):
+            raise TypeError(
+                f"retain_dataset must be a `datasets.Dataset`, not {type(dataset).__name__}. Pick a split, or read "
+                "part of a stream with `Dataset.from_list(list(stream.take(10_000)))`."
+            )
+        # `rejected` is what `load_forget_dataset` calls the answer in any file.
+        answer = "completion" if "completion" in dataset.column_names else "rejected"
+        if not {"prompt", answer} <= set(dataset.column_names):
+            raise InputError(
+                f"retain_dataset needs `prompt` and `completion`. It has: {', '.join(dataset.column_names)}."
+            )
+        used = [name for name in ("prompt", answer, "tools", "chat_template_kwargs") if name in dataset.column_names]
+        rows = dataset.select_columns(used).rename_columns({answer: "rejected"} if answer != "rejected" else {})
+        try:
+            self._rows = prepare(with_placeholder(rows), "retain_dataset").select_columns(TOKEN_COLUMNS)
+        except InputError as error:
+            raise InputError(str(error).replace("`rejected`", f"`{answer}`")) from None
+        self._collate, self._seed = collate, seed
+
+    def texts(self, positions: Sequence[int], first_group: int, draw: str = "retain") -> list[Text]:
+        """The texts at `positions`. Each name of a `draw` has an order of its own."""
+        size = len(self._rows)
+        numbers = [_order(f"{self._seed} {draw} {at // size}", size)[at % size] for at in positions]
+        texts = read_batch(self._collate([self._rows[number] for number in numbers]))[0][len(numbers) :]
+        return [Text(text.ids, text.targets, first_group + n) for n, text in enumerate(texts)]
+
+    def random_answers(self, forget: Sequence[Text], positions: Sequence[int], limit: int | None) -> list[Text]:
+        """Each forget prompt with a retain row's completion, as much of it as fits in `limit` tokens."""
+        texts = []
+        for text, donor in zip(forget, self.texts(positions, 0, "random"), strict=True):
+            prompt, answer = text.ids[: text.targets[0]], donor.ids[donor.targets[0] :]
+            texts.append(Text.of(prompt, answer if limit is None else answer[: limit - len(prompt)], text.group))
+        return texts
+
+
+@lru_cache(maxsize=8)
+def _order(seed: str, size: int) -> list[int]:
+    return random.Random(seed).sample(range(size), size)
