@@ -45,8 +45,14 @@ def check_writable(folder: Path, option: str) -> None:
         raise InputError(f"{nearest} is not a folder that can be written to. Choose another {option}.")
 
 
+def holds_a_model(folder: Path) -> bool:
+    """Whether a model or an adapter, or what is left of one, is saved in `folder` itself."""
+    names = ("config.json", "adapter_model.*", "adapter_config.json", "model*.safetensors", "pytorch_model*.bin")
+    return any(any(folder.glob(name)) for name in names)
+
+
 def check_output_folder(folder: Path, resuming: bool) -> None:
     """Refuse a folder that cannot be written to, or that holds a model."""
     check_writable(folder, "--output_dir")
-    if not resuming and any((folder / name).exists() for name in ("config.json", "adapter_config.json")):
+    if not resuming and holds_a_model(folder):
         raise InputError(f"{folder} already holds a model. Choose another --output_dir, or delete that one.")

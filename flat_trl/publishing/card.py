@@ -1,16 +1,36 @@
-"""The README that is saved with an unlearned model. It holds settings, and nothing of the data."""
+"""The README of an unlearned model. It holds settings and numbers, and nothing of the data."""
 
-import os
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from huggingface_hub import ModelCard, ModelCardData
+from huggingface_hub import ModelCardData
+
+from .. import __version__
+from .files import hub_name
+from .record import Record
 
 TAGS = ["trl", "flat", "unlearning"]
 
-_ADAPTER = (
-    "This is an adapter. **Whoever removes it has the original model back.** Merge it into the weights before you "
-    "hand the model to anyone who must not see what was forgotten.\n\n"
+_KINDS = {
+    "model": "",
+    "adapter": (
+        "This is an adapter. **Whoever removes it has the original model back.** Merge it into the weights before you "
+        "hand the model to anyone who must not see what was forgotten."
+    ),
+    "merged": "It was trained as an adapter, which is merged into these weights.",
+}
+_REINFORCED = (
+    "**This model has not forgotten: it knows the forget data better than the original does.** It is an ingredient of "
+    "unlearning by task vectors. Do not hand it to anyone who must not see that data."
+)
+_HISTORY = (
+    "Checkpoints were uploaded during training. **They are only partly unlearned, and stay in the history of the "
+    "repository that they went to**, until that history is squashed."
+)
+_MEASURES = (
+    "Probability is the geometric mean over an answer's tokens. ROUGE-L is the share of the true answer that the "
+    "greedy answer recalls. Both are means over rows, asked in the wording of training."
 )
 _CITATION = """\
 ```bibtex
@@ -21,30 +41,78 @@ _CITATION = """\
     booktitle = {International Conference on Learning Representations},
     year      = {2025}
 }
-```
-"""
+```"""
 
 
-def build_card(
-    name: str, base_model: str, dataset: str | None, tags: list[str], is_adapter: bool, settings: Mapping[str, Any]
-) -> ModelCard:
-    """Build the card. A base model or data set that is a local path is left out: it means nothing on the Hub."""
+def build_card(record: Record, repo_id: str | None = None) -> str:
+    """The card for the repository `repo_id`, or for a folder."""
     data = ModelCardData(
-        model_name=name,
-        base_model=_on_hub(base_model),
-        datasets=_on_hub(dataset),
-        library_name="peft" if is_adapter else "transformers",
+        model_name=_line(record.model_name or (repo_id or "").rpartition("/")[2]) or None,
+        base_model=record.base_model,
+        datasets=hub_name(record.dataset_name),
+        library_name="peft" if record.kind == "adapter" else "transformers",
         pipeline_tag="text-generation",
-        tags=list(dict.fromkeys([*TAGS, *tags])),
+        tags=list(dict.fromkeys(map(_line, [*TAGS, *record.tags]))),
     )
-    table = "".join(f"| `{key}` | {value} |\n" for key, value in settings.items())
-    return ModelCard(
-        f"---\n{data.to_yaml()}\n---\n\n# A model unlearned with FLAT\n\n"
-        "Trained with flat-trl to stop giving certain answers, by the method of "
-        "[Wang et al. (2025)](https://huggingface.co/papers/2410.11143). That is no proof that the knowledge is erased."
-        f"\n\n{_ADAPTER if is_adapter else ''}| Setting | Value |\n| --- | --- |\n{table}\n## Citation\n\n{_CITATION}"
-    )
+    settings = [(_code(key), _code(value)) for key, value in record.settings.items()]
+    results = [(label, number(before), number(after)) for label, before, after in record.results]
+    parts = [
+        f"---\n{data.to_yaml()}\n---",
+        *_introduction(record),
+        _KINDS[record.kind],
+        _HISTORY if record.pushed_checkpoints else "",
+        f"## Loading\n\n```python\n{_loading(record, repo_id or 'path/to/this/folder')}\n```",
+        f"## Results\n\n{_table(('Measure', 'Before', 'After'), results)}\n\n{_MEASURES}" if results else "",
+        f"## Settings\n\n{_table(('Setting', 'Value'), settings)}",
+        f"## Citation\n\n{_CITATION}",
+    ]
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
-def _on_hub(name: str | None) -> str | None:
-    return name if name and not os.path.exists(name) else None
+def _introduction(record: Record) -> list[str]:
+    title, summary = "FLAT", "It needs only the data to forget."
+    base = _code(record.base_model) if record.base_model else "a model that was loaded from a folder"
+    origin = f"It was made from {base} with flat-trl {__version__}. The method is {title}. {summary}"
+    if record.dataset_name:
+        origin += f" The data set is {_code(record.dataset_name)}."
+    if record.method == "reinforce":
+        return ["# A model reinforced on the data to forget", _REINFORCED, origin]
+    unfinished = f"**This is a checkpoint from step {record.unfinished_step}. It is only partly unlearned.**"
+    return [
+        f"# A model unlearned with {title}",
+        unfinished if record.unfinished_step is not None else "",
+        "This model was trained to stop giving certain answers. That is no proof that the knowledge is erased.",
+        origin,
+    ]
+
+
+def _loading(record: Record, name: str) -> str:
+    lines = ["from transformers import AutoModelForCausalLM, AutoTokenizer", ""]
+    lines.append(f"tokenizer = AutoTokenizer.from_pretrained({name!r})")
+    if record.kind != "adapter":
+        return "\n".join([*lines, f"model = AutoModelForCausalLM.from_pretrained({name!r})"])
+    lines.append(f"base = AutoModelForCausalLM.from_pretrained({record.base_model or 'path/to/the/original'!r})")
+    return "\n".join(["from peft import PeftModel", *lines, f"model = PeftModel.from_pretrained(base, {name!r})"])
+
+
+def number(value: float | None) -> str:
+    """A measure as cards and the terminal show it."""
+    if value is None:
+        return "-"
+    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3f}"
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
+
+
+def _line(text: str) -> str:
+    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
+
+
+def _code(value: Any) -> str:
+    """A code span, in which Markdown and HTML are only text."""
+    text = _line(str(value))
+    fence = "`" * (max(map(len, re.findall("`+", text)), default=0) + 1)
+    return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"

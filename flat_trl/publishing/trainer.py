@@ -1,36 +1,206 @@
 """The part of `FLATTrainer` that saves and publishes."""
 
+import warnings
+from concurrent.futures import Future, wait
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from accelerate.utils import is_peft_model
-from huggingface_hub import ModelCard
+from huggingface_hub import CommitInfo
 from transformers import Trainer
+from transformers.trainer_utils import TrainOutput
 
 from .. import checks
-from .card import build_card
+from ..storage import holds_a_model
+from .background import start_upload
+from .files import ADAPTER_CONFIG, hub_name, looks_like_a_path, saved_files
+from .folder import readme_untouched, write_card
+from .hub import Destination
+from .record import Record
+
+_SETTINGS = ("learning_rate", "lr_scheduler_type", "weight_decay", "seed")
+_LORA_SETTINGS = {"r": "lora_r", "lora_alpha": "lora_alpha"}
 
 
 class PublishingTrainer(Trainer):
-    """A `Trainer` whose saved models carry a card."""
+    """A `Trainer` whose saved models carry a card, and which uploads the model's files but never a whole folder."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._card_fields: dict[str, Any] = {}
+        self._upload: Future[CommitInfo] | None = None  # the last in the queue
+        self._owns_output = False
+
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
+        if self.is_world_process_zero():
+            self._warn_before_training(bool(resume_from_checkpoint))
+        try:
+            return super().train(resume_from_checkpoint, *args, **kwargs)
+        finally:
+            self._wait_for_uploads()
+
+    def _warn_before_training(self, resuming: bool) -> None:
+        # Not an error: `save_model` is the caller's word to write there, and scripts are run twice.
+        if not (resuming or self._owns_output) and holds_a_model(Path(self.args.output_dir)):
+            warnings.warn(
+                f"{self.args.output_dir} already holds a model. Training leaves it alone, but `save_model()` and "
+                "`push_to_hub()` replace it. Choose another `output_dir` to keep it.",
+                stacklevel=4,
+            )
+        if not self._pushes_checkpoints():
+            return
+        note = "Each checkpoint is uploaded. It is only partly unlearned, and stays in the repository's history."
+        if self.args.hub_strategy != "every_save":
+            note += " Only its model is uploaded, so training cannot resume from the Hub."
+        warnings.warn(f"{note} Set `hub_strategy='end'` to publish only the finished model.", stacklevel=4)
+
+    # Saving
 
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """As `Trainer.save_model`, with a model card. Weights that are not finite are never saved."""
         checks.check_weights(self.model, self.state.global_step)
         folder = Path(output_dir or self.args.output_dir)
-        if self.args.should_save and not (folder / "README.md").exists():
-            self._card(None, None, []).save(folder / "README.md")
-        super().save_model(output_dir, _internal_call)
+        if folder.resolve() == Path(self.args.output_dir).resolve():
+            self._wait_for_uploads()  # one may be reading these files
+            self._owns_output = True
+        with readme_untouched(folder) if self.args.should_save else nullcontext():
+            super().save_model(output_dir, _internal_call=True)
+        if self.args.should_save:
+            model = self._unwrapped()
+            files = saved_files(folder, self.processing_class, model.peft_config if _is_adapter(model) else ())
+            _set_aside_what_shadows(folder, files)
+            write_card(folder, replace(self._record(), files=files))
+        if self.args.push_to_hub and not _internal_call:
+            self.push_to_hub(commit_message="Model save")
 
     def create_model_card(
         self, model_name: str | None = None, dataset_name: str | None = None, tags: str | list[str] | None = None
     ) -> None:
         """Write `README.md` to the output folder. The arguments are `DPOTrainer.create_model_card`'s."""
+        self._describe(model_name, dataset_name, tags)
         if self.is_world_process_zero():
-            card = self._card(model_name, dataset_name, [tags] if isinstance(tags, str) else list(tags or []))
-            card.save(Path(self.args.output_dir) / "README.md")
+            folder = Path(self.args.output_dir)
+            # A model that someone else saved there must not be published under this run's card.
+            saved = Record.find(folder) if self._owns_output else None
+            write_card(folder, replace(self._record(), files=saved.files if saved else []), overwrite=True)
 
-    def _card(self, model_name: str | None, dataset_name: str | None, tags: list[str]) -> ModelCard:
-        model = self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
-        name = model_name or Path(self.args.hub_model_id or self.args.output_dir).name
-        settings = {"divergence": getattr(self.args, "divergence", "kl"), "learning_rate": self.args.learning_rate}
-        return build_card(name, model.config.name_or_path, dataset_name, tags, is_peft_model(model), settings)
+    def _describe(
+        self, model_name: str | None = None, dataset_name: str | None = None, tags: str | list[str] | None = None
+    ) -> None:
+        given = {
+            "model_name": model_name,
+            "dataset_name": None if looks_like_a_path(dataset_name or "") else dataset_name,
+            "tags": [tags] if isinstance(tags, str) else list(tags or []),
+        }
+        self._card_fields.update({key: value for key, value in given.items() if value})
+
+    def _record(self) -> Record:
+        model, args, state = self._unwrapped(), self.args, self.state
+        settings = {
+            "divergence": getattr(args, "divergence", "kl"),
+            **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _SETTINGS},
+            "rows_per_step": args.train_batch_size * args.gradient_accumulation_steps * args.world_size,
+            "steps": state.global_step,
+            "epochs": round(state.epoch or 0, 2),
+        }
+        if _is_adapter(model):
+            adapter = vars(next(iter(model.peft_config.values())))
+            settings.update({name: adapter[key] for key, name in _LORA_SETTINGS.items() if key in adapter})
+        return Record(
+            getattr(args, "method", "flat"),
+            settings,
+            hub_name(model.config.name_or_path),
+            "adapter" if _is_adapter(model) else "model",
+            unfinished_step=state.global_step if self.is_in_train and state.global_step < state.max_steps else None,
+            pushed_checkpoints=self._pushes_checkpoints(),
+            **self._card_fields,
+        )
+
+    def _unwrapped(self) -> Any:
+        return self.accelerator.unwrap_model(self.model, keep_torch_compile=False)
+
+    # Publishing
+
+    def push_to_hub(
+        self,
+        commit_message: str | None = "End of training",
+        blocking: bool = True,
+        token: str | None = None,
+        revision: str | None = None,
+        private: bool | None = None,
+        **kwargs: Any,
+    ) -> CommitInfo | Future[CommitInfo] | None:
+        """As `Trainer.push_to_hub`, but uploads only the model, its tokenizer and a generated card.
+
+        `kwargs` are the arguments of `create_model_card`.
+        """
+        self.callback_handler.on_push_begin(self.args, self.state, self.control)
+        self._describe(**kwargs)
+        self.save_model(_internal_call=True)  # first, so that no trouble with the Hub can cost the model
+        if not self.is_world_process_zero():
+            return None
+        folder, message = Path(self.args.output_dir), commit_message or "End of training"
+        if self.hub_model_id is None:
+            with self._destination(token, revision, private).advising_retry(folder):
+                self.init_hf_repo(token=token, private=private)
+        destination = self._destination(token, revision, private)
+        files = destination.files(folder, Record.load(folder))
+        if not blocking:
+            self._upload = start_upload(destination, files, message, folder, destination.retry_advice(folder))
+            return self._upload
+        with destination.advising_retry(folder):
+            return destination.commit(files, message)
+
+    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
+        """Replaces `Trainer`'s, which uploads the whole output folder and has no public switch for that."""
+        args, step = self.args, self.state.global_step
+        busy = self._upload is not None and not self._upload.done()
+        if not (self.is_world_process_zero() and args.hub_strategy != "end"):
+            return
+        if busy and not args.hub_always_push and args.hub_strategy != "all_checkpoints" and step < self.state.max_steps:
+            return
+        self.callback_handler.on_push_begin(args, self.state, self.control)
+        folder, destination = Path(checkpoint_folder), self._destination()
+        self._upload = start_upload(
+            destination,
+            destination.files(folder, Record.load(folder)),
+            f"Training in progress, step {step}",
+            Path(args.output_dir),
+            "Training goes on. " + destination.retry_advice(Path(args.output_dir) / f"checkpoint-{step}"),
+            {"checkpoint": "last-checkpoint", "all_checkpoints": f"checkpoint-{step}"}.get(args.hub_strategy.value),
+        )
+
+    def _pushes_checkpoints(self) -> bool:
+        return self.args.push_to_hub and self.args.hub_strategy != "end" and self.args.save_strategy != "no"
+
+    def _destination(
+        self, token: str | None = None, revision: str | None = None, private: bool | None = None
+    ) -> Destination:
+        args = self.args
+        return Destination(
+            self.hub_model_id or args.hub_model_id or Path(args.output_dir).absolute().name,
+            args.hub_private_repo if private is None else private,
+            revision or args.hub_revision,
+            token or args.hub_token,
+        )
+
+    def _wait_for_uploads(self) -> None:
+        if self._upload is not None:
+            wait([self._upload])
+
+
+def _is_adapter(model: Any) -> bool:
+    """Whether only an adapter is saved. `from_pretrained` and `add_adapter` attach one without a `PeftModel`."""
+    return is_peft_model(model) or bool(getattr(model, "_hf_peft_config_loaded", False))
+
+
+def _set_aside_what_shadows(folder: Path, files: list[str]) -> None:
+    """Rename an earlier model's files that `from_pretrained` would prefer to the weights just saved."""
+    if not any(name.startswith("model.safetensors") for name in files):
+        return
+    for name in {ADAPTER_CONFIG, "model.safetensors"} - set(files):
+        if (folder / name).exists():
+            (folder / name).replace(folder / f"{name}.replaced")
+            warnings.warn(f"An earlier model's {folder / name} is now {name}.replaced.", stacklevel=3)
