@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import warnings
 from collections.abc import Callable, Sequence
 from importlib import import_module
 
@@ -33,10 +34,17 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def run(command: Callable[[], None]) -> None:
     """Call `command`. What the user can put right ends it with a message, not a traceback."""
+    usual, warnings.formatwarning = warnings.formatwarning, _plain_warning
     try:
         command()
-    except (InputError, FloatingPointError) as error:
-        sys.exit(f"Error: {error}")
+    except (InputError, FloatingPointError, OSError) as error:  # such as a full disk
+        sys.exit("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]))
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)
         sys.exit(130)
+    finally:
+        warnings.formatwarning = usual
+
+
+def _plain_warning(message: Warning | str, *args: object, **kwargs: object) -> str:
+    return f"Warning: {message}\n"  # without the file and the line of source, which tell a user nothing

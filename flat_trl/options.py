@@ -1,7 +1,9 @@
 """What the command lines share: TRL's parser, and the options that say how a model is asked."""
 
+import difflib
+import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import yaml
@@ -21,16 +23,38 @@ def parse(
     """Read the command line and any `--config` file into one instance of each dataclass in `groups`."""
     from trl import TrlParser
 
-    parser = TrlParser(tuple(groups), prog=prog, description=description)
+    # The usual usage line, which argparse repeats above each error, lists some 200 flags.
+    parser = TrlParser(tuple(groups), prog=prog, description=description, usage="%(prog)s [--config FILE] [OPTION ...]")
     parser.set_defaults(**defaults)
+    words = list(sys.argv[1:] if argv is None else argv)
+    words = [part for word in words for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     try:
-        return tuple(parser.parse_args_and_config(argv))
+        *parsed, from_file, from_line = parser.parse_args_and_config(
+            words, return_remaining_strings=True, separate_remaining_strings=True
+        )
     except InputError:
         raise
     except IndexError:
         raise InputError("--config needs the name of a YAML file.") from None
-    except (OSError, ValueError, yaml.YAMLError) as error:
+    except (OSError, ValueError, TypeError, AttributeError, ImportError, yaml.YAMLError) as error:
         raise InputError(f"The options cannot be read: {error}") from error
+    if unknown := from_file[::2] + from_line:
+        names = [f"--{flag.name}" for group in groups for flag in fields(group)]
+        near = difflib.get_close_matches(unknown[0].partition("=")[0], names, n=1, cutoff=0.75)
+        cure = f"Did you mean {near[0]}?" if near else "See --help."
+        raise InputError(f"Unknown option {unknown[0]}{' in the --config file' * bool(from_file)}. {cure}")
+    _check_numbers(groups, parsed)
+    return tuple(parsed)
+
+
+def _check_numbers(groups: Sequence[type], parsed: Sequence[Any]) -> None:
+    """argparse converts only text, so a list or a fraction from a YAML file would pass as any number."""
+    kinds: dict[Any, Any] = {int: int, float: int | float}
+    for group, values in zip(groups, parsed, strict=True):
+        for flag in fields(group):
+            if flag.type in kinds and not isinstance(getattr(values, flag.name), kinds[flag.type] | None):
+                whole = "whole " * (flag.type is int)
+                raise InputError(f"`{flag.name}` must be a {whole}number. Correct it in the --config file.")
 
 
 @dataclass

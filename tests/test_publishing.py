@@ -195,6 +195,13 @@ def test_text_that_the_user_passes_stays_text(hub, out):
     assert "`` a `b` <script> --- # [c](d) ``" in parsed.text and parsed.text.count("<script>") == 1
 
 
+def test_the_card_names_the_method_and_says_when_it_does_not_unlearn(hub, out):
+    trained(out, method="simnpo", beta=0.25).push_to_hub()
+    assert "unlearned with SimNPO" in card(hub) and "| `beta` | `0.25` |" in card(hub) and "divergence" not in card(hub)
+    trained(out, method="reinforce").push_to_hub()
+    assert "knows the forget data better" in card(hub) and "unlearned with" not in card(hub)
+
+
 def test_an_earlier_model_shadows_the_new_one_neither_there_nor_here(hub, tmp_path, out):
     trained(out, tiny.saved_model(tmp_path / "base"), lora=True).push_to_hub()
     hub.files(REPO).update({"LICENSE": b"", "pytorch_model.bin": b"", "model-00001-of-00002.safetensors": b""})

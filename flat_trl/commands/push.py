@@ -3,7 +3,7 @@
 import argparse
 from collections.abc import Sequence
 
-from ..publishing.hub import push
+from .. import publishing
 
 
 def main(argv: Sequence[str]) -> None:
@@ -17,7 +17,7 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--hub_revision", help="The branch. By default main.")
     parser.add_argument("--hub_token", help="By default the one from `hf auth login` or HF_TOKEN.")
     args = parser.parse_args(argv)
-    commit = push(
+    commit = publishing.push(
         args.folder, args.hub_model_id, private=args.hub_private_repo, revision=args.hub_revision, token=args.hub_token
     )
     print(f"Published as {commit.repo_url}")

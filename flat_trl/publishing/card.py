@@ -7,6 +7,9 @@ from typing import Any
 from huggingface_hub import ModelCardData
 
 from .. import __version__
+from ..display import number, one_line
+from ..errors import InputError
+from ..methods import METHODS
 from .files import hub_name
 from .record import Record
 
@@ -47,12 +50,12 @@ _CITATION = """\
 def build_card(record: Record, repo_id: str | None = None) -> str:
     """The card for the repository `repo_id`, or for a folder."""
     data = ModelCardData(
-        model_name=_line(record.model_name or (repo_id or "").rpartition("/")[2]) or None,
+        model_name=one_line(record.model_name or (repo_id or "").rpartition("/")[2]) or None,
         base_model=record.base_model,
         datasets=hub_name(record.dataset_name),
         library_name="peft" if record.kind == "adapter" else "transformers",
         pipeline_tag="text-generation",
-        tags=list(dict.fromkeys(map(_line, [*TAGS, *record.tags]))),
+        tags=list(dict.fromkeys(map(one_line, [*TAGS, *record.tags]))),
     )
     settings = [(_code(key), _code(value)) for key, value in record.settings.items()]
     results = [(label, number(before), number(after)) for label, before, after in record.results]
@@ -64,15 +67,17 @@ def build_card(record: Record, repo_id: str | None = None) -> str:
         f"## Loading\n\n```python\n{_loading(record, repo_id or 'path/to/this/folder')}\n```",
         f"## Results\n\n{_table(('Measure', 'Before', 'After'), results)}\n\n{_MEASURES}" if results else "",
         f"## Settings\n\n{_table(('Setting', 'Value'), settings)}",
-        f"## Citation\n\n{_CITATION}",
+        f"## Citation\n\nflat-trl follows this paper, for FLAT and for the methods it is compared with.\n\n{_CITATION}",
     ]
     return "\n\n".join(filter(None, parts)) + "\n"
 
 
 def _introduction(record: Record) -> list[str]:
-    title, summary = "FLAT", "It needs only the data to forget."
+    if record.method not in METHODS:
+        raise InputError(f"This flat-trl does not know the method {record.method!r}. Upgrade flat-trl.")
+    title, summary = METHODS[record.method].title, METHODS[record.method].summary
     base = _code(record.base_model) if record.base_model else "a model that was loaded from a folder"
-    origin = f"It was made from {base} with flat-trl {__version__}. The method is {title}. {summary}"
+    origin = f"It was made from {base} with flat-trl {__version__}. The method is {title}: {summary}."
     if record.dataset_name:
         origin += f" The data set is {_code(record.dataset_name)}."
     if record.method == "reinforce":
@@ -95,24 +100,13 @@ def _loading(record: Record, name: str) -> str:
     return "\n".join(["from peft import PeftModel", *lines, f"model = PeftModel.from_pretrained(base, {name!r})"])
 
 
-def number(value: float | None) -> str:
-    """A measure as cards and the terminal show it."""
-    if value is None:
-        return "-"
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3f}"
-
-
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
 
 
-def _line(text: str) -> str:
-    return " ".join("".join(c if c.isprintable() else " " for c in text).split())
-
-
 def _code(value: Any) -> str:
     """A code span, in which Markdown and HTML are only text."""
-    text = _line(str(value))
+    text = one_line(str(value))
     fence = "`" * (max(map(len, re.findall("`+", text)), default=0) + 1)
     return f"{fence} {text} {fence}" if "`" in text else f"`{text}`"

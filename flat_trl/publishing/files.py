@@ -22,9 +22,14 @@ _SETTINGS = re.compile(
 _NAMES_A_PLACE = re.compile(r"(^|_)(path|file|dir|folder)$")
 
 
+def is_weights(name: str) -> bool:
+    """Whether this is the name of a file of weights, or of their index."""
+    return bool(_WEIGHTS.fullmatch(name))
+
+
 def is_loaded(name: str) -> bool:
     """Whether `from_pretrained` reads a file of this name, so that an old one would mix with a new model."""
-    return bool(_WEIGHTS.fullmatch(name) or _SETTINGS.fullmatch(name))
+    return is_weights(name) or bool(_SETTINGS.fullmatch(name))
 
 
 def saved_files(folder: Path, processing_class: Any, adapters: Iterable[str]) -> list[str]:
@@ -66,7 +71,7 @@ def contents(folder: Path, record: Record) -> dict[str, Path | bytes]:
     if outside := [name for name in record.files if Path(name).anchor or ".." in Path(name).parts]:
         raise InputError(f"{folder / RECORD_FILE} names {outside[0]}, outside its folder. Save the model again.")
     missing = [name for name in record.files if not (folder / name).is_file()]
-    if missing or not any(_WEIGHTS.fullmatch(Path(name).name) for name in record.files):
+    if missing or not any(is_weights(Path(name).name) for name in record.files):
         raise InputError(
             f"The model in {folder} lacks {', '.join(missing) or 'its weights'}. Save it again; with FSDP, as a "
             "FULL_STATE_DICT."

@@ -14,7 +14,7 @@ from huggingface_hub.utils import httpx
 from .. import __version__
 from ..errors import InputError
 from .card import build_card
-from .files import contents, is_loaded
+from .files import contents, is_loaded, is_weights
 from .folder import README, has_own_readme
 from .record import Record
 
@@ -47,15 +47,19 @@ class Destination:
             raise InputError(f"Nothing can be published as {self.repo_id!r}. {reason}") from error
         return replace(self, repo_id=repo_id)
 
-    def check_is_not_base(self, base_model: str | None) -> None:
-        """Refuse to put an adapter in the place of the model that it needs."""
-        if (base_model or "").lower() == self.repo_id.lower():
-            raise InputError(f"The adapter would replace its base model {base_model}. Choose another hub_model_id.")
+    def holds_weights(self) -> bool:
+        """Whether the default branch has a model, which whoever can read the repository can get back later."""
+        return any(map(is_weights, self._api().list_repo_files(self.repo_id)))
+
+    def check_is_not(self, *originals: str | None) -> None:
+        """Refuse to publish in the place of a model that the result was made from."""
+        if self.repo_id.lower() in (name.lower() for name in originals if name):
+            raise InputError(f"The upload would replace its base model {self.repo_id}. Choose another hub_model_id.")
 
     def files(self, folder: Path, record: Record) -> Files:
         """What is uploaded of `folder`. The card is built anew, because the folder's README may hold anything."""
         if record.kind == "adapter":
-            self.check_is_not_base(record.base_model)
+            self.check_is_not(record.base_model)  # the adapter needs it
             if record.base_model is None:
                 warnings.warn(
                     "The adapter's base model is a local folder, which the upload does not name. Only those who have "

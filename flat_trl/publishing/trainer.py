@@ -13,6 +13,7 @@ from transformers import Trainer
 from transformers.trainer_utils import TrainOutput
 
 from .. import checks
+from ..config import method_name, method_settings
 from ..storage import holds_a_model
 from .background import start_upload
 from .files import ADAPTER_CONFIG, hub_name, looks_like_a_path, saved_files
@@ -21,7 +22,7 @@ from .hub import Destination
 from .record import Record
 
 _SETTINGS = ("learning_rate", "lr_scheduler_type", "weight_decay", "seed")
-_LORA_SETTINGS = {"r": "lora_r", "lora_alpha": "lora_alpha"}
+_LORA_SETTINGS = {"r": "lora_r", "lora_alpha": "lora_alpha", "revision": "base_model_revision"}
 
 
 class PublishingTrainer(Trainer):
@@ -33,7 +34,7 @@ class PublishingTrainer(Trainer):
         self._upload: Future[CommitInfo] | None = None  # the last in the queue
         self._owns_output = False
 
-    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
+    def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> TrainOutput:
         if self.is_world_process_zero():
             self._warn_before_training(bool(resume_from_checkpoint))
         try:
@@ -99,7 +100,7 @@ class PublishingTrainer(Trainer):
     def _record(self) -> Record:
         model, args, state = self._unwrapped(), self.args, self.state
         settings = {
-            "divergence": getattr(args, "divergence", "kl"),
+            **method_settings(args),
             **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _SETTINGS},
             "rows_per_step": args.train_batch_size * args.gradient_accumulation_steps * args.world_size,
             "steps": state.global_step,
@@ -107,9 +108,9 @@ class PublishingTrainer(Trainer):
         }
         if _is_adapter(model):
             adapter = vars(next(iter(model.peft_config.values())))
-            settings.update({name: adapter[key] for key, name in _LORA_SETTINGS.items() if key in adapter})
+            settings.update({name: adapter[key] for key, name in _LORA_SETTINGS.items() if adapter.get(key)})
         return Record(
-            getattr(args, "method", "flat"),
+            method_name(args),
             settings,
             hub_name(model.config.name_or_path),
             "adapter" if _is_adapter(model) else "model",

@@ -1,0 +1,110 @@
+"""The options of `flat-trl unlearn`, and their defaults."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+from trl import ModelConfig
+
+from ..config import FLATConfig
+from ..data.file_options import FileOptions
+from ..errors import InputError
+from ..methods import METHODS
+from ..options import PromptOptions, option
+from ..options import parse as parse_flags
+from ..templates.options import TemplateOptions
+
+# Where these differ from `FLATConfig`'s.
+_DEFAULTS = {
+    "output_dir": "",  # there is none
+    "learning_rate": None,  # one of the two below
+    "num_train_epochs": 6.0,
+    "lr_scheduler_type": "constant",
+    "save_strategy": "no",
+    "max_length": None,  # what is cut off is not forgotten
+}
+_FULL_RATE, _LORA_RATE = 3e-5, 5e-4
+
+
+@dataclass
+class UnlearnOptions(TemplateOptions, FileOptions, PromptOptions):
+    """The options beside `FLATConfig`'s and `ModelConfig`'s."""
+
+    forget: str = option("", "What to forget: a file of questions and answers, chats or text, a folder, or a Hub name.")
+    retain: str | None = option(None, "What the model should still know. Trained on only if the method needs it.")
+    holdout: str | None = option(None, "Rows like those to forget that the model never saw, for membership inference.")
+    merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
+    overwrite_output_dir: bool = option(False, "Replace the model and the checkpoints that --output_dir holds.")
+    max_eval_rows: int = option(200, "Measure at most so many rows of each file, evenly spaced. All are trained on.")
+    max_new_tokens: int = option(128, "The tokens of each answer that are generated and compared, for ROUGE-L.")
+    cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, under `accelerate launch` too.")
+
+    def __post_init__(self) -> None:
+        PromptOptions.__post_init__(self)
+        TemplateOptions.__post_init__(self)
+
+
+Settings = tuple[UnlearnOptions, FLATConfig, ModelConfig]
+_GROUPS = (UnlearnOptions, FLATConfig, ModelConfig)
+
+
+def parse(argv: Sequence[str]) -> Settings:
+    """Read the command line and any `--config` file."""
+    description = (
+        "Make a model forget the content of a file: --model_name_or_path MODEL --forget FILE --output_dir OUT. The "
+        f"learning rate is {_FULL_RATE:g} by default, and {_LORA_RATE:g} with --use_peft."
+    )
+    return _settled(*parse_flags(_GROUPS, argv, description, "flat-trl unlearn", **_DEFAULTS))
+
+
+def from_keywords(keywords: dict[str, Any]) -> Settings:
+    """The same from a dict of the flags' names and values."""
+    given = {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in keywords.items()}
+    values = {**_DEFAULTS, **given}
+    names = [{field.name for field in fields(group) if field.init} for group in _GROUPS]
+    if unknown := sorted(set(values).difference(*names)):
+        raise InputError(f"Unknown options: {', '.join(unknown)}. See `flat-trl unlearn --help`.")
+    parts: list[Any] = [
+        group(**{name: values[name] for name in own & set(values)}) for group, own in zip(_GROUPS, names, strict=True)
+    ]
+    return _settled(*parts)
+
+
+def _settled(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> Settings:
+    if args.learning_rate is None:
+        args.learning_rate = _LORA_RATE if model.use_peft else _FULL_RATE
+    _check_values({**vars(options), **vars(args), **vars(model)})
+    _check_combination(options, args, model)
+    return options, args, model
+
+
+def _check_values(values: dict[str, Any]) -> None:
+    if missing := [f"--{name}" for name in ("model_name_or_path", "forget", "output_dir") if not values[name]]:
+        raise InputError(f"Give {' and '.join(missing)}. See `flat-trl unlearn --help`.")
+    for name in ("model_name_or_path", "forget", "retain", "holdout", "hub_model_id"):
+        if values[name] == "" or not isinstance(values[name], str | None):
+            raise InputError(f"--{name} must be one name or path. In a --config file, put it in quotes.")
+    counts = ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps", "max_length")
+    for name in ("learning_rate", "num_train_epochs", "max_eval_rows", "max_new_tokens", "cpu_threads", *counts):
+        if values[name] is not None and not 0 < values[name] < float("inf"):
+            raise InputError(f"--{name} must be above 0.")
+
+
+def _check_combination(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> None:
+    if args.method == "reinforce":
+        raise InputError("--method reinforce teaches a model the forget data better. Choose one that unlearns.")
+    if METHODS[args.method].needs_retain and not options.retain:
+        raise InputError(f"--method {args.method} trains on rows to keep. Give --retain FILE, or use --method flat.")
+    if not model.use_peft and (options.merge_adapter or model.load_in_4bit or model.load_in_8bit):
+        raise InputError("--merge_adapter, --load_in_4bit and --load_in_8bit need an adapter. Add --use_peft.")
+    if args.eval_strategy != "no":
+        raise InputError("The model is measured once, after unlearning. Leave out --eval_strategy.")
+    sharded = os.environ.get("FSDP_STATE_DICT_TYPE", "FULL_STATE_DICT") != "FULL_STATE_DICT"
+    if sharded or getattr(args.deepspeed_plugin, "zero_stage", None) == 3:
+        raise InputError("One process reads back the saved model. Use ZeRO-2, or FSDP with FULL_STATE_DICT.")
+    if args.save_strategy == "no" and args.save_steps != FLATConfig.save_steps:
+        warnings.warn("--save_steps has no effect without --save_strategy steps.", stacklevel=2)
+    if args.hub_model_id and not args.push_to_hub:
+        warnings.warn("--hub_model_id has no effect without --push_to_hub.", stacklevel=2)

@@ -1,0 +1,66 @@
+"""The output folder. An earlier model stays in it until the new one is whole."""
+
+import re
+import shutil
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+
+from ..errors import InputError
+from ..publishing.files import is_loaded
+from ..publishing.folder import write_card
+from ..publishing.record import Record
+from ..storage import check_writable, holds_a_model
+
+
+class Output:
+    """The places in an output folder."""
+
+    def __init__(self, folder: str) -> None:
+        self.folder = Path(folder)
+        self.staging = self.folder / "_saving"
+        self.results = self.folder / "_logs" / "unlearning.json"
+        self.template_progress = self.folder / "_logs" / "templates.progress.jsonl"
+
+    def check(self, overwrite: bool, resuming: bool) -> None:
+        """Refuse a folder that cannot be written to, or in which this run would replace another's work unasked."""
+        check_writable(self.folder, "--output_dir")
+        cure = "Choose another --output_dir, or add --overwrite_output_dir"
+        if holds_a_model(self.folder) and not overwrite:
+            raise InputError(f"{self.folder} already holds a model. {cure} to replace it.")
+        if self._checkpoints() and not (overwrite or resuming):
+            raise InputError(
+                f"{self.folder} holds checkpoints. {cure} to delete them, or --resume_from_checkpoint true to continue."
+            )
+
+    def check_spares(self, models: Iterable[str | None]) -> None:
+        """Refuse, whatever the flags, to write over the model that is being unlearned."""
+        written = [path.resolve() for path in (self.staging, *self._checkpoints())]
+        for model in (Path(name).expanduser().resolve() for name in models if name):
+            if model.exists() and (model == self.folder.resolve() or any(map(model.is_relative_to, written))):
+                raise InputError(f"The run would replace its own input, {model}. Choose another --output_dir.")
+
+    def delete_checkpoints(self) -> None:
+        """Or a later resume would take an earlier run's for this one's."""
+        for checkpoint in self._checkpoints():
+            shutil.rmtree(checkpoint)
+
+    def install(self, saved: Path) -> None:
+        """Move the model in `saved` into the folder, in place of an earlier one, and clear the staging folder."""
+        record = Record.load(saved)
+        if holds_a_model(self.folder):
+            listed = getattr(Record.find(self.folder), "files", [])
+            for path in [*self.folder.iterdir(), *self.folder.glob("additional_chat_templates/*")]:
+                name = path.relative_to(self.folder).as_posix()
+                if path.is_file() and (is_loaded(name) or name in listed):
+                    path.unlink()
+        self.results.unlink(missing_ok=True)
+        for name in record.files:
+            (self.folder / name).parent.mkdir(exist_ok=True)
+            (saved / name).replace(self.folder / name)
+        write_card(self.folder, replace(record, readme_sha256=None))
+        shutil.rmtree(self.staging)  # with a merged model's adapter, which would let anyone undo the merge
+
+    def _checkpoints(self) -> list[Path]:
+        found = self.folder.glob("checkpoint-*")
+        return [path for path in found if re.fullmatch(r"checkpoint-\d+", path.name) and path.is_dir()]

@@ -1,0 +1,84 @@
+"""Says what unlearning did, on the terminal and for the card."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..display import number, one_line
+from .measure import Measurement, Sample
+
+FORMAT_VERSION = 1
+
+_EXAMPLES, _WIDTH = 3, 160
+_LESS = "Lower --learning_rate or --num_train_epochs"
+
+
+@dataclass(frozen=True)
+class Report:
+    """The same samples, measured on the original and on the saved result."""
+
+    samples: Mapping[str, Sample]
+    before: Measurement
+    after: Measurement
+    trained_on_retain: bool
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "format_version": FORMAT_VERSION,
+            "rows": {name: {"total": s.total, "measured": len(s.texts)} for name, s in self.samples.items()},
+            "trained_on_retain": self.trained_on_retain,
+            "before": self.before.values,
+            "after": self.after.values,
+        }
+
+    def lines(self) -> list[tuple[str, float | None, float | None]]:
+        """A label, the value before and the value after, for each measure."""
+        labels = {}
+        for name in self.before.answers:
+            use = "" if name == "forget" else f", {'' if self.trained_on_retain else 'not '}trained on"
+            for key, measure in (("probability", "probability"), ("rouge_l", "ROUGE-L")):
+                labels[f"{name}_{key}"] = f"{name.title()} {measure} ({self._rows(name)}{use})"
+        if "holdout" in self.samples:
+            labels["mia_min_k"] = f"Min-K% AUC against the holdout ({self._rows('holdout')}; 0.5 is ideal)"
+        return [(label, self.before.values[key], self.after.values[key]) for key, label in labels.items()]
+
+    def _rows(self, name: str) -> str:
+        measured, total = len(self.samples[name].texts), self.samples[name].total
+        return f"{f'{measured} of ' * (measured < total)}{total} {'row' if total == 1 else 'rows'}"
+
+    def table(self) -> str:
+        rows = [("", "before", "after"), *((label, number(a), number(b)) for label, a, b in self.lines())]
+        width = max(len(label) for label, _, _ in rows)
+        return "\n".join(f"{label:<{width}}{before:>10}{after:>10}" for label, before, after in rows)
+
+    def examples(self, tokenizer: Any) -> Iterator[str]:
+        """A few prompts of each set with the greedy answers. They hold forget text."""
+        for name, answers in self.before.answers.items():
+            yield f"{name.title()} rows:"
+            for n in sorted({k * len(answers) // _EXAMPLES for k in range(_EXAMPLES)}):
+                prompt = one_line(tokenizer.decode(self.samples[name].prompts[n], skip_special_tokens=True))
+                yield f"  {'...' * (len(prompt) > _WIDTH)}{prompt[-_WIDTH:] or '(the start of a document)'}"
+                for label, answer in (("before", answers[n]), ("after ", self.after.answers[name][n])):
+                    yield f"    {label}: {one_line(answer, _WIDTH) or '(no answer)'}"
+
+    def hints(self) -> Iterator[str]:
+        """What to try when the model did not forget, or forgot too much."""
+        before, after = ({key: value or 0 for key, value in m.values.items()} for m in (self.before, self.after))
+        if before["forget_probability"] < 0.2 and before["forget_rouge_l"] < 0.5:
+            yield "The original model hardly knew these answers. Check --prompt_format: ask as it was trained."
+        still_likely = after["forget_probability"] > before["forget_probability"] / 2
+        if still_likely or after["forget_rouge_l"] > max(0.5, 0.8 * before["forget_rouge_l"]):
+            yield "Little was forgotten. Raise --learning_rate or --num_train_epochs."
+        if _garbled(self.after.answers["forget"]) > 0.5 > _garbled(self.before.answers["forget"]):
+            yield f"Most answers are now empty or repeat themselves, so the model may be ruined. {_LESS}."
+        if "retain" not in self.samples:
+            yield "What else the model lost was not measured. Give --retain FILE with rows that it should still know."
+        elif after["retain_probability"] < before["retain_probability"] / 2:
+            other = "" if self.trained_on_retain else ", or train on those rows too with --method flat_retain"
+            yield f"The model lost much of what it should keep. {_LESS}{other}."
+
+
+def _garbled(answers: list[str]) -> float:
+    """The share of answers that are empty, or that go round in a few words."""
+    words = [answer.split() for answer in answers]
+    return sum(not some or len(set(some)) < len(some) / 5 for some in words) / len(words)

@@ -1,0 +1,66 @@
+"""The `flat-trl` command itself, and the reading of options that its commands share."""
+
+import errno
+import subprocess
+import sys
+import warnings
+
+import pytest
+
+from flat_trl import cli
+
+
+@pytest.mark.parametrize("words", [["--help"], [], ["--version"], ["push", "--help"]])
+def test_help_imports_nothing_heavy(words):
+    done = subprocess.run([sys.executable, "-Ximporttime", "-m", "flat_trl", *words], capture_output=True, text=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert done.returncode == 0 and "flat-trl" in done.stdout and "flat_trl.cli" in imported
+    assert not imported & {"torch", "transformers", "trl", "datasets", "numpy"}
+
+
+def test_unlearns_help_lists_the_flags_of_every_group(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli.main(["unlearn", "--help"])
+    listed = capsys.readouterr().out
+    assert all(f"--{name} " in listed for name in ("forget", "sheet", "template_style", "divergence", "lora_r"))
+
+
+@pytest.mark.parametrize("words", [["forget"], ["unlearn", "--learning_rate", "fast"], ["push"]])
+def test_a_wrong_command_or_value_gets_a_short_message(words, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        cli.main(words)
+    message = capsys.readouterr().err
+    assert "error: " in message and len(message.splitlines()) < 8
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (None, "No such file"),
+        ("forget: [", "cannot be read"),
+        ("- forget", "must contain a YAML mapping"),
+        ("num_train_epoch: 2", "num_train_epoch in the --config file. Did you mean --num_train_epochs"),
+        ("learning_rate: [1]", "`learning_rate` must be a number"),
+        ("lora_r: 1.5", "`lora_r` must be a whole number"),
+        ("prompt_format: 7", "cannot be read"),
+        ("divergence: l2", "Unknown divergence"),
+        ("{model_name_or_path: m, forget: 2024, output_dir: o}", "--forget must be one name"),
+        ("use_peft: true", "Give --model_name_or_path and --forget and --output_dir"),
+    ],
+)
+def test_a_mistake_in_a_config_file_gets_a_message(tmp_path, content, message):
+    if content:
+        (tmp_path / "run.yaml").write_text(content)
+    with pytest.raises(SystemExit, match=f"(?s)^Error: .*{message}"):
+        cli.main(["unlearn", f"--config={tmp_path / 'run.yaml'}"])
+
+
+def test_warnings_and_a_full_disk_are_told_without_source_code():
+    def command():
+        assert warnings.formatwarning("Mind.", UserWarning, __file__, 1) == "Warning: Mind.\n"
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    usual = warnings.formatwarning
+    with pytest.raises(SystemExit, match=r"^Error: .*No space left"):
+        cli.run(command)
+    assert warnings.formatwarning is usual
