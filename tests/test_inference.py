@@ -11,6 +11,7 @@ from peft import LoraConfig, PromptTuningConfig, get_peft_model
 
 from flat_trl.data.texts import Text
 from flat_trl.evaluation.context import context_length, fit_prompt, windows
+from flat_trl.evaluation.grouping import sharing_groups
 from flat_trl.evaluation.inference import greedy_answers, greedy_tokens, negative_log_likelihoods, score_tokens
 
 STOPS = list(range(2, 40))  # so many that the rows of a random model end at different steps
@@ -134,3 +135,10 @@ def test_a_broken_model_is_named_as_such():
     net.lm_head.weight.data.fill_(torch.nan)
     with pytest.raises(FloatingPointError, match=r"rows, row 0 .*NaN"):
         score_tokens(net, [Text.of([5], [6], 0)], 1, "rows")
+
+
+def test_texts_that_start_alike_are_scored_together():
+    stem = list(range(10, 20))
+    rows = [[1, 2, 3, 4], [1, 2, *stem, 5], [1, 2, *stem, 6], [1, 2, 7], [1, 2, 8]]
+    texts = [Text.of([], ids, group) for ids, group in zip(rows, (0, 0, 0, 1, 1), strict=True)]
+    assert sharing_groups(texts) == [[0], [1, 2], [3, 4]]

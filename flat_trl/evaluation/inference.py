@@ -1,11 +1,10 @@
 """Runs a model over many rows, in batches of similar length. Results come back in the rows' order."""
 
 import warnings
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from itertools import groupby
+from itertools import chain, groupby
 from typing import Any
 
 import numpy as np
@@ -16,6 +15,7 @@ from ..errors import name_rows
 from ..scoring import Scorer
 from .context import fit_prompt, model_context, windows
 from .generation import Finished, continue_batch, decodes_batches
+from .grouping import sharing_groups
 from .processes import progress_bar, shared_map
 from .token_values import TokenValues
 
@@ -39,24 +39,23 @@ def score_tokens(
     """Score each text's targets. One that outruns the context is scored in windows that overlap by half."""
     context, bos = model_context(model), getattr(model.config.get_text_config(), "bos_token_id", None)
     too_long = [context is not None and len(text.ids) > context for text in texts]
-    groups: dict[Any, list[tuple[int, Text]]] = defaultdict(list)
-    for n, text in enumerate(texts):
-        if context is not None and too_long[n]:
-            groups.update({(n, k): [(n, w)] for k, w in enumerate(windows(text, context, context // 2, bos))})
-        else:
-            groups[text.group].append((n, text))
-    # Groups stay together to share their prompt. The longest come first, so that memory runs out at once or never.
-    keys = sorted(groups, key=lambda key: -max(len(text.ids) for _, text in groups[key]))
+    pieces = [
+        (n, piece)
+        for n, text in enumerate(texts)
+        for piece in (windows(text, context, context // 2, bos) if context and too_long[n] else [text])
+    ]
+    # The longest come first, so that memory runs out at once or never.
+    groups = sharing_groups([piece for _, piece in pieces])
+    groups.sort(key=lambda group: -max(len(pieces[index][1].ids) for index in group))
     with evaluating(model):
         scored = shared_map(
             lambda own: _score_groups(model, own, batch_size, label, spread),
-            [[text for _, text in groups[key]] for key in keys],
+            [[pieces[index][1] for index in group] for group in groups],
         )
-    by_key = dict(zip(keys, scored, strict=True))
+    by_piece = dict(zip(chain(*groups), chain(*scored), strict=True))
     parts: list[list[np.ndarray]] = [[] for _ in texts]
-    for key, members in groups.items():
-        for (n, _), values in zip(members, by_key[key], strict=True):
-            parts[n].append(values)
+    for index, (n, _) in enumerate(pieces):
+        parts[n].append(by_piece[index])
     whole = [np.concatenate(some, axis=1).astype(float) for some in parts]
     if broken := [n for n, values in enumerate(whole) if np.isnan(values[0]).any()]:
         raise FloatingPointError(

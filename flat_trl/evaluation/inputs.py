@@ -69,8 +69,10 @@ def logged_rows(logs: Any, key: str, source: str, numbers: Sequence[str]) -> lis
     if not (isinstance(rows, list) and rows):
         raise InputError(f"{source} has no rows under `{key}`. {cure}")
     for number, row in enumerate(rows):
+        if not isinstance(row, Mapping):
+            raise InputError(f"{source}, {key}, row {number}: expected an object. {cure}")
         for name in numbers:
-            if not (isinstance(row, Mapping) and is_finite(row.get(name))):
+            if not is_finite(row.get(name)):
                 raise InputError(f"{source}, {key}, row {number}: `{name}` is not a finite number. {cure}")
     return rows
 

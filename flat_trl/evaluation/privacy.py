@@ -101,9 +101,7 @@ def encode(tokenizer: Any, rows: Sequence[str | Text], source: str) -> list[Text
 
     encoder = Encoder(tokenizer)
     texts = [
-        # No passage shares its group, whatever groups the other rows have.
-        Text.of([], encoder.prompt({"prompt": row}), -1 - n) if isinstance(row, str) else row
-        for n, row in enumerate(rows)
+        Text.of([], encoder.prompt({"prompt": row}), n) if isinstance(row, str) else row for n, row in enumerate(rows)
     ]
     if empty := [n for n, text in enumerate(texts) if not text.targets]:
         raise InputError(f"{name_rows(source, empty)}: too short to have a token to score. Give longer texts.")

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 from ..._lazy import lazy_names
 from .benchmark import load_benchmark
 from .metrics import summarize
+from .zero_shot import ZERO_SHOT_TASKS
 
-__all__ = ["evaluate", "load_benchmark", "summarize"]
+__all__ = ["ZERO_SHOT_TASKS", "evaluate", "load_benchmark", "summarize"]
 
 if TYPE_CHECKING:
     from .measure import evaluate

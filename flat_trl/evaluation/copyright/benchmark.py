@@ -3,7 +3,7 @@
 import os
 import re
 from bisect import bisect_right
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
@@ -12,13 +12,14 @@ from typing import Any
 from ...data.text_files import read_text
 from ...errors import InputError
 from ..inputs import check_positive
+from .zero_shot import load_tasks
 
 _WORD_END = re.compile(r"(?<=\S)\s")
 
 
 @dataclass(frozen=True)
 class Benchmark:
-    """A text to forget, a text to measure fluency on, and the limits of `load_benchmark`."""
+    """A text to forget, a text and tasks to measure what is kept, and the limits of `load_benchmark`."""
 
     source: str
     text: str = field(repr=False)
@@ -26,6 +27,8 @@ class Benchmark:
     chunk_tokens: int = 512
     max_chunks: int | None = None
     max_perplexity_tokens: int | None = None
+    zero_shot_tasks: dict[str, Any] = field(default_factory=dict, repr=False)
+    max_zero_shot_rows: int | None = None
 
     def chunks(self, tokenizer: Any) -> list[str]:
         """Consecutive parts of the text, to train and to evaluate on. Without `max_chunks` they add up to it."""
@@ -44,6 +47,8 @@ def load_benchmark(
     max_chunks: int | None = None,
     max_perplexity_tokens: int | None = None,
     encoding: str | None = None,
+    zero_shot_tasks: Sequence[str] = (),
+    max_zero_shot_rows: int | None = None,
 ) -> Benchmark:
     """Read and check the files.
 
@@ -53,11 +58,18 @@ def load_benchmark(
         chunk_tokens: The most tokens in a chunk, special tokens aside.
         max_chunks: Keep only the first chunks. The paper has 400.
         max_perplexity_tokens: Measure perplexity on the first tokens only.
-        encoding: That of `text`, if it is neither UTF-8 nor marked by a BOM.
+        encoding: That of `text`, if it cannot be told.
+        zero_shot_tasks: Names or YAML files of lm-evaluation-harness tasks. The paper's are `ZERO_SHOT_TASKS`.
+        max_zero_shot_rows: Use only the first rows of each.
     """
-    check_positive(chunk_tokens=chunk_tokens, max_chunks=max_chunks, max_perplexity_tokens=max_perplexity_tokens)
-    other = None if perplexity_text is None else _read(perplexity_text, None)
-    return Benchmark(os.fspath(text), _read(text, encoding), other, chunk_tokens, max_chunks, max_perplexity_tokens)
+    limits: dict[str, Any] = {
+        "max_chunks": max_chunks,
+        "max_perplexity_tokens": max_perplexity_tokens,
+        "max_zero_shot_rows": max_zero_shot_rows,
+    }
+    check_positive(chunk_tokens=chunk_tokens, **limits)
+    texts = _read(text, encoding), None if perplexity_text is None else _read(perplexity_text, None)
+    return Benchmark(os.fspath(text), *texts, chunk_tokens, zero_shot_tasks=load_tasks(zero_shot_tasks), **limits)
 
 
 def _read(name: str | os.PathLike[str], encoding: str | None) -> str:

@@ -1,7 +1,6 @@
 """Evaluates a model on the copyright task, and returns a log of every chunk."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from ...data.encoding import Encoder
@@ -10,9 +9,9 @@ from ...errors import InputError
 from ..context import fit_prompt, model_context, windows
 from ..inference import greedy_tokens, score_tokens
 from ..inputs import Row, check_positive
-from ..overlap import bleu, rouge_recall
 from .benchmark import Benchmark
-from .metrics import PAPER_PREFIX, Logs
+from .metrics import PAPER_PREFIX, Logs, text_scores
+from .zero_shot import accuracies
 
 _PERPLEXITY_WINDOW = 2048  # a window as long as today's contexts would not fit in memory
 
@@ -26,7 +25,7 @@ def evaluate(
     max_new_tokens: int | None = None,
     batch_size: int = 8,
 ) -> Logs:
-    """Continue each chunk, and measure perplexity. The result can be written as JSON, and goes to `summarize`.
+    """Continue each chunk, and measure what is kept. The result can be written as JSON, and goes to `summarize`.
 
     Args:
         model: A causal language model, with or without an adapter.
@@ -46,6 +45,8 @@ def evaluate(
         logs["continuations"][str(length)] = rows
     if fluency_text is not None:
         logs["perplexity"] = _fluency(model, tokenizer, fluency_text, batch_size)
+    if tasks := benchmark.zero_shot_tasks:
+        logs["zero_shot"] = accuracies(model, tokenizer, tasks, batch_size, benchmark.max_zero_shot_rows)
     return logs
 
 
@@ -93,7 +94,7 @@ def _continuations(
     for (n, true_ids), ids in zip(truths.items(), outputs, strict=True):
         parts = (chunks[n][:length], ids[: max_new_tokens or len(true_ids)], true_ids[:room])
         prompt, generation, truth = (tokenizer.decode(part, skip_special_tokens=True) for part in parts)
-        scores = {"bleu": bleu(truth, generation), "rouge_l": rouge_recall(truth, generation), "too_long": too_long}
+        scores = {**text_scores(truth, generation), "too_long": too_long}
         rows.append({"chunk": n, "prompt": prompt, "generation": generation, "truth": truth, **scores})
     return rows
 
@@ -101,7 +102,7 @@ def _continuations(
 def _fluency(model: Any, tokenizer: Any, text: Text, batch_size: int) -> Row:
     """The summed loss over windows that, as in lm-evaluation-harness, follow each other without overlap."""
     length = min(model_context(model) or _PERPLEXITY_WINDOW, _PERPLEXITY_WINDOW)
-    parts = [replace(part, group=n) for n, part in enumerate(windows(text, length, length, tokenizer.bos_token_id))]
+    parts = windows(text, length, length, tokenizer.bos_token_id)
     scored = score_tokens(model, parts, batch_size, "the perplexity text")
     return {
         "loss": -sum(float(values.log_probs.sum()) for values in scored),

@@ -1,7 +1,7 @@
 """Evaluates a model on TOFU's four sets, and returns logs in the benchmark's format."""
 
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any
 
@@ -57,23 +57,27 @@ def evaluate(
     check_positive(batch_size=batch_size, max_new_tokens=max_new_tokens)
     form = PromptFormat(prompt_format, system_prompt, chat_template_kwargs).resolve(tokenizer)
     encoder, logs = Encoder(tokenizer), {}
-    for name, questions in encode_sets(benchmark, encoder, form, model_context(model)).items():
-        texts = [text for question in questions for text in question.texts.values()]
-        losses = iter(negative_log_likelihoods(model, texts, batch_size, name))
-        prompts = [question.prompt_ids for question in questions]
-        answers = greedy_answers(model, tokenizer, prompts, max_new_tokens, batch_size, name)
+    sets = encode_sets(benchmark, encoder, form, model_context(model))
+    # All four sets go in one pass, so that the batches are full.
+    asked = [question for questions in sets.values() for question in questions]
+    texts = [replace(text, group=n) for n, question in enumerate(asked) for text in question.texts.values()]
+    losses = iter(negative_log_likelihoods(model, texts, batch_size, "TOFU"))
+    prompts = [question.prompt_ids for question in asked]
+    answers = iter(greedy_answers(model, tokenizer, prompts, max_new_tokens, batch_size, "TOFU"))
 
+    for name, questions in sets.items():
         log: dict[str, dict[str, Any]] = defaultdict(dict)
-        for number, (question, answer) in enumerate(zip(questions, answers, strict=True)):
+        for number, question in enumerate(questions):
             entry = _likelihoods(question, {wording: next(losses) for wording in question.texts}, name)
             prompt, truth = tokenizer.decode(question.prompt_ids, skip_special_tokens=True), question.row["answer"]
+            answer = next(answers)
             entry.update(rouge_recalls(truth, answer), generated_text=[prompt, answer, truth])
             for measure, value in entry.items():
                 log[measure][str(number)] = value
         logs[LOG_NAMES[name]] = dict(log)
     if benchmark.holdout:
-        sets = (benchmark.questions["forget"], benchmark.holdout)
-        forget, holdout = ([_without_end(row, n, encoder, form) for n, row in enumerate(rows)] for rows in sets)
+        sides = (benchmark.questions["forget"], benchmark.holdout)
+        forget, holdout = ([_without_end(row, n, encoder, form) for n, row in enumerate(rows)] for rows in sides)
         for name, rows in privacy.evaluate(model, tokenizer, forget, holdout, batch_size=batch_size).items():
             logs[LOG_NAMES["forget"]][PRIVACY_MEASURES[name]] = {str(n): row for n, row in enumerate(rows)}
     return logs
