@@ -13,11 +13,14 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("folder", metavar="FOLDER", help="The --output_dir of a finished run, or a checkpoint.")
     parser.add_argument("--hub_model_id", required=True, help="The repository, as NAME or OWNER/NAME.")
-    parser.add_argument("--hub_private_repo", action="store_true", default=None, help="Publish only in private.")
+    parser.add_argument(  # with a value, as in `flat-trl unlearn`
+        "--hub_private_repo", nargs="?", const="true", type=str.lower, choices=("true", "false"), help="Keep it private."
+    )
     parser.add_argument("--hub_revision", help="The branch. By default main.")
     parser.add_argument("--hub_token", help="By default the one from `hf auth login` or HF_TOKEN.")
     args = parser.parse_args(argv)
+    private = None if args.hub_private_repo is None else args.hub_private_repo == "true"
     commit = publishing.push(
-        args.folder, args.hub_model_id, private=args.hub_private_repo, revision=args.hub_revision, token=args.hub_token
+        args.folder, args.hub_model_id, private=private, revision=args.hub_revision, token=args.hub_token
     )
     print(f"Published as {commit.repo_url}")

@@ -93,7 +93,7 @@ class Destination:
     def retry_advice(self, folder: Path) -> str:
         """What to tell the user after an upload of `folder` has failed."""
         command = ["flat-trl", "push", os.path.abspath(folder), "--hub_model_id", self.repo_id]
-        command += ["--hub_private_repo"] * bool(self.private)
+        command += [] if self.private is None else ["--hub_private_repo", str(self.private).lower()]
         command += ["--hub_revision", self.revision] if self.revision else []
         return f"The model in {folder} is whole. To upload it, run:\n  {shlex.join(command)}"
 
