@@ -149,8 +149,11 @@ def test_documents_are_measured_from_their_first_token_and_a_retain_method_train
 
 
 def test_a_failed_upload_leaves_the_result_and_no_forget_text_reaches_a_tracker(hub, capsys, monkeypatch):
+    def hang_up():
+        raise ConnectionResetError
+
     monkeypatch.setattr("transformers.trainer.get_reporting_integration_callbacks", lambda names: [])
-    hub.refuse_commits()
+    hub.before_commit = hang_up
     with pytest.raises(SystemExit, match="is whole") as failure:
         run("--push_to_hub --hub_model_id me/late --max_steps 1 --report_to wandb")
     assert MARKER not in "".join(capsys.readouterr())
@@ -166,6 +169,8 @@ def test_a_run_resumes_and_an_earlier_model_outlives_a_failed_one():
     Path("out/README.md").write_text("Mine.")
     with pytest.raises(SystemExit, match=r"(?s)Training cannot start.*--lora_target_modules some of: .*q_proj"):
         run("--overwrite_output_dir --use_peft --lora_target_modules nowhere")
+    with pytest.raises(SystemExit, match=r"Training cannot start.*min_lr"):
+        run("--output_dir other --lr_scheduler_type cosine_with_min_lr")
     assert weights("out").equal(whole)
 
     shutil.copytree("out/checkpoint-4", "killed/checkpoint-4")

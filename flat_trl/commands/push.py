@@ -14,7 +14,12 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("folder", metavar="FOLDER", help="The --output_dir of a finished run, or a checkpoint.")
     parser.add_argument("--hub_model_id", required=True, help="The repository, as NAME or OWNER/NAME.")
     parser.add_argument(  # with a value, as in `flat-trl unlearn`
-        "--hub_private_repo", nargs="?", const="true", type=str.lower, choices=("true", "false"), help="Keep it private."
+        "--hub_private_repo",
+        nargs="?",
+        const="true",
+        type=str.lower,
+        choices=("true", "false"),
+        help="Keep it private.",
     )
     parser.add_argument("--hub_revision", help="The branch. By default main.")
     parser.add_argument("--hub_token", help="By default the one from `hf auth login` or HF_TOKEN.")

@@ -6,7 +6,6 @@ from typing import Any
 
 from huggingface_hub import ModelCardData
 
-from .. import __version__
 from ..display import number, one_line
 from ..errors import InputError
 from ..methods import METHODS
@@ -77,7 +76,7 @@ def _introduction(record: Record) -> list[str]:
         raise InputError(f"This flat-trl does not know the method {record.method!r}. Upgrade flat-trl.")
     title, summary = METHODS[record.method].title, METHODS[record.method].summary
     base = _code(record.base_model) if record.base_model else "a model that was loaded from a folder"
-    origin = f"It was made from {base} with flat-trl {__version__}. The method is {title}: {summary}."
+    origin = f"It was made from {base} with flat-trl {record.version}. The method is {title}: {summary}."
     if record.dataset_name:
         origin += f" The data set is {_code(record.dataset_name)}."
     if record.method == "reinforce":

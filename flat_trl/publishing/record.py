@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+from .. import __version__
 from ..data.json_files import write_json
 from ..errors import InputError
 
@@ -27,6 +28,7 @@ class Record:
         results: A label, the value before and the value after, for each measure.
         files: The files that make up the model. No other is uploaded.
         readme_sha256: Tells the card that we wrote from a README of the user's.
+        version: The flat-trl that trained the model.
     """
 
     method: str
@@ -41,6 +43,7 @@ class Record:
     results: list[tuple[str, float | None, float | None]] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     readme_sha256: str | None = None
+    version: str = __version__
 
     def save(self, folder: Path) -> None:
         write_json(folder / RECORD_FILE, {"format_version": FORMAT_VERSION, **asdict(self)})

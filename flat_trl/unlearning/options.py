@@ -99,6 +99,8 @@ def _check_combination(options: UnlearnOptions, args: FLATConfig, model: ModelCo
         raise InputError(f"--method {args.method} trains on rows to keep. Give --retain FILE, or use --method flat.")
     if not model.use_peft and (options.merge_adapter or model.load_in_4bit or model.load_in_8bit):
         raise InputError("--merge_adapter, --load_in_4bit and --load_in_8bit need an adapter. Add --use_peft.")
+    if model.lora_task_type != "CAUSAL_LM":
+        raise InputError("Only a language model's adapter can be unlearned. Leave out --lora_task_type.")
     if args.eval_strategy != "no":
         raise InputError("The model is measured once, after unlearning. Leave out --eval_strategy.")
     sharded = os.environ.get("FSDP_STATE_DICT_TYPE", "FULL_STATE_DICT") != "FULL_STATE_DICT"

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from accelerate.utils import release_memory
 from trl import ModelConfig
 
 from ..config import FLATConfig
@@ -65,6 +66,7 @@ def run(options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> d
             output.delete_checkpoints()
     train_and_save(trainer, checkpoint, output.staging)
     del trainer
+    release_memory()  # a finished trainer holds its model through reference cycles
     if not state.is_main_process:
         return None
 
@@ -103,6 +105,8 @@ def _report(
     source: Source, inputs: Inputs, output: Output, options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig
 ) -> dict[str, Any]:
     def measured(model: Source, quantized: bool) -> Measurement:
+        if args.device.type != "cpu":
+            release_memory()  # how a model is spread depends on what is free
         loaded = model.load(quantized, spread=True)
         loaded = loaded.to(args.device) if args.device.type == "mps" else loaded  # where nothing is spread
         return measure(

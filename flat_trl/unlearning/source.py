@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from accelerate.utils import release_memory
 from peft import PeftConfig, PeftModel
 from transformers import AutoConfig, AutoTokenizer
 from transformers.utils import find_adapter_config_file, has_file
@@ -16,6 +15,8 @@ from ..config import FLATConfig
 from ..errors import InputError
 from ..models import load_processing_class
 from ..publishing.files import hub_name
+
+_ACCESS = "Check the name. For a gated or private model, get access on its page and run `hf auth login`."
 
 
 class Source:
@@ -52,7 +53,6 @@ class Source:
 
     def load(self, quantized: bool, spread: bool, trainable: bool = False) -> Any:
         """Load the model with its adapter: `quantized` if the options ask for it, and `spread` over the GPUs."""
-        release_memory()  # a finished trainer holds its model through reference cycles
         options = {
             "revision": self.base_revision,
             "trust_remote_code": self._args.trust_remote_code,
@@ -62,7 +62,7 @@ class Source:
         }
         if not spread or self._args.device.type == "cpu":
             options["device_map"] = None
-        with _loading(self.adapter or self.base):
+        with _loading(self.adapter or self.base, "Check its files, and the options that say how it is loaded."):
             if quantized and (quantization := get_quantization_config(self._model_args)):
                 options["quantization_config"] = quantization
             model = create_model_from_path(self.base, **options)
@@ -94,13 +94,10 @@ def _located(name: str, label: str | None = None) -> str:
 
 
 @contextmanager
-def _loading(name: str) -> Iterator[None]:
+def _loading(name: str, cure: str = _ACCESS) -> Iterator[None]:
     try:
         yield
     except InputError:
         raise
     except Exception as error:  # each file format and each back end raises its own
-        raise InputError(
-            f"{name} cannot be loaded. Give a model's folder or its Hub name; for a gated or private model, get access "
-            f"on its page and run `hf auth login`.\n{error}"
-        ) from error
+        raise InputError(f"{name} cannot be loaded. {cure}\n{error}") from error

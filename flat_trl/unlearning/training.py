@@ -1,6 +1,7 @@
 """Trains the model, and saves the result."""
 
 import copy
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,8 @@ from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
 from .source import Source
+
+_CANNOT_START = "Training cannot start with these options."
 
 
 def build_trainer(
@@ -42,7 +45,7 @@ def build_trainer(
         raise
     except (ValueError, ImportError, RuntimeError) as error:  # how PEFT and `Trainer` refuse a setting
         cure = _lora_targets(model) if model_args.use_peft and "target" in str(error).lower() else ""
-        raise InputError(f"Training cannot start with these options. {error}{cure}") from error
+        raise InputError(f"{_CANNOT_START} {error}{cure}") from error
 
 
 def _lora_targets(model: Any) -> str:
@@ -53,9 +56,13 @@ def _lora_targets(model: Any) -> str:
 def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) -> None:
     """Train, from `checkpoint` if one is given, save to `folder`, and part from the other processes."""
     try:
-        trainer.train(str(checkpoint) if checkpoint else None)
-    except ImportError as error:
-        raise InputError(f"These options need a package that is not installed. {error}") from error
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* already holds a model")  # the user has asked to replace it
+            trainer.train(str(checkpoint) if checkpoint else None)
+    except (ValueError, ImportError) as error:  # the optimizer and the schedule are built only now
+        if isinstance(error, InputError) or trainer.state.global_step:
+            raise
+        raise InputError(f"{_CANNOT_START} {error}") from error
     except torch.OutOfMemoryError as error:
         raise InputError(
             "The GPU ran out of memory. Lower --per_device_train_batch_size, or add --use_peft, --dtype bfloat16 or "
@@ -65,7 +72,6 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
     trainer.save_model(str(folder), _internal_call=True)  # it is published once its card has the results
     trainer.accelerator.wait_for_everyone()
     trainer.end()
-    trainer.accelerator.free_memory()
 
 
 def merge(folder: Path, args: FLATConfig, model_args: ModelConfig) -> Path:
