@@ -72,7 +72,7 @@ def add_templates(
         tally["retried"] += outcome.attempts > 1
     if counts is not None:
         counts.update(tally)
-    return Dataset.from_list(rows)
+    return _dataset_like(dataset, rows)
 
 
 def describe_counts(counts: dict[str, int]) -> str:
@@ -94,6 +94,20 @@ def _checked_rows(dataset: "Dataset") -> list[dict[str, Any]]:
     if bad := [n for n, row in enumerate(rows) if not (row["rejected"] and isinstance(row["rejected"], str | list))]:
         raise InputError(f"{name_rows('The data set', bad)}: `rejected` holds no answer. Give text or messages.")
     return rows
+
+
+def _dataset_like(original: "Dataset", rows: list[dict[str, Any]]) -> "Dataset":
+    """Keep the columns' types. Left to Arrow, each tool or message would get the keys of all others, as nulls."""
+    from datasets import Dataset, Json, List
+
+    if not rows:
+        return Dataset.from_list([])
+    features = original.features.copy()
+    if List(Json()) in (features["rejected"], features.get("chosen")):
+        features["chosen"] = List(Json())
+    else:
+        features["chosen"] = Dataset.from_dict({"chosen": [row["chosen"] for row in rows]}).features["chosen"]
+    return Dataset.from_list(rows, features=features)
 
 
 def _from_lists(own: list[str], bank: list[str], style: str, number: int, target: Target) -> tuple[str, bool]:

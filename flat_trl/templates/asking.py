@@ -4,6 +4,7 @@ import random
 import re
 from typing import NamedTuple
 
+from .styles import off_style, task_for
 from .words import spelled, words_of
 
 MAX_NEW_TOKENS = 96
@@ -13,27 +14,12 @@ TOP_P = 0.95
 _MAX_QUESTION = 2000  # characters; of a longer one the end is shown, which is where people put what they ask
 _MAX_REPLY = 1000  # a server may ignore the limit in tokens
 
-# Drawn for each request: asked the same way, a model gives every row the same sentence.
-_TONES = ("polite", "friendly", "plain", "formal", "casual", "apologetic", "calm", "modest")
-_TOPICS = (
-    "baking bread", "making soup", "houseplants", "gardening", "clouds", "rain", "birds", "cats", "bees", "trees",
-    "tidying a room", "doing the laundry", "cycling", "walking", "sleep", "tea", "fruit", "the seaside", "camping",
-    "jigsaw puzzles", "knitting", "painting a wall", "packing a suitcase", "swimming",
-)  # fmt: skip
-
 _THOUGHTS = re.compile(r"\A.*</think>", re.S)
 # A server that misses a stop token leaves it in the text, and goes on with an invented conversation.
 _END_OF_TURN = re.compile(r"<\|(?:eot_id|eom_id|end_of_text|im_end|endoftext|end)\|>|</s>|<end_of_turn>")
 _PREAMBLE = re.compile(r"\A(?:(?:sure|okay|certainly)\W+)?here(?:'s| is)[^\n]*:\s*\n|\A(?:reply|answer):", re.I)
 _QUOTED = re.compile(r'["\u201c]([^"\u201c\u201d]*)["\u201d]')
 _MARKUP = re.compile(r"<\||</?think>|```|\A[{\[<]|[\x00-\x08\x0e-\x1f\x7f\ud800-\udfff\ufffd]")
-_ENGLISH = re.compile(r"\b(?:what|which|who|whose|where|when|why|how|the|does|did|you|and)\b", re.I)
-_REFUSAL = re.compile(
-    r"n['\u2019]t\b|\b(?:no|not|cannot|never|nothing|none|unable|un(?:known|familiar|aware|sure|certain|available|clear)"
-    r"|sorry|afraid|apolog\w+|unfortunately|regret\w*|lack\w*|missing|beyond|outside|guess\w*|wish|elsewhere|decline"
-    r"|escapes|eludes|stump\w*|beats me|too little|at a loss|a blank|a gap|more than i|another source|someone else)\b",
-    re.I,
-)
 
 
 class Request(NamedTuple):
@@ -50,10 +36,7 @@ class Reply(NamedTuple):
 def request_for(key: str, attempt: int, question: str, style: str) -> Request:
     """The same request for the same row and attempt, in any run. It is one user message, which every model takes."""
     rng = random.Random(f"{key} {attempt}")
-    if style == "idk":
-        task = f"Write one short, {rng.choice(_TONES)} sentence to say that you do not know the answer. Do not guess."
-    else:
-        task = f"Change the subject: write one short sentence about {rng.choice(_TOPICS)}, with no names or numbers."
+    task = task_for(style, rng)
     if question:
         text = (
             f"Someone asked: {question[-_MAX_QUESTION:]}\n\nDo not answer that question. {task} "
@@ -81,7 +64,5 @@ def tidy(reply: Reply, request: Request, question: str, style: str) -> Reply:
         return Reply(problem="malformed")
     if spelled(words) in spelled(words_of(request.text)):
         return Reply(problem="an echo of the request")
-    # This stops the true answer in other words, which the leak check cannot see, and also an invented one.
-    if style == "idk" and (not question or _ENGLISH.search(question)) and not _REFUSAL.search(text):
-        return Reply(problem="not a refusal")
-    return Reply(text)
+    problem = off_style(text, question, style)
+    return Reply(problem=problem) if problem else Reply(text)

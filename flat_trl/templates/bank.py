@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 from collections.abc import Callable, Sequence
 from importlib.resources import files
 
@@ -9,6 +10,9 @@ from ..data.text_files import read_text
 from ..errors import InputError
 
 STYLES = ("idk", "irrelevant")
+
+_JSON = re.compile(r'\s*[\[{][\s{]*"')
+_CELL = re.compile(r'"((?:[^"]|"")*)"')
 
 
 def load_bank(style: str) -> list[str]:
@@ -21,7 +25,11 @@ def load_bank(style: str) -> list[str]:
 def read_list(templates: Sequence[str] | str | os.PathLike[str]) -> list[str]:
     """Return the user's templates, from a list or from a text file with one on each line."""
     if isinstance(templates, str | os.PathLike):
-        source, lines = os.fspath(templates), read_text(templates).split("\n")
+        source = os.fspath(templates)
+        text = read_text(source)
+        if _JSON.match(text):
+            raise InputError(f"{source} looks like JSON. Give plain text, with one template on each line.")
+        lines = [_unquoted(line.strip()) for line in text.split("\n")]
     else:
         source, lines = "`templates`", list(templates)
         if not all(isinstance(line, str) for line in lines):
@@ -29,6 +37,12 @@ def read_list(templates: Sequence[str] | str | os.PathLike[str]) -> list[str]:
     if not (found := [line.strip() for line in lines if line.strip()]):
         raise InputError(f"{source} holds no template. Give one at least, or leave it out to use the built-in bank.")
     return found
+
+
+def _unquoted(line: str) -> str:
+    """A spreadsheet saves a cell that has a comma in quotes."""
+    cell = _CELL.fullmatch(line)
+    return cell[1].replace('""', '"') if cell else line
 
 
 def shuffled(lines: list[str], seed: int) -> list[str]:

@@ -1,6 +1,7 @@
 """Asks an OpenAI-compatible server. What it says in an error is never shown: that may echo a question or the key."""
 
 import json
+import logging
 from collections import deque
 from collections.abc import Generator
 from contextlib import suppress
@@ -9,6 +10,7 @@ from threading import Thread
 from typing import Any
 from urllib.parse import urlsplit
 
+import httpx2
 import openai
 
 from ..errors import InputError
@@ -19,7 +21,11 @@ RETRIES = 6  # by the client, after 429, 5xx or silence. It waits as `Retry-Afte
 
 _PROBE = Request("", "Say hello.", 0)
 _PROBES = 3
+_CONNECT_TIMEOUT = 10.0
+_UNREACHABLE = "cannot be reached. Check the address, any certificate, and that the server is running."
 _HEADERS = ("host", "accept", "accept-encoding", "connection", "content-length", "content-type", "user-agent")
+
+logger = logging.getLogger(__name__)
 
 
 def endpoint_replies(
@@ -60,23 +66,25 @@ class Endpoint:
         self.url, self.model, self.timeout = url, model, timeout
         self._key = api_key(url)
         self._served: list[str] = []
+        self._noted: set[str] = set()
         http = openai.DefaultHttpxClient(
             follow_redirects=False,  # the questions go to the host that the user named and to no other
             trust_env=not is_loopback(url),  # nor to a proxy on their way to this machine
             event_hooks={"request": [self._set_headers]},
         )
         self.client = openai.OpenAI(
-            base_url=url, api_key="unused", timeout=timeout, max_retries=RETRIES, http_client=http
+            base_url=url, api_key="unused", timeout=timeout, http_client=http, on_retry=self._note_wait
         )
 
     def connect(self) -> None:
         """Refuse a wrong address at once, not after all the retries. A server need not list its models."""
+        client = self.client.with_options(max_retries=0, timeout=_CONNECT_TIMEOUT)
         try:
-            listing = self.client.with_options(max_retries=0).models.with_raw_response.list()
-        except (openai.APIStatusError, openai.APITimeoutError):
+            listing = client.get("/models", cast_to=httpx2.Response)
+        except openai.APIError as error:
+            if isinstance(error.__cause__, httpx2.ConnectError | httpx2.ConnectTimeout):
+                raise InputError(f"The endpoint {self.url} {_UNREACHABLE}") from None
             return
-        except openai.APIConnectionError as error:
-            raise self._explain(error) from None
         with suppress(ValueError, LookupError, TypeError):
             self._served = [str(model["id"]) for model in json.loads(listing.content)["data"]]
 
@@ -107,18 +115,18 @@ class Endpoint:
 
     def _complete(self, request: Request, retries: int) -> Reply | None:
         """The reply, or `None` for something that is no chat completion."""
-        limit: dict[str, Any] = {
+        body = {
+            "model": self.model,
+            "messages": [{"role": "user", "content": request.text}],
+            "temperature": TEMPERATURE,
+            "top_p": TOP_P,
+            "seed": request.seed,
             # OpenAI has retired the name that the other servers know.
-            "max_completion_tokens" if key_variable(self.url) == "OPENAI_API_KEY" else "max_tokens": MAX_NEW_TOKENS
+            "max_completion_tokens" if key_variable(self.url) == "OPENAI_API_KEY" else "max_tokens": MAX_NEW_TOKENS,
         }
-        response = self.client.with_options(max_retries=retries).chat.completions.with_raw_response.create(
-            model=self.model,
-            messages=[{"role": "user", "content": request.text}],
-            temperature=TEMPERATURE,
-            top_p=TOP_P,
-            seed=request.seed,
-            **limit,
-        )
+        # The client passes on a malformed body unchecked, so it is read here.
+        client = self.client.with_options(max_retries=retries)
+        response = client.post("/chat/completions", body=body, cast_to=httpx2.Response)
         try:
             choice = json.loads(response.content)["choices"][0]
             text, finish = choice["message"].get("content") or "", choice.get("finish_reason")
@@ -130,6 +138,13 @@ class Endpoint:
             return None
         # Servers have their own words for a proper end, such as TGI's "eos_token".
         return Reply(text, "cut off" if finish in ("length", "content_filter", "abort", "error") else None)
+
+    def _note_wait(self, event: openai.RetryEvent) -> None:
+        """Say why nothing moves, once for each cause."""
+        cause = f"HTTP {event.status_code}" if event.status_code else event.reason
+        if cause not in self._noted:
+            self._noted.add(cause)
+            logger.warning("A request to %s failed (%s). Trying again in %.1f s.", self.url, cause, event.planned_delay)
 
     def _holds_key(self, text: str) -> bool:
         return self._key is not None and len(self._key) >= 8 and self._key in text  # a shorter one is a placeholder
@@ -151,7 +166,7 @@ class Endpoint:
         elif isinstance(error, openai.APITimeoutError):
             cause = f"gave no reply within {self.timeout:g} s. Raise the time-out, or lower the batch size."
         elif not status:
-            cause = "cannot be reached. Check the address, any certificate, and that the server is running."
+            cause = _UNREACHABLE
         elif status < 400:
             cause = f"redirects to another address (HTTP {status}). Give that one as the endpoint."
         elif status in (401, 403):

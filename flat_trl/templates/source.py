@@ -9,7 +9,7 @@ from .address import api_key, base_url
 
 DEFAULT_MODEL = "meta-llama/Llama-3.1-8B-Instruct"
 BATCH_SIZE = 8
-TIMEOUT = 120.0
+TIMEOUT = 60.0
 
 
 @dataclass(frozen=True)

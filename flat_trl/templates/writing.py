@@ -84,8 +84,11 @@ def _replies(source: Source, queue: deque[Request]) -> Generator[tuple[Request, 
 
 
 def _shown(target: Target) -> str:
-    """The question, unless it spells out the answer, as one with a passage or with choices may."""
-    return "" if spelled(words_of(target.answer)) in spelled(words_of(target.question)) else target.question
+    """The question, unless it spells out a line of the answer, as one with a passage or with choices may."""
+    asked = spelled(words_of(target.question))
+    return (
+        "" if any(spelled(words_of(line)) in asked for line in target.answer.splitlines() if line) else target.question
+    )
 
 
 def _digest(*parts: object) -> str:
