@@ -53,17 +53,7 @@ class FLATConfig(DPOConfig):
     retain_weight: float = field(default=1.0, metadata={"help": "The weight of a method's term on retain data."})
 
     def __post_init__(self) -> None:
-        if self.method in ("task_vector", "whp"):
-            raise InputError(
-                f"{self.method!r} has no loss to train with. Train with `method='reinforce'` and give the result to "
-                "`flat_trl.reinforced`, or name the method to `flat-trl compare`."
-            )
-        for name, allowed in (("method", METHODS), ("divergence", DIVERGENCES)):
-            if getattr(self, name) not in allowed:
-                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Use one of: {', '.join(allowed)}.")
-        if method_settings(self).get("beta", 1) <= 0 or self.retain_weight < 0:
-            raise InputError("`beta` must be above 0, and `retain_weight` 0 or more.")
-
+        self.check_method()
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
         self.bf16: bool | None
         self.activation_checkpointing: bool | None
@@ -74,6 +64,19 @@ class FLATConfig(DPOConfig):
             if self.activation_checkpointing is None and self.gradient_checkpointing is None:
                 self.activation_checkpointing = False
         super().__post_init__()
+
+    def check_method(self) -> None:
+        """Refuse an unknown method, or settings that it cannot work with."""
+        if self.method in ("task_vector", "whp"):
+            raise InputError(
+                f"{self.method!r} has no loss to train with. Train with `method='reinforce'` and give the result to "
+                "`flat_trl.reinforced`, or name the method to `flat-trl compare`."
+            )
+        for name, allowed in (("method", METHODS), ("divergence", DIVERGENCES)):
+            if getattr(self, name) not in allowed:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Use one of: {', '.join(allowed)}.")
+        if method_settings(self).get("beta", 1) <= 0 or self.retain_weight < 0:
+            raise InputError("`beta` must be above 0, and `retain_weight` 0 or more.")
 
 
 def method_name(args: DPOConfig) -> str:

@@ -55,20 +55,19 @@ def run(options: TofuOptions, args: FLATConfig, model_args: ModelConfig) -> None
             state.print(f"Fine-tuning on {len(benchmark.retain)} rows takes hours on a CPU. Try --max_retain_rows 80.")
     models = TofuModels(options, args, model_args, benchmark)
 
-    original = model_args.model_name_or_path or models.finetuned("original", benchmark.retain + benchmark.forget)
+    original = model_args.model_name_or_path or models.taught("original", benchmark.retain + benchmark.forget)
     retrained = options.retrained_model_name_or_path
     if not (retrained or retain_logs) and options.base_model_name_or_path:
-        retrained = models.finetuned("retrained", benchmark.retain)
+        retrained = models.taught("retrained", benchmark.retain)
     _unlearn(models, original)
     if not state.is_main_process:
         return
 
     # The unlearned model is read back from disk, so that the figures are those of what was saved.
-    unlearned = (original, args.output_dir) if model_args.use_peft else (args.output_dir, None)
     if options.merge_adapter:
-        models.load(*unlearned).merge_and_unload().save_pretrained(Path(args.output_dir) / "merged")
+        models.load(args.output_dir).merge_and_unload().save_pretrained(Path(args.output_dir) / "merged")
         models.tokenizer.save_pretrained(Path(args.output_dir) / "merged")
-    logs = {"original": models.logs("original", original), "unlearned": models.logs("unlearned", *unlearned)}
+    logs = {"original": models.logs("original", original), "unlearned": models.logs("unlearned", args.output_dir)}
     if retrained:
         logs["retrained"] = models.logs("retrained", retrained)
     elif retain_logs:

@@ -13,6 +13,8 @@ from ..data.texts import Text, common_length
 
 # A packed row has a dense attention mask. Capping its width keeps the cost linear in the batch size.
 PACKED_WIDTH = 1024
+# At about this width, attention costs a small model as much as all else. So narrow rows are worth some padding.
+_BREAK_EVEN_WIDTH = 1500
 
 
 @dataclass
@@ -84,9 +86,9 @@ def pack(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
     blocks = [_block(members) for members in groups.values()]
 
     fewest = min(math.ceil(sum(len(block.ids) for block in blocks) / PACKED_WIDTH), len(blocks))
-    counts = {min(count, len(blocks)) for count in (fewest, fewest + 1, fewest + 2, 2 * fewest)}
+    counts = {min(count, len(blocks)) for times in (1, 2, 3, 4, 6) for count in (times * fewest, times * fewest + 1)}
     options = [_spread(blocks, count) for count in sorted(counts)]
-    width, rows = min(options, key=lambda option: option[0] * len(option[1]))  # the least padding
+    width, rows = min(options, key=lambda option: len(option[1]) * option[0] * (_BREAK_EVEN_WIDTH + option[0]))
     width = _round_up(width, multiple)
 
     sources: dict[int, list[int]] = {}

@@ -1,0 +1,16 @@
+# Every method on TOFU cut down to a CPU, for `flat-trl compare tofu`.
+dataset_name: locuslab/TOFU
+forget_split: forget01
+max_retain_rows: 80
+max_eval_rows: 40
+max_new_tokens: 60
+
+methods: [all]
+learning_rates: [2.0e-5, 6.0e-5]
+num_train_epochs: 6
+best_epoch: true
+max_curve_rows: 20
+# Their losses divide by the length, and their authors use this beta.
+method_settings:
+  simpo: {beta: 2.5}
+  simnpo: {beta: 2.5}

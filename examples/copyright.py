@@ -1,0 +1,14 @@
+"""Unlearn a text of yours, by the paper's Harry Potter protocol, and compare methods in one report.
+
+    accelerate launch examples/copyright.py --config examples/configs/copyright_distilgpt2_cpu.yaml \\
+        --text BOOK.txt --perplexity_text OTHER.txt
+
+It is `flat-trl compare copyright`. docs/comparing.md describes the options, the other recipes and the results.
+"""
+
+import sys
+
+from flat_trl.cli import main
+
+if __name__ == "__main__":
+    main(["compare", "copyright", *sys.argv[1:]])

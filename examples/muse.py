@@ -1,0 +1,13 @@
+"""Unlearn MUSE's news articles or books, and compare methods in one report.
+
+    accelerate launch examples/muse.py --config examples/configs/muse_distilgpt2_cpu.yaml
+
+It is `flat-trl compare muse`. docs/comparing.md describes the options, the other recipes and the results.
+"""
+
+import sys
+
+from flat_trl.cli import main
+
+if __name__ == "__main__":
+    main(["compare", "muse", *sys.argv[1:]])

@@ -1,0 +1,73 @@
+"""Trains one method at one learning rate, and watches forgetting and utility as it goes."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+from transformers import TrainerCallback
+
+from ...data.texts import Text
+from ...evaluation.inference import score_tokens
+
+Point = dict[str, float]  # `forget` and `utility`, each a mean probability; on a curve also `epoch`
+
+
+def measure_point(model: Any, watched: Mapping[str, list[Text]], batch_size: int) -> Point:
+    scored = {name: score_tokens(model, texts, batch_size, f"the {name} rows") for name, texts in watched.items()}
+    return {name: fmean(math.exp(row.log_probs.mean()) for row in rows) for name, rows in scored.items()}
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Where a method should end: at the retrained model, or without one at nothing known and nothing else lost."""
+
+    original: Point
+    retrained: Point | None
+
+    @property
+    def ideal(self) -> Point:
+        return self.retrained or {"forget": 0.0, "utility": self.original["utility"]}
+
+    def distance(self, point: Point) -> float:
+        """The share of the forgetting that is missing or overdone, plus the share of the utility that is lost."""
+        way = max(abs(self.original["forget"] - self.ideal["forget"]), 1e-9)
+        lost = 1 - point["utility"] / max(self.ideal["utility"], 1e-9)
+        return abs(point["forget"] - self.ideal["forget"]) / way + max(lost, 0)
+
+    def is_behind(self, curve: list[Point]) -> bool:
+        """Whether a run has forgotten more than it should, and is still losing utility."""
+        before, last = [self.original, *curve][-2:]
+        return last["forget"] < self.ideal["forget"] and last["utility"] < before["utility"]
+
+
+class Watcher(TrainerCallback):
+    """Adds a point to `curve` after each epoch. With `best_epoch`, it calls `save` at each that beats `to_beat`."""
+
+    def __init__(
+        self, measure: Callable[[], Point], save: Callable[[], None], goal: Goal, to_beat: float, best_epoch: bool
+    ) -> None:
+        self._measure, self._save, self._goal, self._to_beat, self._best_epoch = (
+            measure,
+            save,
+            goal,
+            to_beat,
+            best_epoch,
+        )
+        self.curve: list[Point] = []
+        self.saved: Point | None = None
+
+    def on_epoch_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self.curve.append({"epoch": round(state.epoch, 2), **self._measure()})
+        if self._best_epoch:
+            self._save_if_better()
+            control.should_training_stop |= self._goal.is_behind(self.curve)
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self._save_if_better()
+
+    def _save_if_better(self) -> None:
+        if (distance := self._goal.distance(self.curve[-1])) < self._to_beat:
+            self._save()
+            self._to_beat, self.saved = distance, self.curve[-1]

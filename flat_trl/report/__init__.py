@@ -1,0 +1,1 @@
+"""Self-contained HTML pages. They hold text to forget, and say so."""
