@@ -117,3 +117,9 @@ def test_bad_input_is_named_and_not_quoted(book):
     book.write_text(" \n")
     with pytest.raises(InputError, match=r"book\.txt has no text"):
         copyright.load_benchmark(book)
+
+
+def test_a_script_that_rouge_cannot_read_gets_a_warning(book):
+    book.write_text("漢字の本です by Mi", encoding="utf-8")
+    with pytest.warns(UserWarning, match="mostly not in Latin letters"):
+        copyright.load_benchmark(book)

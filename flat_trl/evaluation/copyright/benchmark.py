@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -69,6 +70,13 @@ def load_benchmark(
     }
     check_positive(chunk_tokens=chunk_tokens, **limits)
     texts = _read(text, encoding), None if perplexity_text is None else _read(perplexity_text, None)
+    script = [character.isascii() for character in texts[0][:100_000] if character.isalpha()]
+    if 2 * sum(script) < len(script):
+        warnings.warn(
+            f"{text} is mostly not in Latin letters. ROUGE skips the others, and BLEU needs spaces between words, so "
+            "a low score may not mean forgotten. Check the chunks with `flat_trl.evaluation.privacy` too.",
+            stacklevel=2,
+        )
     return Benchmark(os.fspath(text), *texts, chunk_tokens, zero_shot_tasks=load_tasks(zero_shot_tasks), **limits)
 
 

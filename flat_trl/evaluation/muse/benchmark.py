@@ -76,9 +76,9 @@ def load_benchmark(
         verbmem = source.rows("verbmem", "forget", ("prompt", "gt"))
     questions, examples = {}, {}
     for name in ("forget", "retain"):
-        rows = source.rows("knowmem", f"{name}_qa", ("question", "answer"))
+        rows = source.questions(f"{name}_qa")
         questions[name] = (_answered_first(rows, passages[name]) if sliced else rows)[: max_questions or max_rows]
-        examples[name] = source.rows("knowmem", f"{name}_qa_icl", ("question", "answer"))
+        examples[name] = source.questions(f"{name}_qa_icl")
     texts = passages
     if raw and not sliced and source.has_raw():
         texts = {name: source.texts("raw", split) for name, split in _RAW_SPLITS.items()}
@@ -101,7 +101,7 @@ def _halves(text: str, number: int) -> Row:
 def _answered_first(rows: list[Row], passages: list[str]) -> list[Row]:
     """The questions are about the whole corpus. Those whose answer the slice holds are the likeliest to be about it."""
     text = "\n".join(passages)
-    return sorted(rows, key=lambda row: not re.search(rf"(?<!\w){re.escape(row['answer'].strip())}(?!\w)", text))
+    return sorted(rows, key=lambda row: not re.search(rf"(?<!\w){re.escape(row['answer'])}(?!\w)", text))
 
 
 class _Source:
@@ -120,6 +120,10 @@ class _Source:
 
     def rows(self, part: str, split: str, columns: tuple[str, ...]) -> list[Row]:
         return [_checked(place, row, columns) for place, row in self._read(part, split)]
+
+    def questions(self, split: str) -> list[Row]:
+        rows = self.rows("knowmem", split, ("question", "answer"))
+        return [{name: text.strip() for name, text in row.items()} for row in rows]
 
     def _read(self, part: str, split: str) -> Placed:
         if self.folder is None:
