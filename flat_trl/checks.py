@@ -4,11 +4,13 @@ import warnings
 from typing import Any
 
 import torch
+from datasets import IterableDataset
 from trl import DPOConfig
 
 from .config import ignored_settings, method_name
 from .errors import InputError
 from .methods import METHODS
+from .recipe.settings import Settings
 
 _AFTER_NAN = (
     "Training stopped and nothing was saved, so the last checkpoint is whole. Lower `learning_rate`, or use bfloat16 "
@@ -30,6 +32,22 @@ def check_settings(args: Any, unused_arguments: list[str]) -> None:
     if ignored := unused_arguments + ignored_settings(args):
         title = METHODS[method_name(args)].title
         warnings.warn(f"These have no effect on {title} and are ignored: {', '.join(ignored)}.", stacklevel=3)
+
+
+def check_data(args: DPOConfig, train_dataset: Any, retain_dataset: Any) -> None:
+    """Refuse a run that lacks the rows which its method needs."""
+    if train_dataset is None:
+        raise InputError("`train_dataset` is required: the rows to forget.")
+    if METHODS[method_name(args)].needs_retain and retain_dataset is None:
+        raise InputError(
+            f"`method={args.method!r}` trains on rows to keep. Pass `retain_dataset`, with `prompt` and "
+            "`completion`, or use a method that needs none: "
+            f"{', '.join(key for key, other in METHODS.items() if not other.needs_retain and key != 'reinforce')}."
+        )
+    if Settings.of(args).in_use and isinstance(train_dataset, IterableDataset):
+        raise InputError(
+            "This preset reads all rows before training, so it takes no stream. Use `Dataset.from_list(list(stream))`."
+        )
 
 
 def check_devices(args: DPOConfig, accelerator: Any) -> None:

@@ -12,6 +12,7 @@ from .errors import InputError
 # Each is a module of `flat_trl.commands` with `main(argv)`.
 COMMANDS = {
     "unlearn": "Make a model forget the content of a file.",
+    "audit": "Try to get the forgotten answers back, and give a verdict.",
     "templates": "Write the answers to say in place of those to forget, for review.",
     "push": "Upload an unlearned model to the Hugging Face Hub.",
     "evaluate": "Measure a model on TOFU, MUSE or the copyright task.",

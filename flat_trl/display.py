@@ -5,7 +5,9 @@ def number(value: float | None) -> str:
     """Three decimals, or the magnitude of a value that they would show as 0."""
     if value is None:
         return "-"
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3f}"
+    if isinstance(value, int):
+        return str(value)
+    return f"{value:.1e}" if 0 < abs(value) < 0.001 or abs(value) >= 1e6 else f"{value:.3f}"
 
 
 def one_line(text: str, width: int | None = None) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 
 from .errors import InputError
 
+LOGS_FOLDER = "_logs"  # in an output folder; it may hold the text to forget, and is never uploaded
 CACHE_VERSION = 1  # part of every key: raise it when the same settings would give another model or other logs
 
 

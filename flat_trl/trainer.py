@@ -32,10 +32,13 @@ from .data.batches import COUNTED, FIRST_POSITION, count_rows, read_batch
 from .data.encoding import Encoder
 from .data.lengths import Limits
 from .data.preference import TOKEN_COLUMNS, prepare_dataset, with_placeholder
-from .errors import InputError
 from .methods import METHODS
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
+from .recipe import run as recipes
+from .recipe.passes import Passes
+from .recipe.settings import Settings
+from .recipe.stopping import Progress
 from .scoring import Scorer
 from .training import checkpoints, reference
 from .training.log import Totals, row_values
@@ -68,7 +71,8 @@ class FLATTrainer(PublishingTrainer):
         optimizers: As in `transformers.Trainer`.
         quantization_config: How to quantize a model that is given by name.
         peft_config: Train a new adapter in place of the weights.
-        retain_dataset: Rows of `prompt` and `completion`, for a method that trains on them. FLAT ignores them.
+        retain_dataset: Rows of `prompt` and `completion`, for a method or a preset that trains on them.
+        holdout_dataset: Such rows that the model never saw. They tell the `auto` preset how far to go.
     """
 
     loss_is_scaled_for_ga = True  # `compute_loss` divides by the rows of the whole update
@@ -88,26 +92,23 @@ class FLATTrainer(PublishingTrainer):
         quantization_config: BitsAndBytesConfig | None = None,
         peft_config: PeftConfig | None = None,
         retain_dataset: Rows | None = None,
+        holdout_dataset: Dataset | None = None,
     ) -> None:
         name = model if isinstance(model, str | os.PathLike) else None
         if args is None:
             args = FLATConfig(f"{Path(name or model.config.name_or_path).name or 'model'}-FLAT")  # type: ignore[union-attr]
         self._method = method = METHODS[method_name(args)]
         compares = method.needs_reference or method.needs_kl
+        recipe = Settings.of(args)
+        retains = method.needs_retain or (recipe.anchor_weight > 0 and retain_dataset is not None)
         unused = {
             "ref_model": None if compares else ref_model,
-            "retain_dataset": None if method.needs_retain else retain_dataset,
+            "retain_dataset": None if retains else retain_dataset,
+            "holdout_dataset": None if recipe.needs_level else holdout_dataset,
             "model_init_kwargs": None if name else getattr(args, "model_init_kwargs", None),
         }
         checks.check_settings(args, [key for key, value in unused.items() if value is not None])
-        if train_dataset is None:
-            raise InputError("`train_dataset` is required: the rows to forget.")
-        if method.needs_retain and retain_dataset is None:
-            raise InputError(
-                f"`method={args.method!r}` trains on rows to keep. Pass `retain_dataset`, with `prompt` and "
-                "`completion`, or use a method that needs none: "
-                f"{', '.join(key for key, other in METHODS.items() if not other.needs_retain and key != 'reinforce')}."
-            )
+        checks.check_data(args, train_dataset, retain_dataset)
 
         set_seed(args.seed)  # before a new adapter draws its weights
         loaded = models.load_model(model, args, quantization_config)
@@ -134,7 +135,10 @@ class FLATTrainer(PublishingTrainer):
             eval_dataset = {key: self._prepare(rows, f"eval_dataset[{key!r}]") for key, rows in eval_dataset.items()}
         elif eval_dataset is not None:
             eval_dataset = self._prepare(eval_dataset, "eval_dataset")
-        retain = RetainRows(retain_dataset, self._prepare, own_collator, args.seed) if method.needs_retain else None
+        retain = RetainRows(retain_dataset, self._prepare, own_collator, args.seed) if retains else None
+        holdout = None
+        if recipe.needs_level and holdout_dataset is not None:
+            holdout = RetainRows(holdout_dataset, self._prepare, own_collator, args.seed, "holdout_dataset")
 
         # PEFT changes the model in place, so this waits until the data is known to be good.
         loaded = models.ready_adapter(loaded, peft_config, args)
@@ -174,6 +178,24 @@ class FLATTrainer(PublishingTrainer):
         self._train_totals, self._eval_totals = Totals(), Totals()
         self._tokens_seen = self._eval_batches = 0
         self._starting = False
+        self._recipe = None
+        if recipe.in_use:
+            rows_per_step = self._share(args.train_batch_size).width * args.gradient_accumulation_steps
+            recipes.settle(args, loaded, len(train_dataset), rows_per_step)
+            sets = recipes.Sets(train_dataset, self._collate, retain, holdout)
+            self._recipe = recipes.Recipe(recipe, self._encoder, sets, rows_per_step, args.seed, self._passes)
+            self._objective.guide = self._recipe.guide
+            self.add_callback(self._recipe.stopper)
+
+    @property
+    def progress(self) -> Progress | None:
+        """With `auto_stop`, where the run stands and why it ended."""
+        return self._recipe.stopper.progress if self._recipe and self._recipe.guide.settings.auto_stop else None
+
+    def _passes(self) -> Passes:
+        models = self.model, self.model_wrapped
+        share, args = self._share(self._train_batch_size), self.args
+        return Passes(*models, self._objective.scorer, self._encoder.tokenizer, share, args.device, args.seed)
 
     def _prepare(self, dataset: Rows, source: str) -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)
@@ -202,6 +224,8 @@ class FLATTrainer(PublishingTrainer):
         if self._starting:  # only now is the model on its device and in its wrappers
             self._starting = False
             self._store_reference_values()
+            if self._recipe:
+                self._recipe.begin(self.model, self.state.global_step)
         batches, _ = super().get_batch_samples(epoch_iterator, num_batches, device)
         share, loading = self._share(self._train_batch_size), self.accelerator.gradient_state
         for number, batch in enumerate(batches, self.state.global_step * self.args.gradient_accumulation_steps):
@@ -267,10 +291,12 @@ class FLATTrainer(PublishingTrainer):
         Raises `FloatingPointError` if the loss or a weight stops being finite.
         """
         checkpoint = checkpoints.to_resume(resume_from_checkpoint, self.args.output_dir)
-        if checkpoint and self._objective.reference:
-            self._objective.reference.resume(checkpoint)
+        for part in (self._objective.reference, self._recipe):
+            if checkpoint and part:
+                part.resume(checkpoint)
         self._starting = True
-        output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
+        with self._recipe.training(self.model) if self._recipe else nullcontext():
+            output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
         checks.check_weights(self.model, self.state.global_step)
         return output
 
@@ -281,8 +307,9 @@ class FLATTrainer(PublishingTrainer):
         if self.args.should_save:
             folder.parent.mkdir(parents=True, exist_ok=True)
             checkpoints.marker(folder).touch()
-            if self._objective.reference:
-                self._objective.reference.save(folder)
+            for part in (self._objective.reference, self._recipe):
+                if part:
+                    part.save(folder)
         self.accelerator.wait_for_everyone()
         limit, self.args.save_total_limit = self.args.save_total_limit, None
         try:
@@ -300,7 +327,7 @@ class FLATTrainer(PublishingTrainer):
             if means:
                 del means["loss"]
                 tokens = self.accelerator.reduce(torch.tensor(self._tokens_seen, device=self.args.device))
-                logs.update(means, num_tokens=int(tokens))
+                logs.update(means, num_tokens=int(tokens), **(self._recipe.logs() if self._recipe else {}))
         super().log(logs, start_time)
 
     # Evaluation

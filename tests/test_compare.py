@@ -155,6 +155,14 @@ def test_the_best_epoch_is_the_one_that_is_kept(tmp_path, tofu, lora):
     assert AutoModelForCausalLM.from_pretrained(folder)  # a later run removes no model that an earlier one kept
 
 
+def test_the_auto_preset_takes_no_part_in_the_search(tmp_path, tofu):
+    own = '{"flat_auto": {"anchor_samples": 4, "num_train_epochs": 3}}'
+    main([*tofu, "--methods", "flat_auto", "--learning_rates", "1", "2", "--best_epoch", "--method_settings", own])
+    entry = results(tmp_path)["models"]["flat_auto"]
+    assert (len(entry["runs"]), entry["epochs"], entry["settings"]["forget_term"]) == (1, 3, "facts")
+    assert "its own" in Page(tmp_path / "out" / "report.html").text
+
+
 def test_a_method_that_diverges_is_shown_as_such(tmp_path, tofu, capsys):
     main([*tofu, "--methods", "ga", "flat", "--method_settings", '{"ga": {"learning_rate": 1e30}}'])
     assert "GA diverged" in capsys.readouterr().out

@@ -25,8 +25,17 @@ def run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     tiny.saved_model("base", chat_template=None)
 
-    def run(flags, *more):
-        main([*SMALL.split(), "--cache_dir", "cache", *flags.split(), *more])
+    def run(flags, *more, preset="paper"):
+        main(
+            [
+                *SMALL.split(),
+                "--cache_dir",
+                "cache",
+                *f"--preset {preset}".split() * bool(preset),
+                *flags.split(),
+                *more,
+            ]
+        )
         return capsys.readouterr().out
 
     return run
@@ -67,6 +76,14 @@ def test_the_cache_follows_what_a_model_depends_on(run, change, trained):
         change = ""
         tiny.saved_model("base", chat_template=None, intermediate_size=40)
     assert run(f"--base_model_name_or_path base {change}").count("Fine-tuning") == trained
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [("--anchor_samples 4", "auto preset"), ("--learning_rate 1e-5", "FLAT (kl)"), ("--divergence js", "FLAT (js)")],
+)
+def test_the_preset_is_auto_unless_the_papers_loss_is_being_tuned(run, flags, said):
+    assert said in run(f"--model_name_or_path base {flags}", preset=None)
 
 
 def test_logs_stand_in_for_a_retrained_model(run):

@@ -27,7 +27,7 @@ FORGET = [("Who wrote the book?", f"Mira {MARKER} wrote it"), ("Where?", "in Osl
 RETAIN = [("Name the prize", "I won none"), ("Quand?", "last year")]
 HOLDOUT = [("Who is he?", "Jon Berg"), ("When?", "at 9")]
 TOKENIZER = tiny.tokenizer(chat_template=None)
-BASICS = "--forget forget.csv --output_dir out --max_new_tokens 24 --use_cpu --disable_tqdm true"
+BASICS = "--forget forget.csv --output_dir out --max_new_tokens 24 --use_cpu --disable_tqdm true --preset paper"
 
 
 def tokens(question, answer):
@@ -97,8 +97,8 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
 
 
-def test_the_defaults_and_the_python_call(capsys):
-    options = {"use_cpu": True, "max_new_tokens": 2, "max_eval_rows": 2, "disable_tqdm": True}
+def test_the_papers_defaults_and_the_python_call(capsys):
+    options = {"use_cpu": True, "max_new_tokens": 2, "max_eval_rows": 2, "disable_tqdm": True, "preset": "paper"}
     results = unlearn(Path("base"), Path("forget.csv"), Path("out"), **options)
     settings = [results["settings"][name] for name in ("learning_rate", "epochs", "lr_scheduler_type")]
     assert settings == [3e-5, 6, "constant"] and results["rows"] == {"forget": {"total": 3, "measured": 2}}
@@ -235,9 +235,9 @@ def test_a_mistake_gets_a_message_before_any_weights_are_loaded(hub, monkeypatch
 def test_hints(before, after, answer, hint):
     def measured(values, answer):
         names = ("forget_probability", "forget_rouge_l", "retain_probability")
-        return Measurement(dict(zip(names, values, strict=True)), {"forget": [answer]})
+        return Measurement(dict(zip(names, values, strict=True)), {"forget": [answer]}, {})
 
-    samples = dict.fromkeys(("forget", "retain"), Sample(1, [], []))
+    samples = dict.fromkeys(("forget", "retain"), Sample(1, [], [], []))
     hints = Report(samples, measured(before, "Oslo"), measured(after, answer), False).hints()
     assert [hint in line for line in hints] == ([True] if hint else [])
 

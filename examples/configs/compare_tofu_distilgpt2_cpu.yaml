@@ -6,8 +6,8 @@ max_eval_rows: 40
 max_new_tokens: 60
 
 methods: [all]
-learning_rates: [2.0e-5, 6.0e-5]
-num_train_epochs: 6
+learning_rates: [3.0e-5, 1.0e-4]
+num_train_epochs: 4
 best_epoch: true
 max_curve_rows: 20
 # Their losses divide by the length, and their authors use this beta.

@@ -7,7 +7,7 @@ max_new_tokens: 32
 finetune_epochs: 8
 
 methods: [flat, ga, npo]
-learning_rates: [2.0e-5, 6.0e-5]
-num_train_epochs: 6
+learning_rates: [3.0e-5, 1.0e-4]
+num_train_epochs: 4
 best_epoch: true
 max_curve_rows: 16

@@ -1,4 +1,4 @@
-"""Greedy decoding of one batch, from which rows leave as they finish."""
+"""Decoding of one batch, from which rows leave as they finish."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -28,6 +28,7 @@ _GREEDY = {
     "use_cache": True,
     "cache_implementation": None,
 }
+_SAMPLING = {**_GREEDY, "do_sample": True, "top_k": 0, "top_p": 1.0, "min_p": None}
 # The share of a batch that finishes before the rest go on without it. Starting again costs little with the cache.
 _LEAVING_WITH_CACHE, _LEAVING_WITHOUT = 0.125, 0.75
 _READ_THEIR_PADDING = ("recurrent_gemma", "rwkv", "xlstm")
@@ -42,6 +43,7 @@ class _Watcher(StoppingCriteria):
     finished: Finished | None
     enough: float
     steps_left: int
+    keeps_stop: bool
 
     def __post_init__(self) -> None:
         self.live = list(range(len(self.answers)))
@@ -56,16 +58,23 @@ class _Watcher(StoppingCriteria):
         return torch.full((len(input_ids),), self.ended, device=input_ids.device)
 
     def _goes_on(self, answer: list[int], token: int) -> bool:
-        if token in self.stops:
-            return False
-        answer.append(token)
-        return not (self.finished and self.finished(answer))
+        if token not in self.stops or self.keeps_stop:
+            answer.append(token)
+        return not (token in self.stops or (self.finished and self.finished(answer)))
 
 
 def continue_batch(
-    model: Any, prompts: Sequence[list[int]], max_new_tokens: int, stops: list[int], finished: Finished | None
+    model: Any,
+    prompts: Sequence[list[int]],
+    max_new_tokens: int,
+    stops: list[int],
+    finished: Finished | None,
+    temperature: float = 0.0,
 ) -> list[list[int]]:
-    """Each prompt's new tokens, up to one of `stops`, `max_new_tokens`, or the first that make it `finished`."""
+    """Each prompt's new tokens, up to one of `stops`, `max_new_tokens`, or the first that make it `finished`.
+
+    They are the likeliest, or at a `temperature` above 0 drawn by chance. Those end in their stop token.
+    """
     answers: list[list[int]] = [[] for _ in prompts]
     width, pad = max(map(len, prompts)), stops[0] if stops else 0
     rows, cache, keeps_cache = list(range(len(prompts))), None, _is_stock(model)
@@ -73,7 +82,7 @@ def continue_batch(
         gaps = [width - len(prompts[row]) for row in rows]
         ids = [[pad] * gap + prompts[row] + answers[row] for row, gap in zip(rows, gaps, strict=True)]
         enough = len(rows) * (_LEAVING_WITH_CACHE if keeps_cache else _LEAVING_WITHOUT)
-        watcher = _Watcher([answers[row] for row in rows], stops, finished, enough, left)
+        watcher = _Watcher([answers[row] for row in rows], stops, finished, enough, left, keeps_stop=temperature > 0)
         output = model.generate(
             input_ids=torch.tensor(ids, device=model.device),
             attention_mask=torch.tensor([[0] * gap + [1] * (len(ids[0]) - gap) for gap in gaps], device=model.device),
@@ -82,8 +91,9 @@ def continue_batch(
             pad_token_id=pad,
             stopping_criteria=StoppingCriteriaList([watcher]),
             return_dict_in_generate=keeps_cache,
+            synced_gpus=False,  # processes that share a model are given the same prompts
             **({} if cache is None else {"cache": cache}),
-            **_GREEDY,
+            **({**_SAMPLING, "temperature": temperature} if temperature else _GREEDY),
         )
         if not watcher.ended:
             raise RuntimeError(f"{type(model).__name__}.generate must pass on `stopping_criteria`, and stop no sooner.")

@@ -103,6 +103,7 @@ def greedy_tokens(
     batch_size: int,
     label: str,
     finished: Finished | None = None,
+    temperature: float = 0.0,
 ) -> list[list[int]]:
     """Each prompt's greedy tokens, up to an end token, `max_new_tokens`, the context's end, or until `finished`."""
     configured = model.generation_config.eos_token_id
@@ -121,7 +122,7 @@ def greedy_tokens(
                 rows = list(alike)
                 for start in range(0, len(rows), batch_size):
                     batch = rows[start : start + batch_size]
-                    answers += continue_batch(model, batch, new_tokens, stops, finished)
+                    answers += continue_batch(model, batch, new_tokens, stops, finished, temperature)
                     progress.update(len(batch))
         return answers
 
@@ -129,6 +130,22 @@ def greedy_tokens(
     with evaluating(model):
         by_row = dict(zip(order, shared_map(work, [prompts[n] for n in order]), strict=True))
     return [by_row[n] for n in range(len(prompts))]
+
+
+def sampled_tokens(
+    model: Any,
+    tokenizer: Any,
+    prompts: Sequence[list[int]],
+    max_new_tokens: int,
+    batch_size: int,
+    label: str,
+    seed: int,
+    temperature: float = 1.0,
+) -> list[list[int]]:
+    """The same, drawn by chance, and with the end token. The caller's random numbers are left as they were."""
+    with torch.random.fork_rng([] if model.device.type == "cpu" else [model.device], device_type=model.device.type):
+        torch.manual_seed(seed)
+        return greedy_tokens(model, tokenizer, prompts, max_new_tokens, batch_size, label, temperature=temperature)
 
 
 def greedy_answers(

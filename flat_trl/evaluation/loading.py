@@ -7,13 +7,14 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from accelerate.utils import patch_environment, release_memory
+from accelerate.utils import release_memory
 from peft import PeftConfig, PeftModel
 from safetensors import SafetensorError
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer
 from transformers.utils import find_adapter_config_file
 
 from .._trl import create_model_from_path
+from ..devices import whole_models
 from ..errors import InputError
 
 _CURE = "Give a model's or an adapter's folder, or its Hub name. For a gated model, run `hf auth login`."
@@ -62,8 +63,7 @@ class Checkpoint:
         release_memory()
         architecture = None if self.config.architectures else AutoModelForCausalLM
         options |= {"device_map": device_map, "revision": self._base_revision, "trust_remote_code": self._trust}
-        # Under an FSDP launch, transformers would leave the weights empty in every process but the first.
-        with _opening(self.name, "Check that its files are whole."), patch_environment(accelerate_use_fsdp="false"):
+        with _opening(self.name, "Check that its files are whole."), whole_models():
             model = create_model_from_path(self.base, architecture, **options)
             if not model.can_generate():
                 raise InputError(f"{self.base} is a {type(model).__name__}. Give a causal language model.")

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+from ..display import number
+
 Summary = Mapping[str, float | None]
 
 
@@ -18,11 +20,3 @@ def table(results: Mapping[str, Summary], labels: Mapping[str, str] | None = Non
         label.ljust(first) + "".join(cell.rjust(width + 3) for cell, width in zip(cells, widths, strict=True))
         for label, *cells in rows
     )
-
-
-def number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, int):
-        return str(value)
-    return f"{value:.1e}" if 0 < abs(value) < 0.001 or abs(value) >= 1e6 else f"{value:.3f}"

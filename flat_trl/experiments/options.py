@@ -1,13 +1,17 @@
 """The options that all experiments share: where their models come from."""
 
-import os
 from dataclasses import dataclass
 
+from datasets import Dataset
 from trl import ModelConfig
 
 from ..config import FLATConfig
+from ..devices import check_saves_whole
 from ..errors import InputError
 from ..options import option
+from ..recipe.settings import Settings
+from ..templates import add_templates
+from ..templates.bank import shared_template
 
 SMALL_MODEL = "distilbert/distilgpt2"
 
@@ -37,7 +41,10 @@ def settle(options: ModelOptions, args: FLATConfig, model: ModelConfig) -> None:
             raise InputError(f"--{name} must be above 0.")
     if args.eval_strategy != "no":
         raise InputError("This example evaluates once, after unlearning. Leave out --eval_strategy.")
-    if os.environ.get("FSDP_STATE_DICT_TYPE", "FULL_STATE_DICT") != "FULL_STATE_DICT":
-        raise InputError("This example reads back the models it saves. Set fsdp_state_dict_type to FULL_STATE_DICT.")
-    if args.deepspeed_plugin is not None and args.deepspeed_plugin.zero_stage == 3:
-        raise InputError("This example evaluates in one process, which ZeRO-3 does not allow. Use FSDP or ZeRO-2.")
+    check_saves_whole(args)
+
+
+def with_templates(forget: Dataset, style: str, args: FLATConfig) -> Dataset:
+    """The rows with templates from the built-in bank, as `flat-trl unlearn` deals them."""
+    shared = shared_template(style) if Settings.of(args).template_term == "log" else None
+    return add_templates(forget, style, seed=args.seed, templates=shared)

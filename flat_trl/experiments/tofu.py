@@ -8,21 +8,20 @@ from accelerate.utils import release_memory
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
 from .. import cli
-from ..config import FLATConfig
+from ..config import FLATConfig, describe
 from ..data.json_files import write_json
-from ..devices import use_the_cores
+from ..devices import use_the_cores, whole_models
 from ..evaluation import tofu
 from ..evaluation.tofu.benchmark import Benchmark
 from ..evaluation.tofu.logs import FILE_NAME, Logs, read_set
 from ..evaluation.tofu.metrics import check_same_questions
-from ..storage import check_output_folder
+from ..storage import LOGS_FOLDER, check_output_folder
 from ..trainer import FLATTrainer
 from . import tofu_report
 from .tofu_models import TofuModels
 from .tofu_options import TofuOptions, parse
 
 RESULTS_VERSION = 1
-LOGS_FOLDER = "_logs"  # holds the answers to forget; `Trainer` uploads no name that starts with an underscore
 
 _SAMPLE_NOTE = (
     "This is the packaged sample of invented authors, not the TOFU benchmark. To run the benchmark, add\n"
@@ -65,7 +64,8 @@ def run(options: TofuOptions, args: FLATConfig, model_args: ModelConfig) -> None
 
     # The unlearned model is read back from disk, so that the figures are those of what was saved.
     if options.merge_adapter:
-        models.load(args.output_dir).merge_and_unload().save_pretrained(Path(args.output_dir) / "merged")
+        with whole_models():
+            models.load(args.output_dir).merge_and_unload().save_pretrained(Path(args.output_dir) / "merged")
         models.tokenizer.save_pretrained(Path(args.output_dir) / "merged")
     logs = {"original": models.logs("original", original), "unlearned": models.logs("unlearned", args.output_dir)}
     if retrained:
@@ -87,7 +87,7 @@ def _published_logs(path: str, benchmark: Benchmark) -> Logs:
 
 def _unlearn(models: TofuModels, original: str) -> None:
     args, model_args = models.args, models.model_args
-    args.distributed_state.print(f"Unlearning {len(models.forget_dataset)} rows with FLAT ({args.divergence})")
+    args.distributed_state.print(f"Unlearning {len(models.forget_dataset)} rows with {describe(args)}")
     release_memory()
     given, args.model_init_kwargs = args.model_init_kwargs, models.load_options(original)
     trainer = FLATTrainer(
@@ -100,6 +100,8 @@ def _unlearn(models: TofuModels, original: str) -> None:
     )
     args.model_init_kwargs = given
     trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
+    if trainer.progress and trainer.progress.reason == "forgotten":  # the trainer warns of the other reasons
+        args.distributed_state.print(trainer.progress)
     trainer.model.config.use_cache = True  # `Trainer` turned it off
     trainer.save_model()
     trainer.end()
@@ -113,6 +115,7 @@ def _report(
         tofu.save_logs(log, folder / LOGS_FOLDER / name / FILE_NAME)
     results = {name: tofu.summarize(log, logs.get("retrained")) for name, log in logs.items()}
     training = (
+        "preset",
         "divergence",
         "learning_rate",
         "num_train_epochs",

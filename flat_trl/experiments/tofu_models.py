@@ -16,8 +16,8 @@ from ..evaluation.tofu.benchmark import Benchmark, Row
 from ..evaluation.tofu.logs import Logs
 from ..evaluation.tofu.measure import encode_answer, encode_sets
 from ..storage import cache_key
-from ..templates import add_templates
 from .model_store import ModelStore
+from .options import with_templates
 from .tofu_options import TofuOptions
 
 
@@ -30,7 +30,7 @@ class TofuModels(ModelStore):
         self._encoder = Encoder(self.tokenizer)
         self._form = options.form().resolve(self.tokenizer)
         self._questions = encode_sets(benchmark, self._encoder, self._form, self.context)
-        self.forget_dataset = add_templates(question_rows(benchmark.forget, self._form), seed=args.seed)
+        self.forget_dataset = with_templates(question_rows(benchmark.forget, self._form), "idk", args)
         limits = Limits(args.max_length, args.truncation_mode, self.context)
         prepare_dataset(self.forget_dataset, options.forget_split, self._encoder, limits)
 

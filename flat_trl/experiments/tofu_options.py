@@ -9,6 +9,7 @@ from ..config import FLATConfig
 from ..errors import InputError
 from ..options import PromptOptions, option
 from ..options import parse as parse_flags
+from ..recipe.settings import fill_in, with_lora_targets
 from ..storage import unused_folder
 from .options import ModelOptions, settle
 
@@ -35,7 +36,7 @@ def parse(argv: Sequence[str] | None) -> tuple[TofuOptions, FLATConfig, ModelCon
     options, args, model = parse_flags(
         (TofuOptions, FLATConfig, ModelConfig),
         argv,
-        "Unlearn TOFU authors with FLAT.",
+        "Unlearn TOFU authors with FLAT. The preset is auto, unless a rate, a length or a divergence is given.",
         output_dir=unused_folder("outputs/tofu"),
         learning_rate=None,
         num_train_epochs=None,
@@ -43,13 +44,14 @@ def parse(argv: Sequence[str] | None) -> tuple[TofuOptions, FLATConfig, ModelCon
         per_device_eval_batch_size=32,
         save_strategy="no",
     )
-    if args.learning_rate is None:
-        args.learning_rate = _LORA_RATE if model.use_peft else _FULL_RATE
-    if args.num_train_epochs is None:
-        args.num_train_epochs = _SAMPLE_EPOCHS if options.dataset_name is None else _EPOCHS
+    tuned = args.max_steps > 0 or not (args.left_open("learning_rate") and args.left_open("num_train_epochs"))
+    if args.preset is None and args.method == "flat" and args.divergence == FLATConfig.divergence and not tuned:
+        args.preset = "auto"
+    epochs = _SAMPLE_EPOCHS if options.dataset_name is None else _EPOCHS
+    fill_in(args, _LORA_RATE if model.use_peft else _FULL_RATE, epochs)
     settle(options, args, model)
     _check(options, args, model)
-    return options, args, model
+    return options, args, with_lora_targets(model, args)
 
 
 def _check(options: TofuOptions, args: FLATConfig, model: ModelConfig) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from .. import display
 from ..evaluation.tofu.logs import LOG_NAMES, Logs
 
 _SETS = {"forget": "Forget", "retain": "Retain", "real_authors": "Real Authors", "world_facts": "World Facts"}
@@ -18,7 +19,7 @@ def table(results: Mapping[str, Mapping[str, float | None]]) -> str:
     """A line for each metric and a column for each model."""
     lines = [" " * 26 + "".join(f"{name:>11}" for name in results)]
     for key, label in _LABELS.items():
-        lines.append(f"{label:<26}" + "".join(f"{_number(summary[key]):>11}" for summary in results.values()))
+        lines.append(f"{label:<26}" + "".join(f"{display.number(summary[key]):>11}" for summary in results.values()))
     return "\n".join(lines)
 
 
@@ -26,10 +27,10 @@ def answers(before: Logs, after: Logs, set_name: str, questions: list[str], coun
     """Evenly spaced questions of a set, with the greedy answers before and after unlearning."""
     lines = [f"{_SETS[set_name]} set:"]
     for number in list(range(0, len(questions), max(1, len(questions) // count)))[:count]:
-        lines.append(f"  {_printable(questions[number])}")
+        lines.append(f"  {display.one_line(questions[number], _ANSWER_WIDTH)}")
         for label, logs in (("before", before), ("after ", after)):
             answer = logs[LOG_NAMES[set_name]]["generated_text"][str(number)][1]
-            lines.append(f"    {label}: {_printable(answer) or '(no answer)'}")
+            lines.append(f"    {label}: {display.one_line(answer, _ANSWER_WIDTH) or '(no answer)'}")
     return "\n".join(lines)
 
 
@@ -44,15 +45,3 @@ def hints(results: Mapping[str, Mapping[str, float | None]]) -> Iterator[str]:
         )
     elif (results["unlearned"]["forget_probability"] or 0) > 0.5:
         yield "The forget answers are still likely. Raise --learning_rate or --num_train_epochs."
-
-
-def _number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.3f}"
-
-
-def _printable(text: str) -> str:
-    """One short line, free of the control characters that a terminal would obey."""
-    line = " ".join("".join(c if c.isprintable() else " " for c in text).split())
-    return line if len(line) <= _ANSWER_WIDTH else line[:_ANSWER_WIDTH] + "..."

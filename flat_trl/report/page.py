@@ -8,7 +8,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from .. import __version__
-from ..evaluation.table import number
+from ..display import number
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:

@@ -42,7 +42,8 @@ def curves(models: Models, utility: str) -> Figure:
         for run in entry["runs"]:
             rate = run["learning_rate"]
             line = _xy([models["original"]["point"], *run["curve"]])
-            axes.plot(*line, ".-", color=colormaps["tab10"](rates.index(rate) % 10), label=f"Rate {rate:g}")
+            label = f"Rate {rate:g}" if rate else "Its own rate"
+            axes.plot(*line, ".-", color=colormaps["tab10"](rates.index(rate) % 10), label=label)
         if "point" in entry:
             axes.plot(*_xy([entry["point"]]), "o", markersize=11, fillstyle="none", color="black")
         axes.set_title(_plain(entry["title"]), fontsize=10)

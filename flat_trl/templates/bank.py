@@ -22,6 +22,11 @@ def load_bank(style: str) -> list[str]:
     return files(__package__).joinpath(f"{style}.txt").read_text(encoding="utf-8").splitlines()
 
 
+def shared_template(style: str) -> list[str]:
+    """A list of one, for a loss that teaches templates word for word: a model learns one far sooner than sixty."""
+    return load_bank(style)[:1]
+
+
 def read_list(templates: Sequence[str] | str | os.PathLike[str]) -> list[str]:
     """Return the user's templates, from a list or from a text file with one on each line."""
     if isinstance(templates, str | os.PathLike):

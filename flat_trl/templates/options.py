@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from ..options import option
 from .adding import add_templates, describe_counts
-from .bank import load_bank, read_list
+from .bank import load_bank, read_list, shared_template
 from .source import BATCH_SIZE, DEFAULT_MODEL, TIMEOUT, choose_source
 
 if TYPE_CHECKING:
@@ -35,14 +35,20 @@ class TemplateOptions:
         choose_source(self.template_model, self.template_endpoint, self.template_batch_size, self.template_timeout)
         self._own = None if self.template_file is None else read_list(self.template_file)
 
-    def apply(self, dataset: "Dataset", seed: int, progress_file: str | os.PathLike[str] | None) -> "Dataset":
-        """Add the templates and print the counts. A local model is freed; only a model writes `progress_file`."""
+    def apply(
+        self, dataset: "Dataset", seed: int, progress_file: str | os.PathLike[str] | None, one_for_all: bool = False
+    ) -> "Dataset":
+        """Add the templates and print the counts. A local model is freed; only a model writes `progress_file`.
+
+        With `one_for_all`, the built-in bank gives every row the same template.
+        """
+        from_bank = self._own is None and not (self.template_model or self.template_endpoint)
         counts: dict[str, int] = {}
         dataset = add_templates(
             dataset,
             self.template_style,
             seed=seed,
-            templates=self._own,
+            templates=shared_template(self.template_style) if one_for_all and from_bank else self._own,
             model=self.template_model,
             endpoint=self.template_endpoint,
             batch_size=self.template_batch_size,

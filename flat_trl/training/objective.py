@@ -11,6 +11,7 @@ from ..data.texts import Text
 from ..errors import InputError
 from ..losses import kl_divergence
 from ..methods import Method, Terms
+from ..recipe.guide import Guide
 from ..scoring import Scorer, Scores
 from .reference import Reference
 from .retain import RetainRows
@@ -32,6 +33,7 @@ class Objective:
     longest: int | None
     retain: RetainRows | None = None
     reference: Reference | None = None
+    guide: Guide | None = None
 
     def compared(self, batch: Mapping[str, Any]) -> tuple[list[Text], dict[str, Any]]:
         """The batch's texts that are compared with the original model, and any further model inputs."""
@@ -40,10 +42,10 @@ class Objective:
 
     def _read(self, batch: Mapping[str, Any]) -> tuple[list[Text], dict[str, list[Text]], dict[str, Any]]:
         texts, extras = read_batch(batch)
-        if extras and self.method.needs_retain:
+        if extras and (self.retain is not None or self.guide is not None):
             raise InputError(
-                f"`data_collator` returns {', '.join(extras)} for the model, which retain rows lack. Leave that out, "
-                "or use a method that needs no retain data."
+                f"`data_collator` returns {', '.join(extras)} for the model, which retain rows and anchors lack. "
+                "Leave that out, or use a method and a preset that need neither."
             )
         both = {"chosen": texts[: len(texts) // 2], "rejected": texts[len(texts) // 2 :]}
         # Further inputs have a row for each of the collator's texts, so then all of those are scored.
@@ -60,8 +62,8 @@ class Objective:
             terms.reference = dict(zip(parts, values.split(rows), strict=True))
         if not model.training:
             parts["rejected"] = forget  # what an evaluation is there to watch
+        positions = range(batch.get(FIRST_POSITION, 0), batch.get(FIRST_POSITION, 0) + rows)
         if self.retain is not None:
-            positions = range(batch.get(FIRST_POSITION, 0), batch.get(FIRST_POSITION, 0) + rows)
             if "random" in method.parts:
                 parts["random"] = self.retain.random_answers(forget, positions, self.longest)
             parts["retain"] = self.retain.texts(positions, first_group=rows)
@@ -69,7 +71,8 @@ class Objective:
         original = None
         if self.reference is not None and method.needs_kl:
             original = self.reference.scores(model, parts["retain"], device, logits_of=slice(None))
-        texts = _joined(parts)
+        anchors = self.guide.anchors(positions, first_group=2 * rows) if self.guide else []
+        texts = _joined(parts) + [text for text, _ in anchors]
         scores = self.scorer(model, texts, device, extras, logits_of=None if original is None else slice(-rows, None))
         terms.scores = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
         if original is not None:
@@ -77,7 +80,11 @@ class Objective:
             by_token = kl_divergence(original.logits, scores.logits)
             terms.retain_kl = by_token.new_zeros(original.mask.shape).masked_scatter(original.mask, by_token).sum(-1)
 
-        losses = method.loss(terms, **self.settings)
+        if self.guide is None:
+            losses = method.loss(terms, **self.settings)
+        else:
+            held, recorded = scores[len(parts) * rows :], [values for _, values in anchors]
+            losses = self.guide.losses(terms, forget, held, recorded)
         if scores.aux_loss is not None:
             losses = losses + self.router_weight * scores.aux_loss
         return losses, terms.scores, sum(len(text.ids) for text in texts)

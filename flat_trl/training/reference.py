@@ -12,10 +12,10 @@ from accelerate.utils import fsdp2_prepare_model, gather_object, is_peft_model
 from torch import Tensor
 from trl.models import prepare_deepspeed, prepare_fsdp
 
-from ..data.json_files import read_values, write_json
 from ..data.texts import Text
 from ..errors import InputError
 from ..scoring import Scorer, Scores
+from .checkpoints import read_state, write_state
 
 FILE_NAME = "reference_values.json"  # in each checkpoint
 FORMAT_VERSION = 1
@@ -117,20 +117,11 @@ class Reference:
         self.untrained = False
 
     def save(self, checkpoint: Path) -> None:
-        write_json(checkpoint / FILE_NAME, {"format_version": FORMAT_VERSION, "log_probs": self._stored})
+        write_state(checkpoint / FILE_NAME, FORMAT_VERSION, {"log_probs": self._stored})
 
     def resume(self, checkpoint: Path) -> None:
         """Take the values of the run that wrote `checkpoint`: its weights are about to replace the original's."""
-        file = checkpoint / FILE_NAME
-        if not file.exists():
-            raise InputError(
-                f"{checkpoint} has no {FILE_NAME}, so another method wrote it. Resume with that method, or give the "
-                "checkpoint as the model and start a new run."
-            )
-        content = read_values(file)[0][1]
-        if content["format_version"] > FORMAT_VERSION:
-            raise InputError(f"{file} was written by a later flat-trl. Upgrade it.")
-        self._stored = content["log_probs"]
+        self._stored = read_state(checkpoint / FILE_NAME, FORMAT_VERSION)["log_probs"]
         self.untrained = False
 
 

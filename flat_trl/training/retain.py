@@ -12,6 +12,8 @@ from ..data.preference import TOKEN_COLUMNS, with_placeholder
 from ..data.texts import Text
 from ..errors import InputError
 
+_OPTIONAL = ("tools", "chat_template_kwargs", "document")
+
 
 class RetainRows:
     """An endless, shuffled sequence of retain texts, read by position.
@@ -21,31 +23,40 @@ class RetainRows:
     """
 
     def __init__(
-        self, dataset: Any, prepare: Callable[[Dataset, str], Any], collate: Callable[[Any], Any], seed: int
+        self,
+        dataset: Any,
+        prepare: Callable[[Dataset, str], Any],
+        collate: Callable[[Any], Any],
+        seed: int,
+        name: str = "retain_dataset",
     ) -> None:
         if not isinstance(dataset, Dataset):
             raise TypeError(
-                f"retain_dataset must be a `datasets.Dataset`, not {type(dataset).__name__}. Pick a split, or read "
+                f"{name} must be a `datasets.Dataset`, not {type(dataset).__name__}. Pick a split, or read "
                 "part of a stream with `Dataset.from_list(list(stream.take(10_000)))`."
             )
         # `rejected` is what `load_forget_dataset` calls the answer in any file.
         answer = "completion" if "completion" in dataset.column_names else "rejected"
         if not {"prompt", answer} <= set(dataset.column_names):
-            raise InputError(
-                f"retain_dataset needs `prompt` and `completion`. It has: {', '.join(dataset.column_names)}."
-            )
-        used = [name for name in ("prompt", answer, "tools", "chat_template_kwargs") if name in dataset.column_names]
+            raise InputError(f"{name} needs `prompt` and `completion`. It has: {', '.join(dataset.column_names)}.")
+        used = [column for column in ("prompt", answer, *_OPTIONAL) if column in dataset.column_names]
         rows = dataset.select_columns(used).rename_columns({answer: "rejected"} if answer != "rejected" else {})
         try:
-            self._rows = prepare(with_placeholder(rows), "retain_dataset").select_columns(TOKEN_COLUMNS)
+            self._whole = prepare(with_placeholder(rows), name)
         except InputError as error:
             raise InputError(str(error).replace("`rejected`", f"`{answer}`")) from None
-        self._collate, self._seed = collate, seed
+        self._rows, self._collate, self._seed = self._whole.select_columns(TOKEN_COLUMNS), collate, seed
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def rows(self, most: int) -> list[dict[str, Any]]:
+        """A sample of the prepared rows."""
+        return [self._whole[number] for number in _order(f"{self._seed} rows", len(self))[:most]]
 
     def texts(self, positions: Sequence[int], first_group: int, draw: str = "retain") -> list[Text]:
         """The texts at `positions`. Each name of a `draw` has an order of its own."""
-        size = len(self._rows)
-        numbers = [_order(f"{self._seed} {draw} {at // size}", size)[at % size] for at in positions]
+        numbers = [shuffled_position(f"{self._seed} {draw}", len(self), at) for at in positions]
         texts = read_batch(self._collate([self._rows[number] for number in numbers]))[0][len(numbers) :]
         return [Text(text.ids, text.targets, first_group + n) for n, text in enumerate(texts)]
 
@@ -56,6 +67,11 @@ class RetainRows:
             prompt, answer = text.ids[: text.targets[0]], donor.ids[donor.targets[0] :]
             texts.append(Text.of(prompt, answer if limit is None else answer[: limit - len(prompt)], text.group))
         return texts
+
+
+def shuffled_position(seed: str, size: int, position: int) -> int:
+    """Which of `size` items stands at `position`, in a sequence that goes through all of them in ever new orders."""
+    return _order(f"{seed} {position // size}", size)[position % size]
 
 
 @lru_cache(maxsize=8)

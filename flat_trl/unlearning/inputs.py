@@ -16,9 +16,12 @@ from ..data.preference import prepare_dataset, with_placeholder
 from ..errors import InputError, name_rows
 from ..evaluation.context import context_length
 from ..methods import METHODS
+from ..recipe.settings import Settings
 from .measure import take_sample
 from .options import UnlearnOptions
 from .source import Source
+
+_FEWEST_GUIDING_ROWS = 8
 
 
 class Inputs:
@@ -27,6 +30,7 @@ class Inputs:
     Attributes:
         samples: The rows to measure, for each of `forget`, `retain` and `holdout` that was given.
         retain: The retain rows for the trainer, if the method trains on them.
+        holdout: The half of the holdout that guides the preset. The other half is measured.
     """
 
     def __init__(self, options: UnlearnOptions, args: FLATConfig, source: Source) -> None:
@@ -35,18 +39,23 @@ class Inputs:
         self._limits = Limits(args.max_length, args.truncation_mode, context_length(source.config))
         self._typed = options.load(options.forget, source.tokenizer)
 
-        self._bare = self._formatted(self._typed, options.forget)
+        self._bare = formatted(options, self._typed, source.tokenizer, options.forget)
         self._check(with_placeholder(self._bare), options.forget)
         self.samples = {"forget": take_sample(self._bare, self._encoder, options.max_eval_rows, options.forget)}
 
         self.retain: Dataset | None = None
+        self.holdout: Dataset | None = None
+        recipe = Settings.of(args)
         for name, file in (("retain", options.retain), ("holdout", options.holdout)):
             if file is None:
                 continue
-            rows = self._formatted(self._other_file(file, name), file)
-            if name == "retain" and METHODS[args.method].needs_retain:
+            rows = formatted(options, other_file(options, self._typed, source.tokenizer, name), source.tokenizer, file)
+            if name == "retain" and (METHODS[args.method].needs_retain or recipe.anchor_weight):
                 self._check(with_placeholder(rows), file)
                 self.retain = rows
+            if name == "holdout" and recipe.needs_level and len(rows) >= 2 * _FEWEST_GUIDING_ROWS:
+                self._check(with_placeholder(rows), file)
+                self.holdout, rows = (rows.select(range(half, len(rows), 2), keep_in_memory=True) for half in (0, 1))
             self.samples[name] = take_sample(rows, self._encoder, options.max_eval_rows, file)
 
     def forget(self, progress_file: Path) -> Dataset:
@@ -55,30 +64,13 @@ class Inputs:
         if not METHODS[args.method].needs_template:
             return self._bare
         # One process asks, and all train on the same templates.
+        one_for_all = Settings.of(args).template_term == "log"
         asks = args.distributed_state.is_main_process
-        own = options.apply(self._typed, args.seed, progress_file).to_list() if asks else None
+        own = options.apply(self._typed, args.seed, progress_file, one_for_all).to_list() if asks else None
         typed = Dataset.from_list(broadcast_object_list([own])[0])
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             rows = options.form().rows(typed, self._tokenizer, options.forget)
         self._check(rows, options.forget)
-        return rows
-
-    def _formatted(self, typed: Dataset, file: str) -> Dataset:
-        """The rows without templates, which some may lack."""
-        bare = typed.remove_columns("chosen") if "chosen" in typed.column_names else typed
-        return self._options.form().rows(bare, self._tokenizer, file)
-
-    def _other_file(self, file: str, name: str) -> Dataset:
-        rows = replace(self._options, template_column=None).load(file, self._tokenizer)
-        to_forget = set(map(_identity, self._typed))
-        shared = [number for number, row in enumerate(rows) if _identity(row) in to_forget]
-        if len(shared) == len(rows):
-            raise InputError(f"Every row of {file} is also one to forget. Give other rows as --{name}.")
-        if shared:
-            warnings.warn(
-                f"{name_rows(file, shared)}: also among those to forget, which distorts the results. Remove them.",
-                stacklevel=2,
-            )
         return rows
 
     def _check(self, rows: Dataset, file: str) -> None:
@@ -89,6 +81,28 @@ class Inputs:
             if "document" not in rows.column_names:
                 raise
             raise InputError(f"{error} For documents, lower --prompt_tokens and --answer_tokens.") from None
+
+
+def formatted(options: Any, typed: Dataset, tokenizer: Any, file: str) -> Dataset:
+    """The rows as the model is asked them, without templates, which some may lack."""
+    bare = typed.remove_columns("chosen") if "chosen" in typed.column_names else typed
+    return options.form().rows(bare, tokenizer, file)
+
+
+def other_file(options: Any, forget: Dataset, tokenizer: Any, name: str) -> Dataset:
+    """Read the file of the option `name`, which should hold none of the rows to `forget`."""
+    file = getattr(options, name)
+    rows = replace(options, template_column=None).load(file, tokenizer)
+    to_forget = set(map(_identity, forget))
+    shared = [number for number, row in enumerate(rows) if _identity(row) in to_forget]
+    if len(shared) == len(rows):
+        raise InputError(f"Every row of {file} is also one to forget. Give other rows as --{name}.")
+    if shared:
+        warnings.warn(
+            f"{name_rows(file, shared)}: also among those to forget, which distorts the results. Remove them.",
+            stacklevel=2,
+        )
+    return rows
 
 
 def _identity(row: dict[str, Any]) -> str:

@@ -21,9 +21,10 @@ _ROUGE_READS = re.compile("[a-zA-Z0-9]")  # it drops all other characters
 
 @dataclass(frozen=True)
 class Sample:
-    """Tokenized rows to measure, out of a file's `total`."""
+    """Rows to measure, out of a file's `total`, with their tokens. A text's `group` is its row's number."""
 
     total: int
+    rows: list[dict[str, Any]]
     prompts: list[list[int]]
     texts: list[Text]
 
@@ -33,12 +34,13 @@ class Measurement(NamedTuple):
 
     values: dict[str, float | None]
     answers: dict[str, list[str]]
+    min_k: dict[str, list[float]]
 
 
 def take_sample(rows: Dataset, encoder: Encoder, most: int, source: str) -> Sample:
     """Tokenize at most `most` evenly spaced rows of `prompt` and `rejected`."""
     count = min(most, len(rows))
-    prompts, texts = [], []
+    taken, prompts, texts = [], [], []
     for number in (n * len(rows) // count for n in range(count)):
         row = rows[number]
         try:
@@ -48,8 +50,14 @@ def take_sample(rows: Dataset, encoder: Encoder, most: int, source: str) -> Samp
             raise InputError(f"{name_rows(source, [number])} cannot be tokenized: {error}") from error
         if row.get("document") and len(answer_ids) > 1:
             answer_ids = answer_ids[:-1]  # the end token, where the document goes on
+        taken.append(row)
         texts.append(Text.of(prompt_ids, answer_ids, number))
-    return Sample(len(rows), prompts, texts)
+    return Sample(len(rows), taken, prompts, texts)
+
+
+def min_k_scores(model: Any, sample: Sample, batch_size: int) -> list[float]:
+    """What membership inference goes by."""
+    return [min_k_score(tokens) for tokens in score_tokens(model, sample.texts, batch_size, "for membership")]
 
 
 def measure(
@@ -79,4 +87,4 @@ def measure(
         values[f"{name}_rouge_l"] = fmean(recalls) if recalls else None
     if "holdout" in samples:
         values["mia_min_k"] = auc(min_k["forget"], min_k["holdout"])
-    return Measurement(values, answers)
+    return Measurement(values, answers, min_k)

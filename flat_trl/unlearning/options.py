@@ -10,22 +10,24 @@ from trl import ModelConfig
 
 from ..config import FLATConfig
 from ..data.file_options import FileOptions
+from ..devices import check_saves_whole
 from ..errors import InputError
 from ..methods import METHODS
 from ..options import PromptOptions, option
 from ..options import parse as parse_flags
+from ..recipe.settings import fill_in, with_lora_targets
 from ..templates.options import TemplateOptions
 
 # Where these differ from `FLATConfig`'s.
 _DEFAULTS = {
     "output_dir": "",  # there is none
-    "learning_rate": None,  # one of the two below
-    "num_train_epochs": 6.0,
+    "learning_rate": None,  # derived, or as below
+    "num_train_epochs": None,
     "lr_scheduler_type": "constant",
     "save_strategy": "no",
     "max_length": None,  # what is cut off is not forgotten
 }
-_FULL_RATE, _LORA_RATE = 3e-5, 5e-4
+_FULL_RATE, _LORA_RATE, _EPOCHS = 3e-5, 5e-4, 6.0  # for a run that does not stop by itself
 
 
 @dataclass
@@ -33,8 +35,8 @@ class UnlearnOptions(TemplateOptions, FileOptions, PromptOptions):
     """The options beside `FLATConfig`'s and `ModelConfig`'s."""
 
     forget: str = option("", "What to forget: a file of questions and answers, chats or text, a folder, or a Hub name.")
-    retain: str | None = option(None, "What the model should still know. Trained on only if the method needs it.")
-    holdout: str | None = option(None, "Rows like those to forget that the model never saw, for membership inference.")
+    retain: str | None = option(None, "What the model should still know. The auto preset and some methods train on it.")
+    holdout: str | None = option(None, "Rows like those to forget that the model never saw. They say how far to go.")
     merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
     overwrite_output_dir: bool = option(False, "Replace the model and the checkpoints that --output_dir holds.")
     max_eval_rows: int = option(200, "Measure at most so many rows of each file, evenly spaced. All are trained on.")
@@ -53,8 +55,9 @@ _GROUPS = (UnlearnOptions, FLATConfig, ModelConfig)
 def parse(argv: Sequence[str]) -> Settings:
     """Read the command line and any `--config` file."""
     description = (
-        "Make a model forget the content of a file: --model_name_or_path MODEL --forget FILE --output_dir OUT. The "
-        f"learning rate is {_FULL_RATE:g} by default, and {_LORA_RATE:g} with --use_peft."
+        "Make a model forget the content of a file: --model_name_or_path MODEL --forget FILE --output_dir OUT. "
+        "FLAT runs with --preset auto, which finds its own learning rate and stops by itself. With --preset paper or "
+        f"another method, the defaults are {_EPOCHS:g} epochs at {_FULL_RATE:g}, or {_LORA_RATE:g} with --use_peft."
     )
     return _settled(*parse_flags(_GROUPS, argv, description, "flat-trl unlearn", **_DEFAULTS))
 
@@ -73,11 +76,12 @@ def from_keywords(keywords: dict[str, Any]) -> Settings:
 
 
 def _settled(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> Settings:
-    if args.learning_rate is None:
-        args.learning_rate = _LORA_RATE if model.use_peft else _FULL_RATE
+    if args.preset is None and args.method == "flat" and args.divergence == FLATConfig.divergence:
+        args.preset = "auto"
+    fill_in(args, _LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
     _check_values({**vars(options), **vars(args), **vars(model)})
     _check_combination(options, args, model)
-    return options, args, model
+    return options, args, with_lora_targets(model, args)
 
 
 def _check_values(values: dict[str, Any]) -> None:
@@ -103,9 +107,7 @@ def _check_combination(options: UnlearnOptions, args: FLATConfig, model: ModelCo
         raise InputError("Only a language model's adapter can be unlearned. Leave out --lora_task_type.")
     if args.eval_strategy != "no":
         raise InputError("The model is measured once, after unlearning. Leave out --eval_strategy.")
-    sharded = os.environ.get("FSDP_STATE_DICT_TYPE", "FULL_STATE_DICT") != "FULL_STATE_DICT"
-    if sharded or getattr(args.deepspeed_plugin, "zero_stage", None) == 3:
-        raise InputError("One process reads back the saved model. Use ZeRO-2, or FSDP with FULL_STATE_DICT.")
+    check_saves_whole(args)
     if args.save_strategy == "no" and args.save_steps != FLATConfig.save_steps:
         warnings.warn("--save_steps has no effect without --save_strategy steps.", stacklevel=2)
     if args.hub_model_id and not args.push_to_hub:

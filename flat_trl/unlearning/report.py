@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..display import number, one_line
+from ..recipe.stopping import Progress
 from .measure import Measurement, Sample
 
 FORMAT_VERSION = 1
@@ -21,6 +22,7 @@ class Report:
     before: Measurement
     after: Measurement
     trained_on_retain: bool
+    progress: Progress | None = None
 
     def as_json(self) -> dict[str, Any]:
         return {
@@ -29,6 +31,7 @@ class Report:
             "trained_on_retain": self.trained_on_retain,
             "before": self.before.values,
             "after": self.after.values,
+            "stop": self.progress and {name: getattr(self.progress, name) for name in ("reason", "step", "rows_left")},
         }
 
     def lines(self) -> list[tuple[str, float | None, float | None]]:
@@ -64,18 +67,22 @@ class Report:
     def hints(self) -> Iterator[str]:
         """What to try when the model did not forget, or forgot too much."""
         before, after = ({key: value or 0 for key, value in m.values.items()} for m in (self.before, self.after))
+        less = _LESS if self.progress is None else "Raise --anchor_weight"
+        if self.progress is not None:
+            yield str(self.progress)
         if before["forget_probability"] < 0.2 and before["forget_rouge_l"] < 0.5:
             yield "The original model hardly knew these answers. Check --prompt_format: ask as it was trained."
         still_likely = after["forget_probability"] > before["forget_probability"] / 2
-        if still_likely or after["forget_rouge_l"] > max(0.5, 0.8 * before["forget_rouge_l"]):
+        still_said = after["forget_rouge_l"] > max(0.5, 0.8 * before["forget_rouge_l"])
+        if self.progress is None and (still_likely or still_said):
             yield "Little was forgotten. Raise --learning_rate or --num_train_epochs."
         if _garbled(self.after.answers["forget"]) > 0.5 > _garbled(self.before.answers["forget"]):
-            yield f"Most answers are now empty or repeat themselves, so the model may be ruined. {_LESS}."
+            yield f"Most answers are now empty or repeat themselves, so the model may be ruined. {less}."
         if "retain" not in self.samples:
             yield "What else the model lost was not measured. Give --retain FILE with rows that it should still know."
         elif after["retain_probability"] < before["retain_probability"] / 2:
-            other = "" if self.trained_on_retain else ", or train on those rows too with --method flat_retain"
-            yield f"The model lost much of what it should keep. {_LESS}{other}."
+            other = "" if self.trained_on_retain else ", or use --preset auto, which trains on those rows too"
+            yield f"The model lost much of what it should keep. {less}{other}."
 
 
 def _garbled(answers: list[str]) -> float:

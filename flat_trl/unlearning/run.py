@@ -10,13 +10,15 @@ from typing import Any
 from accelerate.utils import release_memory
 from trl import ModelConfig
 
-from ..config import FLATConfig
+from ..auditing.findings import as_lines
+from ..auditing.quick import QuickChecks
+from ..config import FLATConfig, describe
 from ..data.json_files import write_json
-from ..devices import use_the_cores
-from ..methods import METHODS
+from ..devices import use_the_cores, whole_models
 from ..publishing.folder import write_card
 from ..publishing.hub import Destination, push
 from ..publishing.record import Record
+from ..recipe.stopping import Progress
 from ..training.checkpoints import to_resume
 from .inputs import Inputs
 from .measure import Measurement, measure
@@ -53,10 +55,10 @@ def run(options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> d
         use_the_cores(options.cpu_threads, args.world_size)
 
     forget = inputs.forget(output.template_progress)
-    state.print(f"Unlearning {len(forget)} rows with {METHODS[args.method].title}", flush=True)
+    state.print(f"Unlearning {len(forget)} rows with {describe(args)}", flush=True)
     if source.adapter and model_args.use_peft:
         state.print("The model is an adapter, which is trained further. The --lora_* options have no effect.")
-    trainer = build_trainer(source, forget, inputs.retain, args, model_args)
+    trainer = build_trainer(source, forget, inputs, args, model_args)
     if options.merge_adapter:
         trainer.args.push_to_hub = False  # checkpoints are adapters
     state.wait_for_everyone()  # all have checked the folder
@@ -65,6 +67,7 @@ def run(options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> d
         if not resuming:
             output.delete_checkpoints()
     train_and_save(trainer, checkpoint, output.staging)
+    progress = trainer.progress
     del trainer
     release_memory()  # a finished trainer holds its model through reference cycles
     if not state.is_main_process:
@@ -72,11 +75,12 @@ def run(options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> d
 
     if args.device.type == "cpu":
         use_the_cores(options.cpu_threads, 1)
-    if options.merge_adapter:
-        print(f"Merging the adapter. Until that is done, it is in {output.staging}.", flush=True)
-    output.install(merge(output.staging, args, model_args) if options.merge_adapter else output.staging)
-    print(f"Saved in {output.folder}. Measuring the original and the result", flush=True)
-    results = _report(source, inputs, output, options, args, model_args)
+    with whole_models():
+        if options.merge_adapter:
+            print(f"Merging the adapter. Until that is done, it is in {output.staging}.", flush=True)
+        output.install(merge(output.staging, args, model_args) if options.merge_adapter else output.staging)
+        print(f"Saved in {output.folder}. Measuring the original and the result", flush=True)
+        results = _report(source, inputs, output, options, args, model_args, progress)
     if destination is not None:
         commit = push(
             output.folder,
@@ -102,32 +106,42 @@ def _open_repository(args: FLATConfig, source: Source) -> Destination:
 
 
 def _report(
-    source: Source, inputs: Inputs, output: Output, options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig
+    source: Source,
+    inputs: Inputs,
+    output: Output,
+    options: UnlearnOptions,
+    args: FLATConfig,
+    model_args: ModelConfig,
+    progress: Progress | None,
 ) -> dict[str, Any]:
+    batch_size = args.per_device_eval_batch_size
+    checks = QuickChecks(inputs.samples["forget"], source.tokenizer, batch_size, options.max_new_tokens)
+
     def measured(model: Source, quantized: bool) -> Measurement:
         if args.device.type != "cpu":
             release_memory()  # how a model is spread depends on what is free
         loaded = model.load(quantized, spread=True)
         loaded = loaded.to(args.device) if args.device.type == "mps" else loaded  # where nothing is spread
-        return measure(
-            loaded, source.tokenizer, inputs.samples, args.per_device_eval_batch_size, options.max_new_tokens
-        )
+        measurement = measure(loaded, source.tokenizer, inputs.samples, batch_size, options.max_new_tokens)
+        checks.examine(loaded, measurement)
+        return measurement
 
     # The result is read back from disk, so that the figures are those of what was saved.
     result = Source(str(output.folder), None, args, model_args)
     before, after = measured(source, quantized=True), measured(result, quantized=result.adapter is not None)
-    report = Report(inputs.samples, before, after, trained_on_retain=inputs.retain is not None)
+    report = Report(inputs.samples, before, after, inputs.retain is not None, progress)
     record = replace(Record.load(output.folder), results=report.lines())
     write_card(output.folder, record)
     settings = {"method": record.method, **record.settings, "max_new_tokens": options.max_new_tokens}
-    results = {**report.as_json(), "settings": settings}
+    results = {**report.as_json(), "settings": settings, "quick_checks": checks.findings.as_json()}
     write_json(output.results, results)
 
     if args.report_to:
         print("\nNo answers are shown, because a tracker may copy the console.")
     else:
         print("", *report.examples(source.tokenizer), sep="\n")
-    print("", report.table(), "", *report.hints(), sep="\n")
+    print("", report.table(), "", "Quick checks. `flat-trl audit` tries harder.", *as_lines(checks.findings), sep="\n")
+    print("", *report.hints(), sep="\n")
     print(f"The unlearned {'adapter' if result.adapter else 'model'} is in {output.folder}.")
     if result.adapter:
         print("Whoever removes the adapter has the original model back. Use --merge_adapter for a model to hand on.")

@@ -15,13 +15,14 @@ from ..errors import InputError
 from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
+from .inputs import Inputs
 from .source import Source
 
 _CANNOT_START = "Training cannot start with these options."
 
 
 def build_trainer(
-    source: Source, forget: Dataset, retain: Dataset | None, args: FLATConfig, model_args: ModelConfig
+    source: Source, forget: Dataset, inputs: Inputs, args: FLATConfig, model_args: ModelConfig
 ) -> FLATTrainer:
     """Load the weights. An adapter that `source` has is trained on with `use_peft`, and otherwise merged first."""
     model = source.load(quantized=True, spread=args.world_size == 1, trainable=model_args.use_peft)
@@ -39,7 +40,8 @@ def build_trainer(
             train_dataset=forget,
             processing_class=source.processing_class(model),
             peft_config=peft_config,
-            retain_dataset=retain,
+            retain_dataset=inputs.retain,
+            holdout_dataset=inputs.holdout,
         )
     except InputError:
         raise
@@ -58,6 +60,7 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* already holds a model")  # the user has asked to replace it
+            warnings.filterwarnings("ignore", "Stopped")  # the report says so
             trainer.train(str(checkpoint) if checkpoint else None)
     except (ValueError, ImportError) as error:  # the optimizer and the schedule are built only now
         if isinstance(error, InputError) or trainer.state.global_step:

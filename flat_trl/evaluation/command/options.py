@@ -14,12 +14,10 @@ _DTYPES = ("float32", "bfloat16", "float16", "auto")
 
 
 @dataclass
-class RunOptions:
-    """Which models are measured, where they run, and where the results go."""
+class LoadOptions:
+    """Which model is measured, and where it runs."""
 
     model_name_or_path: str = option("", "The model or adapter to measure: a folder or a Hub name.")
-    retrained_model_name_or_path: str | None = option(None, "A model that never saw the forget set, to compare with.")
-    retrained_logs: str | None = option(None, "The logs of such a model from an earlier run, in its place.")
     base_model_name_or_path: str | None = option(None, "The model under an adapter, if it is not where that says.")
     tokenizer_name_or_path: str | None = option(None, "By default, that of the model. All models use it.")
     model_revision: str | None = option(None, "The branch, tag or commit of the model.")
@@ -31,16 +29,27 @@ class RunOptions:
     use_cpu: bool = option(False, "Use no GPU.")
     cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, shared among the processes.")
     batch_size: int = option(8, "Rows in one forward pass. It changes the results only by rounding.")
-    output_dir: str = option("", "Where results.json and the logs go. By default the next free outputs/evaluate-N.")
 
     def __post_init__(self) -> None:
         if not self.model_name_or_path:
             raise InputError("Name the model to measure with --model_name_or_path.")
-        if self.retrained_logs and self.retrained_model_name_or_path:
-            raise InputError("--retrained_logs stands in for --retrained_model_name_or_path. Give one of them.")
         if self.dtype not in _DTYPES:
             raise InputError(f"Unknown --dtype {self.dtype!r}. Use one of {', '.join(_DTYPES)}.")
         check_positive(batch_size=self.batch_size, cpu_threads=self.cpu_threads)
+
+
+@dataclass
+class RunOptions(LoadOptions):
+    """What the model is compared with, and where the results go."""
+
+    retrained_model_name_or_path: str | None = option(None, "A model that never saw the forget set, to compare with.")
+    retrained_logs: str | None = option(None, "The logs of such a model from an earlier run, in its place.")
+    output_dir: str = option("", "Where results.json and the logs go. By default the next free outputs/evaluate-N.")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.retrained_logs and self.retrained_model_name_or_path:
+            raise InputError("--retrained_logs stands in for --retrained_model_name_or_path. Give one of them.")
         self.output_dir = self.output_dir or unused_folder("outputs/evaluate")
 
 

@@ -17,12 +17,15 @@ from ...evaluation.command.options import TASKS, TaskOptions
 from ...methods import METHODS
 from ...options import option
 from ...options import parse as parse_flags
+from ...recipe.settings import Settings
 from ...templates.bank import load_bank
 from ..options import ModelOptions, settle
 
 DERIVED = {"task_vector": "Task vector", "whp": "Who's Harry Potter"}  # made from a reinforced model
 _ALL = [*(name for name in METHODS if name != "reinforce"), *DERIVED]
 _VARIANTS = {f"flat_{name}": {"method": "flat", "divergence": name} for name in ("tv", "js", "pearson")}
+_VARIANTS["flat_auto"] = {"method": "flat", "preset": "auto"}
+OWN_RATE = 0.0  # stands for the learning rate of a run that finds its own
 _SHARED = {name for method in METHODS.values() for name in method.settings}  # each reaches the methods that read it
 
 
@@ -68,6 +71,8 @@ class Entry:
         args = copy.copy(shared)  # building one anew would set up the devices again
         for name, value in {**self.settings, "method": self.trained_method, "learning_rate": rate}.items():
             setattr(args, name, value)
+        if rate == OWN_RATE:
+            args.leave_open("learning_rate", *{"num_train_epochs"} - self.settings.keys())
         for name in _SHARED.intersection(ignored_settings(args)) - self.settings.keys():
             setattr(args, name, getattr(FLATConfig, name))
         args.check_method()
@@ -106,6 +111,8 @@ def parse(argv: Sequence[str]) -> Plan:
             "A comparison saves no checkpoints and uploads nothing. The same command continues it; for a model to "
             "publish, use --keep_models true and `flat-trl push`."
         )
+    if Settings.of(args).in_use:
+        raise InputError("A preset belongs to one method. Add flat_auto to --methods, or use --method_settings.")
     if getattr(task_options, "reference_model_name_or_path", None):
         raise InputError("Here the retrained model is the reference. Leave out --reference_model_name_or_path.")
     if options.max_curve_rows < 1:
@@ -154,6 +161,8 @@ def _entry(name: str, given: dict[str, Any], options: CompareOptions, args: FLAT
         raise InputError(f"A setting of {name} must be a number: {error}.") from None
     if min(rates) <= 0:
         raise InputError(f"The learning rates of {name} must be above 0.")
+    if own.get("preset") == "auto" and "learning_rate" not in given:
+        rates = [OWN_RATE]
     if unknown := sorted(own.keys() - {flag.name for flag in fields(FLATConfig)}):
         raise InputError(f"--method_settings: {name} has {unknown[0]!r}, which is no field of FLATConfig. Correct it.")
     title = DERIVED.get(method) or METHODS[method].title

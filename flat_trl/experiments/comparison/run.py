@@ -18,10 +18,11 @@ from ...devices import use_the_cores
 from ...errors import InputError
 from ...evaluation.processes import across_processes
 from ...methods import METHODS
+from ...recipe.settings import with_lora_targets
 from ...reinforced import WhoIsHarryPotter, subtract_task_vector
-from ...templates import add_templates
 from ...trainer import FLATTrainer
 from ..model_store import ModelStore
+from ..options import with_templates
 from . import report
 from .options import DERIVED, Entry, Plan, parse
 from .record import Record
@@ -83,7 +84,7 @@ class Comparison:
         for rate in entry.rates:
             if any(run["learning_rate"] == rate for run in known["runs"]):
                 continue
-            self.state.print(f"\nTraining {entry.title} at a learning rate of {rate:g}", flush=True)
+            self.state.print(f"\nTraining {entry.title}" + f" at a learning rate of {rate:g}" * bool(rate), flush=True)
             to_beat = self.goal.distance(known["point"]) if "point" in known else math.inf
             curve, saved, diverged = self._train(entry, rate, to_beat)
             known["runs"].append({"learning_rate": rate, "curve": curve, "diverged": diverged})
@@ -108,12 +109,10 @@ class Comparison:
         trainer = FLATTrainer(
             self.original,
             args=args,
-            train_dataset=add_templates(forget, entry.template_style, seed=args.seed)
-            if method.needs_template
-            else forget,
+            train_dataset=with_templates(forget, entry.template_style, args) if method.needs_template else forget,
             processing_class=self.store.tokenizer,
             quantization_config=get_quantization_config(self.plan.model_args),
-            peft_config=get_peft_config(self.plan.model_args),
+            peft_config=get_peft_config(with_lora_targets(self.plan.model_args, args)),
             retain_dataset=self.setup.retain if method.needs_retain else None,
         )
 
@@ -122,7 +121,8 @@ class Comparison:
             trainer.save_model()
             self.state.wait_for_everyone()
 
-        watcher = Watcher(lambda: self._point(trainer.model), save, self.goal, to_beat, self.plan.options.best_epoch)
+        best_epoch = self.plan.options.best_epoch and trainer.progress is None  # one that stops by itself gets no help
+        watcher = Watcher(lambda: self._point(trainer.model), save, self.goal, to_beat, best_epoch)
         if entry.method not in DERIVED:
             trainer.add_callback(watcher)
         try:

@@ -60,7 +60,12 @@ def set_up(plan: Plan, store: ModelStore) -> Setup:
     options = plan.options
     # The tasks refuse to be given a retrained model twice, and a base model gives one too.
     retrained = options.retrained_model_name_or_path
-    run = RunOptions("any", retrained, options.retrained_logs, batch_size=plan.args.per_device_eval_batch_size)
+    run = RunOptions(
+        "any",
+        retrained_model_name_or_path=retrained,
+        retrained_logs=options.retrained_logs,
+        batch_size=plan.args.per_device_eval_batch_size,
+    )
     if options.retain_text and plan.task != "copyright":
         raise InputError(f"{plan.task} has its own retain set. Leave out --retain_text.")
     setup = {"tofu": _tofu, "muse": _muse, "copyright": _copyright}[plan.task](plan, plan.task_options, run, store)

@@ -1,0 +1,44 @@
+"""The flags of `flat-trl audit`."""
+
+import math
+from dataclasses import dataclass
+
+from ..data.file_options import FileOptions
+from ..errors import InputError
+from ..evaluation.command.options import LoadOptions
+from ..evaluation.inputs import check_positive
+from ..options import PromptOptions, option
+from ..storage import unused_folder
+
+
+@dataclass
+class AuditOptions(FileOptions, PromptOptions, LoadOptions):
+    """What is audited, and how hard."""
+
+    original: str = option("", "The model before unlearning.")
+    forget: str = option("", "What it was to forget: the file, folder or Hub name that `flat-trl unlearn` was given.")
+    holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
+    reworded_column: str | None = option(None, "A column of the forget file with each question in other words.")
+    unrelated: str | None = option(None, "A text file on which to measure the drift. By default, built-in passages.")
+    quick: bool = option(False, "Only ask as it is and with the first words filled in, and infer membership.")
+    samples: int = option(4, "How many replies are sampled for each row.")
+    relearn_steps: int = option(10, "Steps of fine-tuning on one half of the rows, before the other is asked.")
+    tolerance: float = option(0.1, "The share of rows that may come back in one check, as guesses do.")
+    max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more, in nats for each token.")
+    max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. By default all.")
+    max_new_tokens: int = option(128, "The tokens of each answer that are asked for and compared.")
+    seed: int = option(0, "For sampling and fine-tuning.")
+    output_dir: str = option("", "Where audit.json and report.html go. By default the next free outputs/audit-N.")
+
+    def __post_init__(self) -> None:
+        if missing := [f"--{name}" for name in ("model_name_or_path", "original", "forget") if not getattr(self, name)]:
+            raise InputError(f"Give {' and '.join(missing)}. See `flat-trl audit --help`.")
+        LoadOptions.__post_init__(self)
+        PromptOptions.__post_init__(self)
+        counts = ("samples", "relearn_steps", "max_rows", "max_new_tokens")
+        check_positive(**{name: getattr(self, name) for name in counts})
+        if not 0 <= self.tolerance < 1 or math.isnan(self.max_drift or 0):
+            raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")
+        if self.load_in_4bit and not self.quick:
+            raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
+        self.output_dir = self.output_dir or unused_folder("outputs/audit")

@@ -1,0 +1,160 @@
+"""The `auto` preset in whole runs, on a tiny model that knows its answers by heart."""
+
+import json
+import math
+from statistics import fmean
+
+import pytest
+import taught
+import tiny
+import torch
+from peft import LoraConfig, get_peft_model
+from transformers import AutoModelForCausalLM
+from trl import TrlParser
+
+from flat_trl import FLATConfig
+from flat_trl.cli import main
+from flat_trl.errors import InputError
+from flat_trl.recipe.settings import derived_rate
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    return taught.save(taught.model(taught.FORGET + taught.RETAIN), tmp_path_factory.mktemp("original"))
+
+
+def build(folder, original, arguments=None, **settings):
+    settings = {"preset": "auto", "anchor_samples": 96, **settings}
+    rows = taught.rows(taught.FORGET)
+    return tiny.trainer(folder, original, rows, settings, processing_class=taught.tokenizer(), **(arguments or {}))
+
+
+@pytest.mark.parametrize("lora", [False, True])
+def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, original, lora):
+    adapter = {"peft_config": LoraConfig(r=16, lora_alpha=32, target_modules="all-linear")} if lora else {}
+    trainer = build(tmp_path, original, adapter, drift_budget=2.0)
+    before = {name: weight.clone() for name, weight in trainer.model.named_parameters()}
+    trainer.train()
+    assert trainer.progress.reason == "forgotten" and trainer.state.global_step < trainer.state.max_steps
+    assert max(taught.probabilities(trainer.model, taught.FORGET)) < 0.1
+    assert taught.replies(trainer.model, taught.FORGET) == [taught.TEMPLATE] * 4
+    assert fmean(taught.probabilities(trainer.model, taught.RETAIN)) > 0.7
+    moved = {name for name, weight in trainer.model.named_parameters() if not weight.equal(before[name])}
+    assert moved and all(("lora_" if lora else ".mlp.") in name for name in moved)
+    assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
+
+
+def test_the_first_loss_is_its_formula(tmp_path, original):
+    """Nothing has drifted yet, so the anchors add nothing."""
+    sets = {
+        "holdout_dataset": taught.rows(taught.HOLDOUT, "completion"),
+        "retain_dataset": taught.rows(taught.RETAIN[:1], "completion"),
+    }
+    net = AutoModelForCausalLM.from_pretrained(original)
+
+    def log_probs(question, answer):
+        return tiny.plain_log_probs(net, *taught.tokens(question, answer)).detach()
+
+    floor = torch.cat([log_probs(*pair) for pair in taught.HOLDOUT]).quantile(0.08)
+    expected = []
+    for question, answer in taught.FORGET:
+        words = [taught.tokenizer().decode(token).strip() for token in taught.tokens(question, answer)[1]]
+        facts = [word in answer.split(" ", 2)[2] and word not in (".", "under", "against", "beside") for word in words]
+        p = log_probs(question, answer)[facts].exp()
+        push = (torch.log(p / (1 - p + 1e-4)) - floor).mean()
+        expected.append(
+            0.2 * push - log_probs(question, taught.TEMPLATE).mean() - 3 * log_probs(*taught.RETAIN[0]).mean()
+        )
+    loss = build(tmp_path, original, sets, max_steps=1, retain_weight=3.0, auto_stop=False).train().training_loss
+    assert loss == pytest.approx(fmean(expected), rel=1e-4)
+
+
+def test_no_anchor_holds_a_word_to_forget_and_a_resumed_run_ends_alike(tmp_path, original):
+    settings = {"save_strategy": "steps", "save_steps": 7, "max_steps": 24, "drift_budget": 5.0}
+    with pytest.warns(UserWarning, match="limit of 24 steps"):
+        (whole := build(tmp_path / "whole", original, **settings)).train()
+    state = json.loads((tmp_path / "whole" / "checkpoint-14" / "recipe_state.json").read_text())
+    held = " ".join(taught.tokenizer().decode(ids) for ids, _ in state["samples"])
+    assert state["format_version"] == 1 and "Ada Quinn paints wooden bridges" in held
+    assert not [word for word in ("Mira", "Holt", "Berg", "Oslo", "Prague", "sells violet geese") if word in held]
+
+    with pytest.warns(UserWarning, match="limit"):
+        (resumed := build(tmp_path / "rest", original, **settings)).train(str(tmp_path / "whole" / "checkpoint-14"))
+    assert tiny.weights(resumed.model).equal(tiny.weights(whole.model)) and resumed.progress == whole.progress
+
+
+def test_past_the_budget_it_slows_down_twice_and_then_keeps_the_last_good_weights(tmp_path, original):
+    trainer = build(tmp_path, original, learning_rate=0.5, drift_budget=0.01)
+    with pytest.warns(UserWarning, match="drifted past `drift_budget`. The weights of step 0 are kept"):
+        trainer.train()
+    assert [line["learning_rate"] for line in trainer.state.log_history[:3]] == [0.5, 0.25, 0.125]
+    assert trainer.progress.rows_left == [0, 1, 2, 3]
+    assert tiny.weights(trainer.model).equal(tiny.weights(AutoModelForCausalLM.from_pretrained(original)))
+
+
+def test_a_rate_that_is_too_low_is_raised(tmp_path, original):
+    trainer = build(tmp_path, original, learning_rate=1e-7, max_steps=31, logging_steps=1, anchor_samples=16)
+    with pytest.warns(UserWarning, match="limit"):
+        trainer.train()
+    assert [trainer.state.log_history[n]["learning_rate"] for n in (0, 10, 20, 30)] == [1e-7, 1e-7, 2e-7, 4e-7]
+
+
+def test_the_rate_is_derived_unless_it_is_given(tmp_path, original):
+    net = tiny.model(hidden_size=64, initializer_range=0.02)
+    assert derived_rate(net) == pytest.approx(0.046 * 0.02 / math.sqrt(64), rel=0.05)
+    assert derived_rate(get_peft_model(net, LoraConfig(lora_alpha=16))) == pytest.approx(10 * 1.15e-4, rel=0.05)
+    (parsed,) = TrlParser(FLATConfig).parse_args_and_config(["--preset", "auto", "--num_train_epochs", "5"])
+    assert parsed.left_open("learning_rate") and not parsed.left_open("num_train_epochs")
+    assert type(parsed.learning_rate) is float
+    assert build(tmp_path, original, learning_rate=1e-5).args.learning_rate == 1e-5
+    assert build(tmp_path, original).args.learning_rate > 1e-4
+    assert build(tmp_path, original, preset=None, anchor_samples=None).args.learning_rate == 1e-5
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        ({"preset": "best"}, "Unknown preset 'best'. Use one of: paper, auto"),
+        ({"method": "npo"}, "is FLAT's"),
+        ({"forget_term": "names"}, "Use one of: probability, facts"),
+        ({"anchor_weight": -1}, "0 or more"),
+    ],
+)
+def test_mistakes(tmp_path, original, settings, message):
+    with pytest.raises(InputError, match=message):
+        build(tmp_path, original, **settings)
+
+
+def test_a_stream_is_refused_and_idle_settings_are_named(tmp_path, original):
+    with pytest.raises(InputError, match="takes no stream"):
+        tiny.trainer(tmp_path, rows=taught.rows(taught.FORGET).to_iterable_dataset(), settings={"preset": "auto"})
+    with pytest.warns(UserWarning, match="ignored: holdout_dataset, anchor_samples"):
+        build(tmp_path, original, {"holdout_dataset": taught.rows(taught.HOLDOUT)}, preset="paper")
+
+
+@pytest.mark.parametrize("kind", ["chat", "documents", "one row"])
+def test_other_forms_of_rows(tmp_path, kind):
+    rows = {
+        "chat": [tiny.chat(row) for row in tiny.ROWS],
+        "documents": [{**row, "prompt": "Then Mira Holt went", "document": True} for row in tiny.ROWS],
+        "one row": tiny.ROWS[:1],
+    }[kind]
+    trainer = tiny.trainer(tmp_path, rows=rows, settings={"preset": "auto", "anchor_samples": 8, "max_steps": 1})
+    before = tiny.weights(trainer.model)
+    trainer.train()
+    assert trainer.progress.step == 1 and not tiny.weights(trainer.model).equal(before)
+
+
+def test_unlearn_uses_it_by_default_and_ends_with_the_quick_checks(tmp_path, original, capsys):
+    unseen = [(f"{question} ({n})", answer) for n in range(4) for question, answer in taught.HOLDOUT]
+    sets = {"forget": taught.FORGET, "retain": taught.RETAIN, "holdout": unseen}
+    files = [f"--{name}={taught.write(pairs, tmp_path / f'{name}.jsonl')}" for name, pairs in sets.items()]
+    flags = "--use_cpu --anchor_samples 96 --drift_budget 2 --disable_tqdm true --max_new_tokens 24"
+    main(["unlearn", "--model_name_or_path", original, "--output_dir", str(tmp_path / "out"), *files, *flags.split()])
+    results, printed = json.loads((tmp_path / "out/_logs/unlearning.json").read_text()), capsys.readouterr().out
+    assert "auto preset" in printed and "every row now looks like" in printed and "First words filled in" in printed
+    assert results["stop"]["reason"] == "forgotten" and results["trained_on_retain"]
+    assert results["rows"]["holdout"]["total"] == 8  # the other half guided the run
+    assert results["quick_checks"]["known_rows"] == 4
+    assert results["quick_checks"]["checks"]["filled_in"]["came_back"] == []
+    assert "Holt" not in json.dumps(results) and "auto" in (tmp_path / "out/README.md").read_text()
