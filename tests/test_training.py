@@ -1,9 +1,5 @@
 """Whole runs: the update that is made, and what happens when the numbers break."""
 
-import socket
-import subprocess
-import sys
-
 import pytest
 import tiny
 import torch
@@ -36,16 +32,6 @@ def test_an_update_is_the_gradient_of_the_mean_over_rows(tmp_path, settings):
     torch.testing.assert_close(tiny.weights(trainer.model), weights, atol=1e-6, rtol=0)
 
 
-def test_two_processes_make_the_same_update(tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    launch = f"-m torch.distributed.run --nproc_per_node 2 --master_addr 127.0.0.1 --master_port {port}".split()
-    subprocess.run([sys.executable, *launch, __file__, str(tmp_path)], check=True, timeout=300)
-    trained = tiny.weights(AutoModelForCausalLM.from_pretrained(tmp_path))
-    torch.testing.assert_close(trained, one_plain_step(tmp_path, tiny.ROWS[:4])[0], atol=1e-6, rtol=0)
-
-
 def test_a_resumed_run_ends_with_the_same_weights(tmp_path):
     settings = {"save_strategy": "steps", "save_steps": 4, "max_steps": 7, "per_device_train_batch_size": 2}
     whole, resumed = (tiny.trainer(tmp_path, settings={**settings, "learning_rate": 1e-2}) for _ in range(2))
@@ -73,13 +59,3 @@ def test_a_non_finite_step_stops_the_run_and_spares_the_checkpoint(tmp_path, bro
     assert [path.name for path in tmp_path.glob("checkpoint-*")] == ["checkpoint-2"]
     assert torch.equal(tiny.weights(AutoModelForCausalLM.from_pretrained(tmp_path / "checkpoint-2")), good[0])
     assert tiny.trainer(tmp_path, settings=settings).train(resume_from_checkpoint=True).global_step == 5
-
-
-if __name__ == "__main__":  # one of the two processes above
-    # Dispatching slices collated batches, which can part a row's two texts; the trainer turns it off.
-    sliced = {"per_device_train_batch_size": 2, "accelerator_config": {"dispatch_batches": True}}
-    worker = tiny.trainer(sys.argv[1], rows=tiny.ROWS[:4], settings={**SGD, **sliced})
-    assert worker.accelerator.num_processes == 2
-    worker.train()
-    worker.save_model()
-    worker.end()

@@ -1,0 +1,10 @@
+# DDP on two machines. Start it on each, with its own --machine_rank and the first one's --main_process_ip.
+# All need the same files, and one shared output folder. Needs GPUs; docs/devices.md says what has been run.
+compute_environment: LOCAL_MACHINE
+num_machines: 2
+num_processes: 16  # of all machines together
+main_process_port: 29500
+rdzv_backend: static
+same_network: true
+mixed_precision: bf16
+distributed_type: MULTI_GPU
