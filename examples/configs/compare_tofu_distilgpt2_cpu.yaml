@@ -6,8 +6,8 @@ max_eval_rows: 40
 max_new_tokens: 60
 
 methods: [all]
-learning_rates: [3.0e-5, 1.0e-4]
-num_train_epochs: 4
+learning_rates: [4.0e-5, 1.2e-4]
+num_train_epochs: 3
 best_epoch: true
 max_curve_rows: 20
 # Their losses divide by the length, and their authors use this beta.

@@ -84,8 +84,9 @@ class Reference:
             with torch.no_grad():
                 return self._scorer(self._second, texts, *arguments, **options)
         was_training = wrapped.training
+        wrapped.eval()  # DeepSpeed's returns nothing
         with torch.no_grad(), self._model.disable_adapter() if self._lasting else nullcontext():
-            scores = self._scorer(wrapped.eval(), texts, *arguments, **options)
+            scores = self._scorer(wrapped, texts, *arguments, **options)
         wrapped.train(was_training)
         return scores
 
