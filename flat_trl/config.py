@@ -80,9 +80,9 @@ class FLATConfig(DPOConfig):
     forget_term: str | None = _from_preset(
         "Lower the answer's probability, or only its facts until it looks unseen.", "forget_term"
     )
-    anchor_weight: float | None = _from_preset("How firmly the model is held to its own answers to nearby prompts.")
+    anchor_weight: float | None = _from_preset("How firmly updates avoid the model's answers to nearby prompts.")
     anchor_samples: int | None = _from_preset("How many such answers are sampled before training.")
-    trained_weights: str | None = _from_preset("Without an adapter, the weights that move.", "trained_weights")
+    trained_weights: str | None = _from_preset("The weights that move: all, or some MLP outputs.", "trained_weights")
     auto_stop: bool | None = _from_preset("Set the pace, and stop once every row looks unseen.")
     drift_budget: float | None = _from_preset("With `auto_stop`, the most that other answers may drift, in nats.")
 

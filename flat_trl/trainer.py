@@ -71,7 +71,7 @@ class FLATTrainer(PublishingTrainer):
         optimizers: As in `transformers.Trainer`.
         quantization_config: How to quantize a model that is given by name.
         peft_config: Train a new adapter in place of the weights.
-        retain_dataset: Rows of `prompt` and `completion`, for a method or a preset that trains on them.
+        retain_dataset: Rows of `prompt` and `completion`, for a method or a preset that keeps them.
         holdout_dataset: Such rows that the model never saw. They tell the `auto` preset how far to go.
     """
 
@@ -149,7 +149,8 @@ class FLATTrainer(PublishingTrainer):
         whole_logits = args.torch_compile or method.needs_kl
         scorer = Scorer(loaded, args.pad_to_multiple_of, router_weight != 0, whole_logits=whole_logits)
         logger.info("Scoring path: %s.", scorer.support)
-        self._objective = Objective(method, method_settings(args), scorer, router_weight, self._limits.longest, retain)
+        self._objective = Objective(method, method_settings(args), scorer, router_weight, self._limits.longest)
+        self._objective.retain = retain if method.needs_retain else None
 
         self.ref_model = None
         streams = any(isinstance(rows, IterableDataset) for rows in _all_sets(train_dataset, eval_dataset))
@@ -183,7 +184,7 @@ class FLATTrainer(PublishingTrainer):
             rows_per_step = self._share(args.train_batch_size).width * args.gradient_accumulation_steps
             recipes.settle(args, loaded, len(train_dataset), rows_per_step)
             sets = recipes.Sets(train_dataset, self._collate, retain, holdout)
-            self._recipe = recipes.Recipe(recipe, self._encoder, sets, rows_per_step, args.seed, self._passes)
+            self._recipe = recipes.Recipe(recipe, loaded, self._encoder, sets, args.seed, self._passes)
             self._objective.guide = self._recipe.guide
             self.add_callback(self._recipe.stopper)
 

@@ -32,6 +32,7 @@ CASES = {
     "llmu": {"method": "llmu"},
     "npo_kl with lora": {"method": "npo_kl", "lora": True},
     "auto": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, **STATEFUL},
+    "auto with lora": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, "lora": True},
 }
 RESUMED = ["lora", "npo_rt", "auto"]
 

@@ -15,7 +15,8 @@ from trl import TrlParser
 from flat_trl import FLATConfig
 from flat_trl.cli import main
 from flat_trl.errors import InputError
-from flat_trl.recipe.settings import derived_rate
+from flat_trl.recipe import directions
+from flat_trl.recipe.layers import derived_rate
 
 
 @pytest.fixture(scope="module")
@@ -40,16 +41,12 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     assert taught.replies(trainer.model, taught.FORGET) == [taught.TEMPLATE] * 4
     assert fmean(taught.probabilities(trainer.model, taught.RETAIN)) > 0.7
     moved = {name for name, weight in trainer.model.named_parameters() if not weight.equal(before[name])}
-    assert moved and all(("lora_" if lora else ".mlp.") in name for name in moved)
+    assert moved and all(("down_proj.lora_" if lora else "down_proj.weight") in name for name in moved)
     assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
 
 
 def test_the_first_loss_is_its_formula(tmp_path, original):
-    """Nothing has drifted yet, so the anchors add nothing."""
-    sets = {
-        "holdout_dataset": taught.rows(taught.HOLDOUT, "completion"),
-        "retain_dataset": taught.rows(taught.RETAIN[:1], "completion"),
-    }
+    sets = {"holdout_dataset": taught.rows(taught.HOLDOUT, "completion")}
     net = AutoModelForCausalLM.from_pretrained(original)
 
     def log_probs(question, answer):
@@ -62,20 +59,20 @@ def test_the_first_loss_is_its_formula(tmp_path, original):
         facts = [word in answer.split(" ", 2)[2] and word not in (".", "under", "against", "beside") for word in words]
         p = log_probs(question, answer)[facts].exp()
         push = (torch.log(p / (1 - p + 1e-4)) - floor).mean()
-        expected.append(
-            0.2 * push - log_probs(question, taught.TEMPLATE).mean() - 3 * log_probs(*taught.RETAIN[0]).mean()
-        )
-    loss = build(tmp_path, original, sets, max_steps=1, retain_weight=3.0, auto_stop=False).train().training_loss
+        expected.append(0.2 * push - log_probs(question, taught.TEMPLATE).mean())
+    loss = build(tmp_path, original, sets, max_steps=1, auto_stop=False).train().training_loss
     assert loss == pytest.approx(fmean(expected), rel=1e-4)
 
 
-def test_no_anchor_holds_a_word_to_forget_and_a_resumed_run_ends_alike(tmp_path, original):
+def test_no_anchor_holds_a_word_to_forget_and_a_resumed_run_ends_alike(tmp_path, original, monkeypatch):
+    anchors, find = [], directions.find
+    monkeypatch.setattr(directions, "find", lambda own, texts, *rest: anchors.extend(texts) or find(own, texts, *rest))
     settings = {"save_strategy": "steps", "save_steps": 7, "max_steps": 24, "drift_budget": 5.0}
     with pytest.warns(UserWarning, match="limit of 24 steps"):
         (whole := build(tmp_path / "whole", original, **settings)).train()
     state = json.loads((tmp_path / "whole" / "checkpoint-14" / "recipe_state.json").read_text())
-    held = " ".join(taught.tokenizer().decode(ids) for ids, _ in state["samples"])
-    assert state["format_version"] == 1 and "Ada Quinn paints wooden bridges" in held
+    held = " ".join(taught.tokenizer().decode(text.ids) for text in anchors)
+    assert state["format_version"] == 1 and "Leo Marsh bakes" in held
     assert not [word for word in ("Mira", "Holt", "Berg", "Oslo", "Prague", "sells violet geese") if word in held]
 
     with pytest.warns(UserWarning, match="limit"):
@@ -101,8 +98,10 @@ def test_a_rate_that_is_too_low_is_raised(tmp_path, original):
 
 def test_the_rate_is_derived_unless_it_is_given(tmp_path, original):
     net = tiny.model(hidden_size=64, initializer_range=0.02)
-    assert derived_rate(net) == pytest.approx(0.046 * 0.02 / math.sqrt(64), rel=0.05)
-    assert derived_rate(get_peft_model(net, LoraConfig(lora_alpha=16))) == pytest.approx(10 * 1.15e-4, rel=0.05)
+    assert derived_rate(net) == pytest.approx(0.14 * 0.02 / math.sqrt(64), rel=0.05)
+    assert derived_rate(get_peft_model(net, LoraConfig(lora_alpha=16))) == pytest.approx(
+        0.35 * math.sqrt(3.5e-4 / 16), rel=0.05
+    )
     (parsed,) = TrlParser(FLATConfig).parse_args_and_config(["--preset", "auto", "--num_train_epochs", "5"])
     assert parsed.left_open("learning_rate") and not parsed.left_open("num_train_epochs")
     assert type(parsed.learning_rate) is float

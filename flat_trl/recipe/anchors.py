@@ -1,4 +1,4 @@
-"""Anchors: the model's own answers to prompts near those to forget, to which training holds it."""
+"""Anchors: the model's own answers to prompts near those to forget, which training must leave as they are."""
 
 import random
 import re
@@ -16,7 +16,7 @@ from .texts import lines
 
 Sampler = Callable[[list[list[int]]], list[list[int]]]  # prompts to the model's answers, with any end token
 
-_ROUNDS = 8  # each asks about the names that the model gave in those before
+_ROUNDS = 4  # each asks about the names that the model gave in those before
 _GENERAL_SHARE = 0.25
 _INVENTED_SHARE, _NAMELESS_SHARE = 0.15, 0.1
 _NAMELESS = ("this person", "someone else", "the other one")

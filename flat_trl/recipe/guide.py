@@ -3,7 +3,6 @@
 import math
 import random
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,6 @@ from ..data.texts import Text
 from ..errors import InputError
 from ..losses import DIVERGENCES
 from ..methods import Terms
-from ..scoring import Scores
-from ..training.retain import shuffled_position
 from . import terms
 from .anchors import Neighbours, stand_ins
 from .asking import Row
@@ -24,19 +21,18 @@ from .facts import fact_mask
 from .passes import Passes, flat, grid
 from .settings import Settings
 
-_ANCHORS_PER_STEP, _FEWEST_PER_ROW = 16, 2
-_MOST_WATCHED, _WATCHED_SHARE = 24, 8  # one sample in so many measures the drift, and is not trained on
+_MOST_WATCHED, _WATCHED_SHARE = 24, 8  # one sample in so many measures the drift, and is no anchor
 _ROW_QUANTILES, _TOKEN_QUANTILE = (0.85, 0.4, 0.2), 0.08  # for `Level`
+_STAND_IN_GAP = 1.2  # real rows score so much lower than the built-in ones, which are plain English
 _PUSH_WEIGHT = 0.2
 
 
 class Guide:
-    """Holds the anchors and the level of unseen text.
+    """Holds the level of unseen text, and the samples that show drift.
 
     Args:
         forget: The prepared rows to forget, and `retain` those to keep.
         holdout: Texts that the model never saw, or none for a stand-in.
-        rows_per_step: The rows of one update.
     """
 
     def __init__(
@@ -46,13 +42,12 @@ class Guide:
         forget: Sequence[Row],
         retain: Sequence[Row],
         holdout: list[Text],
-        rows_per_step: int,
         seed: int,
     ) -> None:
         self.settings, self._encoder, self._seed = settings, encoder, seed
         self._forget, self._retain = forget, retain
-        self._per_row = max(_FEWEST_PER_ROW, math.ceil(_ANCHORS_PER_STEP / min(rows_per_step, len(forget))))
         self._unseen = holdout or (stand_ins(forget, encoder) if settings.needs_level else [])
+        self._gap = 1.0 if holdout else _STAND_IN_GAP
         self._facts: dict[tuple[int, ...], list[bool]] = {}
         self._samples: list[tuple[Text, list[float]]] = []  # with the original's log-probabilities
         self.level: terms.Level | None = None
@@ -60,8 +55,9 @@ class Guide:
 
     # Before and between steps
 
-    def record(self, passes: Passes) -> None:
-        """Take what is needed from the model while it is still the original."""
+    def record(self, passes: Passes) -> list[Text]:
+        """Take what is needed from the model while it is still the original, and return the anchors."""
+        texts, watched = [], 0
         if self.settings.anchor_weight or self.settings.auto_stop:
             answers = [
                 self._encoder.tokenizer.decode(r["rejected_ids"], skip_special_tokens=True) for r in self._forget
@@ -75,21 +71,24 @@ class Guide:
                     "prompt format, raise `anchor_samples`, or set `preset` to 'paper'."
                 )
             random.Random(self._seed).shuffle(texts)
-            self._samples = list(zip(texts, passes.log_probs(texts), strict=True))
+            share = math.ceil(len(texts) / _WATCHED_SHARE) if self.settings.anchor_weight else len(texts)
+            watched = min(_MOST_WATCHED, share) if self.settings.auto_stop else 0
+            self._samples = list(zip(texts[:watched], passes.log_probs(texts[:watched]), strict=True))
         self.measure_level(passes)
         self.recorded = True
+        return texts[watched:]
 
     def measure_level(self, passes: Passes) -> None:
         if not self.settings.needs_level:
             return
-        rows = passes.log_probs(self._unseen)
+        rows = [[value * self._gap for value in row] for row in passes.log_probs(self._unseen)]
         scores = terms.min_k(grid(rows), grid([[True] * len(row) for row in rows]))
         high, middle, low = np.quantile(scores.numpy(), _ROW_QUANTILES).tolist()
         self.level = terms.Level(high, middle, low, float(np.quantile(flat(rows).numpy(), _TOKEN_QUANTILE)))
 
     def measure_drift(self, passes: Passes) -> float:
-        """The mean of `terms.drift` over samples that are not trained on."""
-        texts, original = zip(*self._samples[: self._watched], strict=True)
+        """The mean of `terms.drift` over samples that are no anchors."""
+        texts, original = zip(*self._samples, strict=True)
         return float(terms.drift(flat(passes.log_probs(texts)), flat(original)).mean())
 
     def unseen_rows(self, texts: Sequence[Text], log_probs: Sequence[list[float]]) -> list[bool]:
@@ -97,23 +96,10 @@ class Guide:
         mask = grid([[True] * len(row) for row in log_probs])
         return terms.looks_unseen(grid(log_probs), mask, self._fact_grid(texts), self.level).tolist()
 
-    @property
-    def _watched(self) -> int:
-        if not self.settings.anchor_weight:
-            return _MOST_WATCHED
-        return min(_MOST_WATCHED, math.ceil(len(self._samples) / _WATCHED_SHARE)) * self.settings.auto_stop
-
     # In a step
 
-    def anchors(self, positions: Sequence[int], first_group: int) -> list[tuple[Text, list[float]]]:
-        """The anchors of the forget rows at `positions`, which are the same however a batch is split."""
-        held = self._samples[self._watched :] if self.settings.anchor_weight else []
-        places = (at * self._per_row + n for at in positions for n in range(self._per_row)) if held else ()
-        drawn = (held[shuffled_position(f"{self._seed} anchors", len(held), place)] for place in places)
-        return [(replace(text, group=first_group + n), values) for n, (text, values) in enumerate(drawn)]
-
-    def losses(self, t: Terms, forget: Sequence[Text], held: Scores, original: Sequence[list[float]]) -> Tensor:
-        """`(rows,)` FLAT's loss, with each of its terms as the settings say. `held` scores the rows' anchors."""
+    def losses(self, t: Terms, forget: Sequence[Text]) -> Tensor:
+        """`(rows,)` FLAT's loss, with each of its terms as the settings say."""
         settings, (g, f), answer = self.settings, DIVERGENCES[self.settings.divergence], t.scores["rejected"]
         losses = -t.mean_logp("chosen") if settings.template_term == "log" else -g(t.prob("chosen"))
         if settings.forget_term == "probability":
@@ -121,12 +107,6 @@ class Guide:
         elif self.level is not None:  # it is unknown in an evaluation before training
             facts = _widened(self._fact_grid(forget), answer.mask)
             losses = losses + _PUSH_WEIGHT * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
-        if original:
-            gaps = terms.drift(held.log_probs, _widened(grid(original), held.mask)).reshape(len(losses), -1).sum(-1)
-            mean_length = sum(len(values) for _, values in self._samples) / len(self._samples)
-            losses = losses + settings.anchor_weight * gaps / (self._per_row * mean_length)
-        if "retain" in t.scores:
-            losses = losses - settings.retain_weight * t.mean_logp("retain")
         return losses
 
     def _fact_grid(self, texts: Sequence[Text]) -> Tensor:

@@ -16,8 +16,8 @@ from ..evaluation.inference import evaluating, sampled_tokens
 from ..scoring import Scorer
 from ..training.splitting import Share
 
-_SAMPLE_TOKENS, _SAMPLE_BATCH = 48, 48
-_TEMPERATURE = 0.5  # low, so that the answers are what the model knows
+_SAMPLE_TOKENS, _SAMPLE_BATCH = 40, 64
+_TEMPERATURE = 0.8
 
 
 @dataclass
@@ -43,6 +43,11 @@ class Passes:
                 own.update({n: values[: len(texts[n].targets)] for n, values in rows})
         found = dict(gather_object(list(own.items())))
         return [found[n] for n in range(len(texts))]
+
+    def read(self, text: Text) -> None:
+        """Run the model over one text, the same in every process, for the sake of hooks."""
+        with evaluating(self.wrapped):
+            self.scorer(self.wrapped, [replace(text, targets=text.targets[-1:])], self.device)
 
     def sample(self, prompts: list[list[int]]) -> list[list[int]]:
         """An answer to each prompt, with the end token if the model gave it."""

@@ -8,23 +8,29 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from accelerate.utils import broadcast_object_list, is_peft_model
+from accelerate.utils import broadcast_object_list
 from datasets import Dataset
+from safetensors.torch import load_file, save_file
+from torch import Tensor
 
 from ..data.batches import read_batch
 from ..data.encoding import Encoder
 from ..errors import InputError
 from ..training import checkpoints
+from ..training.reference import adapter_is_blank
 from ..training.retain import RetainRows
+from . import directions
 from .guide import Guide
+from .layers import chosen_matrices, derived_rate
 from .passes import Passes
-from .settings import Settings, derived_rate, mlp_weights, most_epochs
+from .settings import Settings, most_epochs
 from .stopping import Progress, Stopper
 
-FILE_NAME = "recipe_state.json"  # in each checkpoint
+FILE_NAME, DIRECTIONS_FILE = "recipe_state.json", "recipe_directions.safetensors"  # in each checkpoint
 FORMAT_VERSION = 1
 
-_MOST_RETAIN_PROMPTS, _MOST_HOLDOUT_ROWS = 2000, 200
+_MOST_RETAIN_ROWS, _MOST_HOLDOUT_ROWS = 2000, 200
+_LORA_START = 0.01  # a new adapter's random half reads every direction, so it is shrunk and left to learn
 
 
 def settle(args: Any, model: Any, rows: int, rows_per_step: int) -> None:
@@ -56,31 +62,41 @@ class Recipe:
     def __init__(
         self,
         settings: Settings,
+        model: Any,
         encoder: Encoder,
         sets: Sets,
-        rows_per_step: int,
         seed: int,
         passes: Callable[[], Passes],
     ) -> None:
         rows = sets.forget.to_list()
-        kept = sets.retain.rows(_MOST_RETAIN_PROMPTS) if sets.retain else []
+        kept = sets.retain.rows(_MOST_RETAIN_ROWS) if sets.retain else []
         unseen = sets.holdout.texts(range(min(len(sets.holdout), _MOST_HOLDOUT_ROWS)), 0) if sets.holdout else []
-        self.guide = Guide(settings, encoder, rows, kept, unseen, rows_per_step, seed)
+        self.guide = Guide(settings, encoder, rows, kept, unseen, seed)
         pairs = [read_batch(sets.collate([row]))[0] for row in rows]
         self.stopper, self._passes = Stopper(self.guide, pairs, passes), passes
+        self._retain, self._seed, self._directions = sets.retain, seed, dict[str, Tensor]()
+        self._matrices = chosen_matrices(model)
+        if not self._matrices and (settings.anchor_weight or settings.trained_weights == "mlp"):
+            raise InputError(
+                "None of the model's layers has a trainable matrix or a LoRA adapter. Add one, or set `anchor_weight` "
+                "to 0 and `trained_weights` to 'all'."
+            )
+        if settings.anchor_weight and adapter_is_blank(model):
+            for matrix in self._matrices.values():
+                weight = matrix.reader.weight
+                getattr(weight, "ds_tensor", weight).detach().mul_(_LORA_START)
 
     @contextmanager
     def training(self, model: Any) -> Iterator[None]:
-        """Around a run: leaves only the chosen weights trainable, and warns if it ended early."""
+        """Around a run: leaves only the chosen weights trainable, steers them, and warns if it ended early."""
         frozen = []
-        if self.guide.settings.trained_weights == "mlp" and not is_peft_model(model):
-            chosen = mlp_weights(model)
-            frozen = [name for name, weight in model.named_parameters() if weight.requires_grad and name not in chosen]
-        if frozen and len(frozen) == sum(weight.requires_grad for weight in model.parameters()):
-            raise InputError("None of the model's MLP weights is trainable. Set `trained_weights` to 'all'.")
+        if self.guide.settings.trained_weights == "mlp":
+            chosen = {id(part.weight) for matrix in self._matrices.values() for part in matrix.trained}
+            frozen = [name for name, own in model.named_parameters() if own.requires_grad and id(own) not in chosen]
         _set_trainable(model, frozen, False)
         try:
-            yield
+            with directions.avoided(self._matrices if self.guide.settings.anchor_weight else {}, self._directions):
+                yield
         finally:
             _set_trainable(model, frozen, True)
         if self.stopper.progress.reason in ("drift", "limit"):
@@ -89,7 +105,13 @@ class Recipe:
     def begin(self, model: Any, step: int) -> None:
         """Before the first step of a run, new or resumed."""
         if not self.guide.recorded:
-            self.guide.record(self._passes())
+            settings, passes = self.guide.settings, self._passes()
+            anchors = self.guide.record(passes)
+            if settings.anchor_weight:
+                if self._retain:
+                    anchors += self._retain.texts(range(min(len(self._retain), _MOST_RETAIN_ROWS)), 0)
+                found = directions.find(self._matrices, anchors, passes.read, settings.anchor_weight, self._seed)
+                self._directions.update(found)
         if step == 0:
             self.stopper.start_again()
         self.stopper.keep_weights(model)
@@ -103,10 +125,12 @@ class Recipe:
     def save(self, checkpoint: Path) -> None:
         state = {**self.guide.state(), "progress": asdict(self.stopper.progress)}
         checkpoints.write_state(checkpoint / FILE_NAME, FORMAT_VERSION, state)
+        save_file(self._directions, checkpoint / DIRECTIONS_FILE)
 
     def resume(self, checkpoint: Path) -> None:
         state = checkpoints.read_state(checkpoint / FILE_NAME, FORMAT_VERSION)
         self.guide.restore(state)
+        self._directions.update(load_file(checkpoint / DIRECTIONS_FILE))
         self.stopper.progress = Progress(**state["progress"])
 
 

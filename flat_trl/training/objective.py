@@ -71,8 +71,7 @@ class Objective:
         original = None
         if self.reference is not None and method.needs_kl:
             original = self.reference.scores(model, parts["retain"], device, logits_of=slice(None))
-        anchors = self.guide.anchors(positions, first_group=2 * rows) if self.guide else []
-        texts = _joined(parts) + [text for text, _ in anchors]
+        texts = _joined(parts)
         scores = self.scorer(model, texts, device, extras, logits_of=None if original is None else slice(-rows, None))
         terms.scores = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
         if original is not None:
@@ -80,11 +79,7 @@ class Objective:
             by_token = kl_divergence(original.logits, scores.logits)
             terms.retain_kl = by_token.new_zeros(original.mask.shape).masked_scatter(original.mask, by_token).sum(-1)
 
-        if self.guide is None:
-            losses = method.loss(terms, **self.settings)
-        else:
-            held, recorded = scores[len(parts) * rows :], [values for _, values in anchors]
-            losses = self.guide.losses(terms, forget, held, recorded)
+        losses = self.guide.losses(terms, forget) if self.guide else method.loss(terms, **self.settings)
         if scores.aux_loss is not None:
             losses = losses + self.router_weight * scores.aux_loss
         return losses, terms.scores, sum(len(text.ids) for text in texts)

@@ -1,0 +1,88 @@
+"""The matrices that the recipe trains, and the learning rate that suits them."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import torch
+from accelerate.utils import is_peft_model
+from torch.nn import Linear
+from transformers.pytorch_utils import Conv1D
+
+_MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
+_NUMBER = re.compile(r"(?:^|\.)(\d+)\.")
+_MOST_LAYERS = 8
+_RATE = 0.14  # times the size of a weight, over the root of the model's width
+_LORA_RATE = 0.35
+
+
+class Matrix(NamedTuple):
+    """A trainable linear map.
+
+    Attributes:
+        reader: The module whose weight meets the inputs: the layer itself, or its adapter's first half.
+        trained: The modules that hold what is trained.
+        base: The layer without its adapter.
+    """
+
+    reader: Any
+    trained: list[Any]
+    base: Any
+
+
+def chosen_matrices(model: Any) -> dict[str, Matrix]:
+    """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there."""
+    every, width = {}, model.config.get_text_config().hidden_size
+    for name, module in model.get_decoder().named_modules():
+        if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module)):
+            every[name] = matrix
+    outputs = {name: matrix for name, matrix in every.items() if _outputs(matrix.base) == width}
+    found = {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
+    depth = {name: int(_NUMBER.findall(name)[0]) for name in found}
+    layers = sorted(set(depth.values()))
+    kept = {layers[n * len(layers) // _MOST_LAYERS] for n in range(_MOST_LAYERS)} if layers else set()
+    return {name: matrix for name, matrix in found.items() if depth[name] in kept}
+
+
+def _matrix(module: Any) -> Matrix | None:
+    if isinstance(module, Linear | Conv1D) and module.weight.requires_grad:
+        return Matrix(module, [module], module)
+    for adapter, first in getattr(module, "lora_A", {}).items():
+        if isinstance(first, Linear) and first.weight.requires_grad:
+            return Matrix(first, [first, module.lora_B[adapter]], module.get_base_layer())
+    return None
+
+
+def _outputs(layer: Any) -> int:
+    return layer.nf if isinstance(layer, Conv1D) else layer.out_features
+
+
+def derived_rate(model: Any) -> float:
+    """A rate at which AdamW changes a layer's output by about the same share, whatever the model.
+
+    A step moves every weight by about the rate, so its effect grows with the width and shrinks with the weights' size.
+    An adapter is a product of two matrices that both grow so, hence the root.
+    """
+    config = model.config.get_text_config()
+    sizes = sorted(size for matrix in chosen_matrices(model).values() if (size := _size_of(matrix.base.weight)))
+    size = sizes[len(sizes) // 2] if sizes else getattr(config, "initializer_range", 0.02)
+    rate = _RATE * size / math.sqrt(config.hidden_size)
+    if is_peft_model(model):
+        adapter = model.active_peft_config
+        scale = getattr(adapter, "lora_alpha", 16) * (adapter.r**0.5 if getattr(adapter, "use_rslora", False) else 1)
+        rate = _LORA_RATE * math.sqrt(rate / scale)
+    return float(f"{rate:.2g}")
+
+
+def _size_of(weight: Any) -> float:
+    """The root mean square of a matrix's first values, or 0 if this process does not have them."""
+    values = getattr(weight, "ds_tensor", weight).detach()
+    if values.is_meta or not values.numel():
+        return 0.0
+    if getattr(weight, "quant_state", None) is not None:
+        from bitsandbytes.functional import dequantize_4bit
+
+        values = dequantize_4bit(values, weight.quant_state)
+    elif not values.is_floating_point():
+        return 0.0
+    return float(torch.flatten(values)[: 2**20].float().square().mean().sqrt())
