@@ -131,7 +131,7 @@ def run(setting: Setting, name: str, seed: int, draws: bool, keep: str | None) -
         )
         trainer.remove_callback(PrinterCallback)
         trainer.train()
-    print(name, seed, trainer.progress or "")
+    print(name, seed, repr(trainer.progress or ""))
     if keep:
         trainer.save_model(f"{keep}/{name}-{seed}")
     ended = {"steps": trainer.state.global_step, "stop": trainer.progress and trainer.progress.reason}

@@ -23,7 +23,6 @@ from .settings import Settings
 
 _MOST_WATCHED, _WATCHED_SHARE = 24, 8  # one sample in so many measures the drift, and is no anchor
 _ROW_QUANTILES, _TOKEN_QUANTILE = (0.85, 0.4, 0.2), 0.08  # for `Level`
-_STAND_IN_GAP = 1.2  # real rows score so much lower than the built-in ones, which are plain English
 _PUSH_WEIGHT = 0.2
 
 
@@ -47,7 +46,6 @@ class Guide:
         self.settings, self._encoder, self._seed = settings, encoder, seed
         self._forget, self._retain = forget, retain
         self._unseen = holdout or (stand_ins(forget, encoder) if settings.needs_level else [])
-        self._gap = 1.0 if holdout else _STAND_IN_GAP
         self._facts: dict[tuple[int, ...], list[bool]] = {}
         self._samples: list[tuple[Text, list[float]]] = []  # with the original's log-probabilities
         self.level: terms.Level | None = None
@@ -81,7 +79,7 @@ class Guide:
     def measure_level(self, passes: Passes) -> None:
         if not self.settings.needs_level:
             return
-        rows = [[value * self._gap for value in row] for row in passes.log_probs(self._unseen)]
+        rows = passes.log_probs(self._unseen)
         scores = terms.min_k(grid(rows), grid([[True] * len(row) for row in rows]))
         high, middle, low = np.quantile(scores.numpy(), _ROW_QUANTILES).tolist()
         self.level = terms.Level(high, middle, low, float(np.quantile(flat(rows).numpy(), _TOKEN_QUANTILE)))

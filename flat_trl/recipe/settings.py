@@ -67,7 +67,7 @@ class Settings:
 PRESETS = {
     "paper": Settings(),
     "auto": Settings(
-        template_term="log", forget_term="facts", anchor_weight=10.0, trained_weights="mlp", auto_stop=True
+        template_term="log", forget_term="facts", anchor_weight=30.0, trained_weights="mlp", auto_stop=True
     ),
 }
 
