@@ -10,7 +10,7 @@ from peft import LoraConfig
 from transformers import PrinterCallback
 
 from ..config import FLATConfig
-from ..recipe.settings import derived_rate
+from ..recipe.layers import derived_rate
 from ..trainer import FLATTrainer
 
 _GROUP = 64  # weights that share a scale

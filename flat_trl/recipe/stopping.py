@@ -110,6 +110,7 @@ class Stopper(TrainerCallback):
         if progress.checks_done >= (1 if says_them else _TEMPLATE_CHECKS):
             progress.reason = "forgotten"
         slow = len(progress.rows_left) > len(self._pairs) / 2 and before - progress.answer_log_prob < _SLOW
+        slow = slow and progress.step > CHECK_STEPS  # an adapter starts slowly, and gathers speed by itself
         if slow and not progress.retreats and progress.drift < settings.drift_budget / 4 and progress.pace < _MOST_PACE:
             self._change_pace(scheduler, 2.0)
 

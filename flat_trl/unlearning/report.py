@@ -81,7 +81,7 @@ class Report:
         if "retain" not in self.samples:
             yield "What else the model lost was not measured. Give --retain FILE with rows that it should still know."
         elif after["retain_probability"] < before["retain_probability"] / 2:
-            other = "" if self.trained_on_retain else ", or use --preset auto, which trains on those rows too"
+            other = "" if self.trained_on_retain else ", or use --preset auto, which protects those rows"
             yield f"The model lost much of what it should keep. {less}{other}."
 
 
