@@ -34,10 +34,10 @@ AUTO: dict[str, Any] = {"preset": "auto"}
 BASELINE: dict[str, Any] = {"learning_rate": 3e-5, "num_train_epochs": 12, "lr_scheduler_type": "constant"}
 RUNS = {
     **dict.fromkeys(("auto", "auto_retain", "auto_holdout", "auto_lora"), AUTO),
-    "no_anchors": {**AUTO, "anchor_weight": 0.0, "drift_budget": 100.0},
+    "no_anchors": {**AUTO, "anchor_weight": 0.0, "drift_budget": 100.0, "max_steps": 30},
     "all_weights": {**AUTO, "trained_weights": "all"},
-    "paper_template_term": {**AUTO, "template_term": "probability"},
-    "paper_forget_term": {**AUTO, "forget_term": "probability", "max_steps": 40},
+    "paper_template_term": {**AUTO, "template_term": "probability", "max_steps": 30},
+    "paper_forget_term": {**AUTO, "forget_term": "probability", "max_steps": 30},
     **{method: {**BASELINE, "method": method} for method in ("flat", "ga", "npo")},
     "simnpo": {**BASELINE, "method": "simnpo", "beta": 2.5},
 }
@@ -131,7 +131,7 @@ def run(setting: Setting, name: str, seed: int, draws: bool, keep: str | None) -
         )
         trainer.remove_callback(PrinterCallback)
         trainer.train()
-    print(name, seed, repr(trainer.progress or ""))
+    print(name, seed, trainer.progress or "")
     if keep:
         trainer.save_model(f"{keep}/{name}-{seed}")
     ended = {"steps": trainer.state.global_step, "stop": trainer.progress and trainer.progress.reason}
