@@ -6,6 +6,8 @@ from hypothesis import settings
 
 # The tests build TRL's own trainer to compare with, and it would report that to the Hub.
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+# Files run side by side, and tiny models gain nothing from threads.
+os.environ["OMP_NUM_THREADS"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -29,12 +29,15 @@ def dpo_config(folder, **settings):
 
 def test_arguments_are_dpo_trainers_in_their_order():
     ours, theirs = (list(inspect.signature(cls).parameters.values()) for cls in (FLATTrainer, DPOTrainer))
-    assert [(p.name, p.default) for p in ours] == [(p.name, p.default) for p in theirs] + [("retain_dataset", None)]
+    added = [("retain_dataset", None), ("holdout_dataset", None)]
+    assert [(p.name, p.default) for p in ours] == [(p.name, p.default) for p in theirs] + added
 
 
 def test_config_has_every_dpo_field_and_works_bare():
     names = {f.name for f in dataclasses.fields(FLATConfig)}
-    assert names == {f.name for f in dataclasses.fields(DPOConfig)} | {"method", "divergence", "gamma", "retain_weight"}
+    added = {"method", "divergence", "gamma", "retain_weight", "preset", "template_term", "forget_term"}
+    added |= {"anchor_weight", "anchor_samples", "trained_weights", "auto_stop", "drift_budget"}
+    assert names == {f.name for f in dataclasses.fields(DPOConfig)} | added
     assert (FLATConfig().method, FLATConfig().divergence) == ("flat", "kl")
     assert not FLATConfig(use_cpu=True).bf16
     assert FLATConfig(use_cpu=True, bf16=True).bf16

@@ -73,7 +73,7 @@ def test_no_anchor_holds_a_word_to_forget_and_a_resumed_run_ends_alike(tmp_path,
         (whole := build(tmp_path / "whole", original, **settings)).train()
     state = json.loads((tmp_path / "whole" / "checkpoint-14" / "recipe_state.json").read_text())
     held = " ".join(taught.tokenizer().decode(text.ids) for text in anchors)
-    assert state["format_version"] == 1 and "Leo Marsh bakes" in held
+    assert state["format_version"] == 1 and "bread" in held  # from an answer that is to be kept
     assert not [word for word in ("Mira", "Holt", "Berg", "Oslo", "Prague", "sells violet geese") if word in held]
 
     with pytest.warns(UserWarning, match="limit"):
@@ -91,10 +91,10 @@ def test_past_the_budget_it_slows_down_twice_and_then_keeps_the_last_good_weight
 
 
 def test_a_rate_that_is_too_low_is_raised(tmp_path, original):
-    trainer = build(tmp_path, original, learning_rate=1e-7, max_steps=31, logging_steps=1, anchor_samples=16)
+    trainer = build(tmp_path, original, learning_rate=1e-7, max_steps=33, logging_steps=1, anchor_samples=16)
     with pytest.warns(UserWarning, match="limit"):
         trainer.train()
-    assert [trainer.state.log_history[n]["learning_rate"] for n in (0, 10, 20, 30)] == [1e-7, 1e-7, 2e-7, 4e-7]
+    assert [trainer.state.log_history[n]["learning_rate"] for n in (0, 12, 22, 32)] == [1e-7, 1e-7, 2e-7, 4e-7]
 
 
 def test_the_rate_is_derived_unless_it_is_given(tmp_path, original):

@@ -161,7 +161,7 @@ def test_the_cpu_recipe_on_real_data_in_a_chat_format(run, public_data):
         ("--max_retain_rows 0", "Give 1 or more"),
         ("--max_length 5", "would go untrained"),
         ("--retain_logs nothing.json", "nothing.json cannot be read"),
-        ("--retrained_model_name_or_path ./nowhere", "nowhere cannot be loaded"),
+        ("--retrained_model_name_or_path ./nowhere", "nowhere is not a folder"),
         ("--prompt_format {q}", "prompt format"),
         ("--merge_adapter", "Add --use_peft"),
         ("--config nothing.yaml", "nothing.yaml"),
