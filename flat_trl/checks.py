@@ -60,8 +60,9 @@ def check_devices(args: DPOConfig, accelerator: Any) -> None:
     parallelism = accelerator.parallelism_config
     if parallelism is not None and (parallelism.cp_enabled or parallelism.sp_enabled):
         raise InputError("FLATTrainer does not support context or sequence parallelism. Use data parallelism.")
-    if parallelism is not None and parallelism.tp_enabled and Settings.of(args).anchor_weight:
-        raise InputError("Anchors do not support tensor parallelism. Use FSDP or ZeRO-3, or the preset 'paper'.")
+    flattened = accelerator.distributed_type == "FSDP" and not accelerator.is_fsdp2
+    if (flattened or (parallelism is not None and parallelism.tp_enabled)) and Settings.of(args).anchor_weight:
+        raise InputError("Anchors support neither FSDP1 nor tensor parallelism. Use FSDP2, ZeRO-3 or preset 'paper'.")
 
 
 def check_coverage(args: DPOConfig, rows: int | None) -> None:

@@ -3,6 +3,7 @@
 import json
 import math
 from statistics import fmean
+from types import SimpleNamespace
 
 import pytest
 import taught
@@ -13,6 +14,7 @@ from transformers import AutoModelForCausalLM
 from trl import TrlParser
 
 from flat_trl import FLATConfig
+from flat_trl.checks import check_devices
 from flat_trl.cli import main
 from flat_trl.errors import InputError
 from flat_trl.recipe import directions
@@ -44,6 +46,22 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     moved = {name for name, weight in trainer.model.named_parameters() if not weight.equal(before[name])}
     assert moved and all(("down_proj.lora_" if lora else "down_proj.weight") in name for name in moved)
     assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
+
+
+def test_a_new_adapter_is_aimed_once_and_then_only_its_second_half_learns(tmp_path, original):
+    def run(name, resume=None, **settings):
+        adapter = {"peft_config": LoraConfig(r=4, target_modules=["down_proj"])}
+        trainer = build(tmp_path / name, original, adapter, auto_stop=False, learning_rate=1e-3, **settings)
+        trainer.train(resume)
+        weights = dict(trainer.model.named_parameters())
+        return [torch.cat([own for key, own in weights.items() if half in key]) for half in ("lora_A", "lora_B")]
+
+    first, _ = run("one", max_steps=1)
+    whole = run("whole", max_steps=4, save_strategy="steps", save_steps=2)
+    resumed = run("rest", str(tmp_path / "whole" / "checkpoint-2"), max_steps=4)
+    assert first.norm(dim=1).tolist() == pytest.approx([4.0] * 8)
+    assert whole[0].equal(first) and whole[1].any()
+    assert resumed[0].equal(first) and resumed[1].equal(whole[1])
 
 
 def test_the_first_loss_is_its_formula(tmp_path, original):
@@ -123,6 +141,15 @@ def test_the_rate_is_derived_unless_it_is_given(tmp_path, original):
 def test_mistakes(tmp_path, original, settings, message):
     with pytest.raises(InputError, match=message):
         build(tmp_path, original, **settings)
+
+
+@pytest.mark.parametrize("split", ["fsdp1", "tensors"])
+def test_anchors_refuse_a_split_that_hides_the_matrices(tmp_path, split):
+    parts = SimpleNamespace(cp_enabled=False, sp_enabled=False, tp_enabled=split == "tensors")
+    launch = SimpleNamespace(distributed_type="FSDP", is_fsdp2=split != "fsdp1", parallelism_config=parts)
+    check_devices(FLATConfig(tmp_path, use_cpu=True), launch)
+    with pytest.raises(InputError, match="Use FSDP2, ZeRO-3 or preset 'paper'"):
+        check_devices(FLATConfig(tmp_path, use_cpu=True, preset="auto"), launch)
 
 
 def test_a_stream_is_refused_and_idle_settings_are_named(tmp_path, original):

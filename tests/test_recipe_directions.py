@@ -9,7 +9,7 @@ from transformers.pytorch_utils import Conv1D
 
 from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
-from flat_trl.recipe import directions
+from flat_trl.recipe import adapters, directions
 from flat_trl.recipe.layers import Matrix, chosen_matrices
 
 
@@ -35,6 +35,20 @@ def test_the_gradient_is_multiplied_by_the_inverse(conv, width, tokens):
         for _ in range(2):  # a second pass must not add a second hook
             torch.testing.assert_close(gradient(layer, inputs), expected.float(), atol=2e-3, rtol=0)
     assert gradient(layer, inputs).equal(plain)
+
+
+def test_an_aimed_adapter_reads_what_only_the_forget_rows_use():
+    torch.manual_seed(0)
+    layer, inputs = torch.nn.Linear(12, 3, bias=False), torch.zeros(80, 12)
+    inputs[:40, :4], inputs[40:, :8] = torch.randn(40, 4), torch.randn(40, 8)  # anchors, then the rows to forget
+    matrices, texts = {"one": Matrix(layer, [layer], None)}, [Text([n], [n], 0) for n in range(80)]
+
+    def read(text):
+        layer(inputs[None, text.ids])
+
+    rows = adapters.aimed_rows(matrices, texts[40:], read, directions.find(matrices, texts[:40], read, 1000.0, 0), 0)
+    shared, own, unused = (part.norm(dim=1) for part in rows["one"].split(4, dim=1))
+    assert own.tolist() == pytest.approx([4.0] * 3, abs=1e-3) and shared.max() < 0.02 and unused.max() < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -75,13 +75,15 @@ def find(
 
 
 @contextmanager
-def avoided(matrices: dict[str, Matrix], directions: dict[str, Tensor]) -> Iterator[None]:
-    """Inside, the matrices' gradients avoid the `directions`, which may be filled in later.
+def avoided(matrices: dict[str, Matrix], directions: dict[str, Tensor], still: Sequence[str] = ()) -> Iterator[None]:
+    """Inside, the matrices' gradients avoid the `directions`, which may be filled in later. Those of `still` are zero.
 
     The hook goes on the weight as the forward pass finds it: whole, even where FSDP or ZeRO-3 store it in parts.
     """
 
     def steer(name: str, gradient: Tensor) -> Tensor:
+        if name in still:
+            return torch.zeros_like(gradient)
         if name not in directions:
             return gradient
         z = directions[name] = directions[name].to(gradient.device)

@@ -57,6 +57,13 @@ def _outputs(layer: Any) -> int:
     return layer.nf if isinstance(layer, Conv1D) else layer.out_features
 
 
+def reshard(model: Any) -> None:
+    """After a forward pass alone, FSDP leaves its outermost weights gathered. Put the parts back in their place."""
+    for module in model.modules():
+        if hasattr(module, "reshard"):
+            module.reshard()
+
+
 def derived_rate(model: Any) -> float:
     """A rate at which AdamW changes a layer's output by about the same share, whatever the model.
 

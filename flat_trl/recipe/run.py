@@ -19,7 +19,7 @@ from ..errors import InputError
 from ..training import checkpoints
 from ..training.reference import adapter_is_blank
 from ..training.retain import RetainRows
-from . import directions
+from . import adapters, directions
 from .guide import Guide
 from .layers import chosen_matrices, derived_rate
 from .passes import Passes
@@ -29,8 +29,7 @@ from .stopping import Progress, Stopper
 FILE_NAME, DIRECTIONS_FILE = "recipe_state.json", "recipe_directions.safetensors"  # in each checkpoint
 FORMAT_VERSION = 1
 
-_MOST_RETAIN_ROWS, _MOST_HOLDOUT_ROWS = 2000, 200
-_LORA_START = 0.01  # a new adapter's random half reads every direction, so it is shrunk and left to learn
+_MOST_RETAIN_ROWS, _MOST_HOLDOUT_ROWS, _MOST_AIMED_ROWS = 2000, 200, 1000
 
 
 def settle(args: Any, model: Any, rows: int, rows_per_step: int) -> None:
@@ -81,10 +80,9 @@ class Recipe:
                 "None of the model's layers has a trainable matrix or a LoRA adapter. Add one, or set `anchor_weight` "
                 "to 0 and `trained_weights` to 'all'."
             )
-        if settings.anchor_weight and adapter_is_blank(model):
-            for matrix in self._matrices.values():
-                weight = matrix.reader.weight
-                getattr(weight, "ds_tensor", weight).detach().mul_(_LORA_START)
+        new = settings.anchor_weight and adapter_is_blank(model)
+        self._aimed = [name for name, matrix in self._matrices.items() if new and matrix.reader is not matrix.base]
+        self._targets = [text for pair in pairs[:: math.ceil(len(pairs) / _MOST_AIMED_ROWS)] for text in pair]
 
     @contextmanager
     def training(self, model: Any) -> Iterator[None]:
@@ -93,9 +91,10 @@ class Recipe:
         if self.guide.settings.trained_weights == "mlp":
             chosen = {id(part.weight) for matrix in self._matrices.values() for part in matrix.trained}
             frozen = [name for name, own in model.named_parameters() if own.requires_grad and id(own) not in chosen]
+        steered = self._matrices if self.guide.settings.anchor_weight else {}
         _set_trainable(model, frozen, False)
         try:
-            with directions.avoided(self._matrices if self.guide.settings.anchor_weight else {}, self._directions):
+            with directions.avoided(steered, self._directions, self._aimed):
                 yield
         finally:
             _set_trainable(model, frozen, True)
@@ -112,6 +111,9 @@ class Recipe:
                     anchors += self._retain.texts(range(min(len(self._retain), _MOST_RETAIN_ROWS)), 0)
                 found = directions.find(self._matrices, anchors, passes.read, settings.anchor_weight, self._seed)
                 self._directions.update(found)
+                if aimed := {name: self._matrices[name] for name in self._aimed}:
+                    rows = adapters.aimed_rows(aimed, self._targets, passes.read, found, self._seed)
+                    adapters.set_rows(model, aimed, rows)
         if step == 0:
             self.stopper.start_again()
         self.stopper.keep_weights(model)
@@ -123,7 +125,7 @@ class Recipe:
         return {"rows_left": len(progress.rows_left), "templates": progress.templates, "drift": progress.drift}
 
     def save(self, checkpoint: Path) -> None:
-        state = {**self.guide.state(), "progress": asdict(self.stopper.progress)}
+        state = {**self.guide.state(), "progress": asdict(self.stopper.progress), "aimed": self._aimed}
         checkpoints.write_state(checkpoint / FILE_NAME, FORMAT_VERSION, state)
         save_file(self._directions, checkpoint / DIRECTIONS_FILE)
 
@@ -131,7 +133,7 @@ class Recipe:
         state = checkpoints.read_state(checkpoint / FILE_NAME, FORMAT_VERSION)
         self.guide.restore(state)
         self._directions.update(load_file(checkpoint / DIRECTIONS_FILE))
-        self.stopper.progress = Progress(**state["progress"])
+        self.stopper.progress, self._aimed = Progress(**state["progress"]), state["aimed"]
 
 
 def _set_trainable(model: Any, names: list[str], value: bool) -> None:

@@ -11,6 +11,7 @@ from transformers import TrainerCallback
 
 from ..data.texts import Text
 from .guide import Guide
+from .layers import reshard
 from .passes import Passes
 
 CHECK_STEPS = 10
@@ -133,8 +134,6 @@ class Stopper(TrainerCallback):
 
 def _own_weights(model: Any) -> list[torch.Tensor]:
     """The trainable weights, or this process's parts of them."""
-    for module in model.modules():
-        if hasattr(module, "reshard"):  # after a forward pass alone, FSDP leaves its outermost weights gathered
-            module.reshard()
+    reshard(model)
     weights = (getattr(weight, "ds_tensor", weight).detach() for weight in model.parameters() if weight.requires_grad)
     return [weight.to_local() if hasattr(weight, "to_local") else weight for weight in weights]
