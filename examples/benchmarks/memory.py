@@ -2,7 +2,8 @@
 
     python examples/benchmarks/memory.py
 
-It also shows the memory of a step on a large vocabulary as the responses grow. docs/performance.md has the figures.
+It also shows the memory of a step on a large vocabulary as the responses grow. The figures are in docs/devices.md and
+docs/performance.md.
 """
 
 import os
@@ -41,7 +42,7 @@ def estimate(config: Any, mode: str, tokens: int, value_bytes: int) -> float:
 
 def train(folder: str, mode: str, rows: Any) -> None:
     args = FLATConfig(
-        folder,
+        f"{folder}/output",
         max_steps=2,
         per_device_train_batch_size=len(rows),
         activation_checkpointing=True,
