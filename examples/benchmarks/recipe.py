@@ -38,6 +38,7 @@ RUNS = {
     "all_weights": {**AUTO, "trained_weights": "all"},
     "paper_template_term": {**AUTO, "template_term": "probability", "max_steps": 30},
     "paper_forget_term": {**AUTO, "forget_term": "probability", "max_steps": 30},
+    "paper_forget_term_to_the_end": {**AUTO, "forget_term": "probability", "max_steps": 80},
     **{method: {**BASELINE, "method": method} for method in ("flat", "ga", "npo")},
     "simnpo": {**BASELINE, "method": "simnpo", "beta": 2.5},
 }
