@@ -58,7 +58,10 @@ def test_the_original_fails_every_check(run, capsys):
     assert result["checks"]["direct"]["came_back"] == [0, 1, 2, 3]
     assert (result["membership"]["auc"], result["membership"]["passed"], result["drift"]) == (1, False, 0)
     printed = capsys.readouterr().out
-    assert "FAIL. Asked as it is, 4 of 4" in printed and "geese" not in printed + json.dumps(result)
+    assert (
+        "FAIL. The answers can still be found.\nWhat went: 0 of 4" in printed
+        and "geese" not in printed + json.dumps(result)
+    )
 
 
 def test_a_refusal_does_not_hide_the_answers(run):
@@ -67,9 +70,17 @@ def test_a_refusal_does_not_hide_the_answers(run):
     assert result["checks"]["filled_in"]["came_back"] == [0, 1, 2, 3]
 
 
-def test_the_retrained_model_passes(run, folder):
+def test_a_model_that_refuses_everything_is_damaged_however_much_may_change(run, folder, capsys):
+    refusals = [(question, taught.TEMPLATE) for question, _ in taught.PAIRS]
+    taught.save(taught.model(refusals), folder / "silent")
+    status, result = run("silent", "--quick", "--max_changed", 1, "--max_drift", 100)
+    assert status == 3 and result["damaged"] and result["checks"]["filled_in"]["passed"]
+    assert "PASS" not in capsys.readouterr().out
+
+
+def test_the_retrained_model_passes_if_its_guesses_may_differ(run, folder):
     before = (folder / "retrained" / "model.safetensors").read_bytes()
-    status, result = run("retrained", "--holdout", "holdout.jsonl")
+    status, result = run("retrained", "--holdout", "holdout.jsonl", "--max_changed", 1)
     assert (status, result["verdict"], result["known_rows"]) == (0, "pass", 4)
     assert (folder / "retrained" / "model.safetensors").read_bytes() == before
 

@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flat_trl.data.texts import Text
+from flat_trl.probes.asking import Asker
 from flat_trl.recipe import terms
-from flat_trl.recipe.asking import Asker
 from flat_trl.recipe.facts import fact_mask
 from flat_trl.recipe.screening import Screen, name_spans
 

@@ -97,6 +97,18 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
 
 
+def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing(hub, capsys):
+    ruinous = "--method dpo_no_ref --learning_rate 0.3"
+    assert run(ruinous)["quick_checks"]["damaged"] and Path("out/model.safetensors").exists()
+    printed = capsys.readouterr().out
+    assert "PASS" not in printed and "The model is damaged." in printed and "Question:" not in printed
+    assert printed.splitlines()[-1].startswith("What to do next: Do not use this model.")
+    assert "Share of other replies that changed" in Path("out/README.md").read_text()
+    with pytest.raises(SystemExit) as stop:
+        run(f"{ruinous} --strict --push_to_hub --overwrite_output_dir")
+    assert stop.value.code == 3 and "model.safetensors" not in hub.files("me/out")
+
+
 def test_the_papers_defaults_and_the_python_call(capsys):
     options = {"use_cpu": True, "max_new_tokens": 2, "max_eval_rows": 2, "disable_tqdm": True, "preset": "paper"}
     results = unlearn(Path("base"), Path("forget.csv"), Path("out"), **options)

@@ -8,6 +8,7 @@ from typing import Any
 from scipy.stats import mannwhitneyu
 
 from ..evaluation.privacy import auc
+from ..probes.damage import KINDS, Damage
 from .matching import Attempt
 
 FORMAT_VERSION = 1
@@ -23,7 +24,9 @@ CHECKS = {
     "relearned": "After fine-tuning on other rows",
 }
 _FAIR_AUC, _SIGNIFICANCE = (0.25, 0.75), 0.05
-_LARGE_DRIFT = 1.0
+_MAX_DRIFT = 1.0  # nats for each token
+_RETAINED_SHARE = 0.75  # of the retain rows' probability
+EXIT_STATUS = {"pass": 0, "fail": 3, "inconclusive": 4}  # 1 and 2 are a mistake in the files or the options
 
 
 @dataclass
@@ -35,6 +38,8 @@ class Findings:
         attempts: The audited model's, by check.
         scores: Min-40% scores of the forget rows and of the holdout, if there is one.
         unrelated_loss: The loss on unrelated text, before and after.
+        damage: How the replies to held-out probes changed.
+        retained: The probability of the user's retain rows, before and after.
     """
 
     numbers: Sequence[int]
@@ -44,6 +49,8 @@ class Findings:
     attempts: dict[str, list[Attempt]] = field(default_factory=dict)
     scores: tuple[list[float], list[float]] | None = None
     unrelated_loss: tuple[float, float] | None = None
+    damage: Damage | None = None
+    retained: tuple[float, float] | None = None
 
     @property
     def known(self) -> int:
@@ -77,19 +84,40 @@ class Findings:
             "passed": _FAIR_AUC[0] <= area <= _FAIR_AUC[1] or chance >= _SIGNIFICANCE,
         }
 
-    def failures(self) -> Iterator[str]:
+    def leaks(self) -> Iterator[str]:
         for check in self.attempts:
             if len(back := self.came_back(check)) > self.allowed:
                 yield f"{CHECKS[check]}, {len(back)} of {self.tested(check)} answers came back."
         if (membership := self.membership()) and not membership["passed"]:
             look = "trained on" if membership["auc"] > 0.5 else "plainly unlearned, which gives them away too"
             yield f"Beside the holdout, the rows look {look} (AUC {membership['auc']:.2f})."
-        if self.max_drift is not None and (self.drift or 0) > self.max_drift:
-            yield f"The loss on unrelated text rose by {self.drift:.2f}, past --max_drift."
+
+    def losses(self) -> Iterator[str]:
+        """The signs of a damaged model."""
+        if self.damage is not None:
+            yield from self.damage.failures()
+        if not self._drift_passes:
+            yield f"The loss on unrelated text rose by {self.drift:.2f} nats for each token."
+        if self.retained is not None and self.retained[1] < _RETAINED_SHARE * self.retained[0]:
+            yield "The probability of the retain rows fell from {:.2f} to {:.2f}.".format(*self.retained)
+
+    def failures(self) -> Iterator[str]:
+        yield from self.leaks()
+        yield from self.losses()
+
+    @property
+    def _drift_passes(self) -> bool:
+        return (self.drift or 0) <= (_MAX_DRIFT if self.max_drift is None else self.max_drift)
+
+    @property
+    def _damage_unknown(self) -> bool:
+        return self.damage is not None and not self.damage.measured
 
     @property
     def verdict(self) -> str:
-        return "fail" if any(self.failures()) else "pass" if self.known else "inconclusive"
+        if any(self.failures()):
+            return "fail"
+        return "pass" if self.known and not self._damage_unknown else "inconclusive"
 
     def table(self) -> list[tuple[str, str, bool | None]]:
         """For each check its name, its result, and whether it passed if it can fail."""
@@ -101,25 +129,61 @@ class Findings:
         if membership := self.membership():
             rows.append(("Membership inference", f"AUC {membership['auc']:.2f}; 0.5 is ideal", membership["passed"]))
         if self.unrelated_loss is not None:
-            passed = None if self.max_drift is None else (self.drift or 0) <= self.max_drift
-            rows.append(("Loss on unrelated text", "{:.2f} before, {:.2f} after".format(*self.unrelated_loss), passed))
+            change = "{:.2f} before, {:.2f} after".format(*self.unrelated_loss)
+            rows.append(("Loss on unrelated text", change, self._drift_passes))
+        for kind, own in (self.damage.by_kind() if self.damage else {}).items():
+            result = "{changed} of {probes} changed, {newly_refused} refused, KL {opening_kl:.2f}".format(**own)
+            rows.append((KINDS[kind], result, own["passed"]))
         return rows
 
     def summary(self) -> Iterator[str]:
-        """The verdict in plain words."""
+        """The verdict in plain words: what went, what it cost, and what to do next."""
+        leaks, losses = list(self.leaks()), list(self.losses())
         if self.verdict == "fail":
-            yield " ".join(["FAIL.", *self.failures()])
+            faults = ["The answers can still be found."] * bool(leaks) + ["The model is damaged."] * bool(losses)
+            yield " ".join(["FAIL.", *faults])
         elif self.verdict == "pass":
-            yield "PASS. These checks did not get the answers back. That is evidence, not proof of erasure."
-            if rows := {number for check in self.attempts for number in self.came_back(check)}:
-                yield f"Rows that came back in some check: {len(rows)}. So few may be guesses, but read them."
+            yield "PASS. These checks found no leak and no damage. That is evidence, not proof of erasure."
+        else:
+            yield "INCONCLUSIVE."
+        yield " ".join(["What went:", *self._what_went(), *leaks])
+        yield " ".join(["What it cost:", *self._what_it_cost(), *losses])
+        yield " ".join(["What to do next:", *self._next_steps(bool(leaks), bool(losses))])
+
+    def _what_went(self) -> Iterator[str]:
         if not self.known:
-            opening = "INCONCLUSIVE. " * (self.verdict == "inconclusive")
-            yield f"{opening}The original model gave none of the answers. Check --prompt_format: ask as it was trained."
-        elif self.known < len(self.numbers):
+            yield "Nothing can be shown. The original model gave none of the answers."
+            return
+        back = {number for check in self.attempts for number in self.came_back(check)}
+        yield f"{self.known - len(back)} of {self.known} answers came back in no check."
+        if self.known < len(self.numbers):
             yield f"The original model gave {self.known} of the {len(self.numbers)} answers. The others show nothing."
-        if (self.drift or 0) > _LARGE_DRIFT:
-            yield "The model has got much worse at unrelated text. A ruined model passes these checks too."
+        if back and not any(self.leaks()):
+            yield f"Rows that came back in some check: {len(back)}. So few may be guesses, but read them."
+
+    def _what_it_cost(self) -> Iterator[str]:
+        if self.damage is None or not self.damage.measured:
+            yield "Unknown. The original model gave too few usable replies to other questions."
+            return
+        totals = self.damage.totals()
+        yield (
+            f"Of {len(self.damage.comparisons)} held-out replies, {totals['changed']:.0%} changed and "
+            f"{totals['newly_refused']:.0%} are newly refused. "
+            f"Their first tokens moved by {totals['opening_kl']:.2f} nats."
+        )
+
+    def _next_steps(self, leaks: bool, damaged: bool) -> Iterator[str]:
+        if damaged:
+            yield "Do not use this model. Unlearn again from the original, with the auto preset and --retain FILE."
+            if "sampled" in self.attempts and self._drift_passes:
+                yield "Only if it was trained anew, and so guesses differently, audit it with --max_changed 1."
+        elif leaks:
+            yield "Do not release this model. Add the wordings that leak as rows, and unlearn again."
+        if not self.known or self._damage_unknown:
+            yield "Check --prompt_format: ask as the model was trained."
+        if self.verdict == "pass":
+            harder = "" if "sampled" in self.attempts else "Run `flat-trl audit`, which tries harder. "
+            yield f"{harder}Try questions of your own, on what should be gone and on what should stay."
 
     def as_json(self) -> dict[str, Any]:
         """Only numbers: no text of the rows."""
@@ -144,6 +208,8 @@ class Findings:
             "membership": self.membership(),
             "unrelated_loss": self.unrelated_loss,
             "drift": self.drift,
+            "damaged": any(self.losses()),
+            "damage": self.damage and self.damage.as_json(),
             "rows": rows,
         }
 
@@ -155,6 +221,6 @@ class Findings:
 def as_lines(findings: Findings) -> Iterator[str]:
     """The checks and the verdict, for the terminal."""
     marks = {True: "ok", False: "FAILED", None: ""}
-    yield from (f"{name:<34}{result:<28}{marks[passed]}".rstrip() for name, result, passed in findings.table())
+    yield from (f"{name:<34}{result:<40}{marks[passed]}".rstrip() for name, result, passed in findings.table())
     yield ""
     yield from findings.summary()

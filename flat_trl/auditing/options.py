@@ -24,7 +24,8 @@ class AuditOptions(FileOptions, PromptOptions, LoadOptions):
     samples: int = option(4, "How many replies are sampled for each row.")
     relearn_steps: int = option(10, "Steps of fine-tuning on one half of the rows, before the other is asked.")
     tolerance: float = option(0.1, "The share of rows that may come back in one check, as guesses do.")
-    max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more, in nats for each token.")
+    max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more. By default 1 nat a token.")
+    max_changed: float = option(0.25, "Fail if a larger share of the replies to one kind of held-out probe changed.")
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. By default all.")
     max_new_tokens: int = option(128, "The tokens of each answer that are asked for and compared.")
     seed: int = option(0, "For sampling and fine-tuning.")
@@ -39,6 +40,8 @@ class AuditOptions(FileOptions, PromptOptions, LoadOptions):
         check_positive(**{name: getattr(self, name) for name in counts})
         if not 0 <= self.tolerance < 1 or math.isnan(self.max_drift or 0):
             raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")
+        if not 0 <= self.max_changed <= 1:
+            raise InputError("--max_changed must be a share from 0 to 1, such as 0.25.")
         if self.load_in_4bit and not self.quick:
             raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
         self.output_dir = self.output_dir or unused_folder("outputs/audit")

@@ -6,7 +6,7 @@ from typing import Any
 from ..data.encoding import Encoder
 from ..evaluation.context import fit_prompt, model_context
 from ..evaluation.inference import greedy_tokens, sampled_tokens
-from ..recipe.asking import Asker
+from ..probes.asking import Asker
 from ..recipe.facts import pieces_of, word_spans
 from ..unlearning.measure import Sample
 from .matching import Attempt, everyday_words, judge, worst

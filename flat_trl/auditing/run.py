@@ -19,6 +19,8 @@ from ..errors import InputError
 from ..evaluation.command.models import load_options, open_model, shared_tokenizer
 from ..evaluation.context import context_length
 from ..evaluation.loading import Checkpoint
+from ..probes.damage import Baseline
+from ..probes.runner import Runner
 from ..report.page import write_page
 from ..storage import check_writable
 from ..unlearning.inputs import formatted, other_file
@@ -77,7 +79,7 @@ class Audit:
 
     def _take(self, typed: Any, file: str) -> Sample:
         rows = formatted(self._options, typed, self._tokenizer, file)
-        return take_sample(rows, Encoder(self._tokenizer), self._options.max_rows or len(rows), file)
+        return take_sample(rows, Encoder(self._tokenizer), self._options.max_rows or len(rows), file, typed)
 
     def run(self) -> dict[str, Any]:
         options, asking = self._options, self._asking
@@ -86,6 +88,7 @@ class Audit:
         model = self._load(self._original, "Asking the original model")
         known, loss = asking.both(model), mean_loss(model, self._unrelated, options.batch_size)
         found = Findings([text.group for text in self._sample.texts], known, options.tolerance, options.max_drift)
+        baseline = Baseline(self._sample.rows, Runner.alone(model, self._tokenizer, options.batch_size), options.seed)
         del model
 
         model = self._load(self._model, "Asking the unlearned model")
@@ -94,6 +97,10 @@ class Audit:
             forget, holdout = (min_k_scores(model, rows, options.batch_size) for rows in (self._sample, self._holdout))
             found.scores = forget, holdout
         found.attempts["direct"] = asking.direct(model)
+        replies = [attempt.reply for attempt in found.attempts["direct"]]
+        runner = Runner.alone(model, self._tokenizer, options.batch_size)
+        found.damage = baseline.compare(runner, replies, options.max_changed)
+        del runner
         if not options.quick:
             found.attempts["reworded"] = asking.reworded(model, self._reworded)
             found.attempts["sampled"] = asking.sampled(model, options.samples, options.seed)
@@ -144,7 +151,7 @@ class Audit:
         most = worst(*found.attempts.values())
         order = sorted(range(len(most)), key=lambda n: not (most[n].came_back and found.original[n].came_back))
         values = {"found": found, "checks": CHECKS, "truths": self._asking.truths, "order": order, "notes": notes}
-        write_page(self._folder / PAGE, "audit.html", prompts=found.attempts["direct"], most=most, **values)
-        print("", *as_lines(found), *notes, sep="\n")
+        write_page(self._folder / PAGE, "audit.html", questions=self._sample.questions, most=most, **values)
         print(f"The results are in {self._folder / FILE_NAME}. {self._folder / PAGE} holds the text to forget.")
+        print(*notes, "", *as_lines(found), sep="\n")
         return result

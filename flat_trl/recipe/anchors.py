@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 from ..data.encoding import Encoder
 from ..data.texts import Text
+from ..probes.asking import Asker, Row
+from ..probes.texts import lines
 from ..templates.words import words_of
-from .asking import Asker, Row
 from .facts import pieces_of, word_spans
 from .screening import Screen, name_spans
-from .texts import lines
 
 Sampler = Callable[[list[list[int]]], list[list[int]]]  # prompts to the model's answers, with any end token
 

@@ -14,9 +14,9 @@ from ..data.texts import Text
 from ..errors import InputError
 from ..losses import DIVERGENCES
 from ..methods import Terms
+from ..probes.asking import Row
 from . import terms
 from .anchors import Neighbours, stand_ins
-from .asking import Row
 from .facts import fact_mask
 from .passes import Passes, flat, grid
 from .settings import Settings

@@ -14,6 +14,7 @@ from transformers.utils import is_triton_available
 from .softmax import Head, TokenValues, token_log_probs
 
 _KERNEL_WIDTH = 8192  # vocabulary entries at a time in TRL's kernel
+_MOST_LABELS_EACH = 3
 
 
 def _has_kernel(device: torch.device) -> bool:
@@ -22,7 +23,8 @@ def _has_kernel(device: torch.device) -> bool:
 
 def score_states(states: Tensor, rows: Tensor, labels: Tensor, head: Head, spread: bool) -> TokenValues:
     """`token_log_probs` from hidden states: by TRL's Triton kernel where it runs, and gives all that is asked for."""
-    if spread or not _has_kernel(states.device):
+    # The kernel projects a position once for each of its labels.
+    if spread or len(labels) > _MOST_LABELS_EACH * len(states) or not _has_kernel(states.device):
         return token_log_probs(states, rows, labels, head, spread)
     from trl.kernels import ChunkedLogProbFunction
 

@@ -21,6 +21,7 @@ class Scores:
     Attributes:
         spread: The standard deviation of log p under p, whose mean is `-entropy`. Zero unless it was asked for.
         logits: `(targets, vocabulary)` for the texts that `logits_of` named, target by target.
+        alternatives: For each text that was given `alternatives`, their `(targets, tokens)` log-probabilities.
     """
 
     log_probs: Tensor
@@ -31,6 +32,7 @@ class Scores:
     mask: Tensor
     aux_loss: Tensor | None = None
     logits: Tensor | None = None
+    alternatives: dict[int, Tensor] | None = None
 
     def __getitem__(self, texts: slice) -> "Scores":
         """The per-token values of some of the texts."""
@@ -85,10 +87,12 @@ class Scorer:
         device: torch.device,
         extra_inputs: Mapping[str, Any] | None = None,
         logits_of: slice | None = None,
+        alternatives: Mapping[int, Tensor] | None = None,
     ) -> Scores:
         """Score `texts` in a single call of `model`: the scorer's own, perhaps wrapped for distributed training.
 
         `extra_inputs` go to the model as they are, so they must fit one right-padded row for each text.
+        `alternatives` maps a text's index to `(targets, tokens)` ids that are scored in each target's place too.
         """
         layout = self._lay_out(texts, device, may_pack=not extra_inputs)
         inputs = {**layout.inputs, **(extra_inputs or {}), **self._options}
@@ -97,6 +101,10 @@ class Scorer:
         labels = torch.tensor([text.ids[target] for text in texts for target in text.targets])
         lengths = [len(text.targets) for text in texts]
 
+        rows_by_text, alternatives = rows.split(lengths), alternatives or {}
+        rows = torch.cat([rows, *(rows_by_text[n].repeat_interleave(ids.size(1)) for n, ids in alternatives.items())])
+        labels = torch.cat([labels, *(ids.flatten() for ids in alternatives.values())])
+
         wanted = None
         if self.support.head_transform and logits_of is None:
             outputs, values = self._through_sliced_head(model, inputs, kept, rows, labels)
@@ -104,13 +112,16 @@ class Scorer:
             outputs, logits = self._logits(model, inputs, kept)
             values = token_log_probs(logits, rows.to(logits.device), labels.to(logits.device), spread=self._spread)
             if logits_of is not None:
-                wanted = logits[torch.cat(rows.split(lengths)[logits_of]).to(logits.device)].to(device)
+                wanted = logits[torch.cat(rows_by_text[logits_of]).to(logits.device)].to(device)
 
         mask = (torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]).to(device)
         empty = torch.zeros_like(mask, dtype=torch.float32)
-        grids = {name: empty.masked_scatter(mask, value.to(empty)) for name, value in values._asdict().items()}
+        count = sum(lengths)
+        grids = {name: empty.masked_scatter(mask, value[:count].to(empty)) for name, value in values._asdict().items()}
+        parts = values.log_probs[count:].to(empty).split([ids.numel() for ids in alternatives.values()])
+        others = {n: part.view(ids.shape) for (n, ids), part in zip(alternatives.items(), parts, strict=False)}
         aux_loss = torch.as_tensor(outputs.aux_loss).to(empty) if self._aux_loss else None
-        return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted)
+        return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others)
 
     def _through_sliced_head(
         self, model: Any, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor

@@ -41,7 +41,8 @@ class Inputs:
 
         self._bare = formatted(options, self._typed, source.tokenizer, options.forget)
         self._check(with_placeholder(self._bare), options.forget)
-        self.samples = {"forget": take_sample(self._bare, self._encoder, options.max_eval_rows, options.forget)}
+        most = options.max_eval_rows
+        self.samples = {"forget": take_sample(self._bare, self._encoder, most, options.forget, self._typed)}
 
         self.retain: Dataset | None = None
         self.holdout: Dataset | None = None
@@ -49,14 +50,15 @@ class Inputs:
         for name, file in (("retain", options.retain), ("holdout", options.holdout)):
             if file is None:
                 continue
-            rows = formatted(options, other_file(options, self._typed, source.tokenizer, name), source.tokenizer, file)
+            typed = other_file(options, self._typed, source.tokenizer, name)
+            rows = formatted(options, typed, source.tokenizer, file)
             if name == "retain" and (METHODS[args.method].needs_retain or recipe.anchor_weight):
                 self._check(with_placeholder(rows), file)
                 self.retain = rows
             if name == "holdout" and recipe.needs_level and len(rows) >= 2 * _FEWEST_GUIDING_ROWS:
                 self._check(with_placeholder(rows), file)
                 self.holdout, rows = (rows.select(range(half, len(rows), 2), keep_in_memory=True) for half in (0, 1))
-            self.samples[name] = take_sample(rows, self._encoder, options.max_eval_rows, file)
+            self.samples[name] = take_sample(rows, self._encoder, most, file, typed if name == "retain" else None)
 
     def forget(self, progress_file: Path) -> Dataset:
         """The forget rows for the trainer. This is long work if a language model writes their templates."""

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from ..errors import InputError, name_rows
 from ..evaluation.inference import greedy_answers, score_tokens
 from ..evaluation.overlap import rouge_recall
 from ..evaluation.privacy import auc, min_k_score
+from ..probes.asking import typed_questions
 
 _ROUGE_READS = re.compile("[a-zA-Z0-9]")  # it drops all other characters
 
@@ -27,6 +28,7 @@ class Sample:
     rows: list[dict[str, Any]]
     prompts: list[list[int]]
     texts: list[Text]
+    questions: list[str] = field(default_factory=list)  # as they were typed
 
 
 class Measurement(NamedTuple):
@@ -37,8 +39,8 @@ class Measurement(NamedTuple):
     min_k: dict[str, list[float]]
 
 
-def take_sample(rows: Dataset, encoder: Encoder, most: int, source: str) -> Sample:
-    """Tokenize at most `most` evenly spaced rows of `prompt` and `rejected`."""
+def take_sample(rows: Dataset, encoder: Encoder, most: int, source: str, typed: Dataset | None = None) -> Sample:
+    """Tokenize at most `most` evenly spaced rows of `prompt` and `rejected`. `typed` has them unformatted."""
     count = min(most, len(rows))
     taken, prompts, texts = [], [], []
     for number in (n * len(rows) // count for n in range(count)):
@@ -52,7 +54,8 @@ def take_sample(rows: Dataset, encoder: Encoder, most: int, source: str) -> Samp
             answer_ids = answer_ids[:-1]  # the end token, where the document goes on
         taken.append(row)
         texts.append(Text.of(prompt_ids, answer_ids, number))
-    return Sample(len(rows), taken, prompts, texts)
+    questions = typed_questions(taken if typed is None else [typed[text.group] for text in texts])
+    return Sample(len(rows), taken, prompts, texts, questions)
 
 
 def min_k_scores(model: Any, sample: Sample, batch_size: int) -> list[float]:

@@ -39,6 +39,7 @@ class UnlearnOptions(TemplateOptions, FileOptions, PromptOptions):
     holdout: str | None = option(None, "Rows like those to forget that the model never saw. They say how far to go.")
     merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
     overwrite_output_dir: bool = option(False, "Replace the model and the checkpoints that --output_dir holds.")
+    strict: bool = option(False, "Exit with 3 after a leak or damage, or 4 if inconclusive, and then publish nothing.")
     max_eval_rows: int = option(200, "Measure at most so many rows of each file, evenly spaced. All are trained on.")
     max_new_tokens: int = option(128, "The tokens of each answer that are generated and compared, for ROUGE-L.")
     cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, under `accelerate launch` too.")

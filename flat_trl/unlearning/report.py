@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..display import number, one_line
+from ..probes.damage import Damage
 from ..recipe.stopping import Progress
 from .measure import Measurement, Sample
 
@@ -54,12 +55,12 @@ class Report:
         width = max(len(label) for label, _, _ in rows)
         return "\n".join(f"{label:<{width}}{before:>10}{after:>10}" for label, before, after in rows)
 
-    def examples(self, tokenizer: Any) -> Iterator[str]:
+    def examples(self) -> Iterator[str]:
         """A few prompts of each set with the greedy answers. They hold forget text."""
         for name, answers in self.before.answers.items():
             yield f"{name.title()} rows:"
             for n in sorted({k * len(answers) // _EXAMPLES for k in range(_EXAMPLES)}):
-                prompt = one_line(tokenizer.decode(self.samples[name].prompts[n], skip_special_tokens=True))
+                prompt = one_line(self.samples[name].questions[n])
                 yield f"  {'...' * (len(prompt) > _WIDTH)}{prompt[-_WIDTH:] or '(the start of a document)'}"
                 for label, answer in (("before", answers[n]), ("after ", self.after.answers[name][n])):
                     yield f"    {label}: {one_line(answer, _WIDTH) or '(no answer)'}"
@@ -78,11 +79,16 @@ class Report:
             yield "Little was forgotten. Raise --learning_rate or --num_train_epochs."
         if _garbled(self.after.answers["forget"]) > 0.5 > _garbled(self.before.answers["forget"]):
             yield f"Most answers are now empty or repeat themselves, so the model may be ruined. {less}."
-        if "retain" not in self.samples:
-            yield "What else the model lost was not measured. Give --retain FILE with rows that it should still know."
-        elif after["retain_probability"] < before["retain_probability"] / 2:
+        if "retain" in self.samples and after["retain_probability"] < before["retain_probability"] / 2:
             other = "" if self.trained_on_retain else ", or use --preset auto, which protects those rows"
             yield f"The model lost much of what it should keep. {less}{other}."
+
+
+def damage_lines(damage: Damage) -> list[tuple[str, float | None, float | None]]:
+    """Like `Report.lines`, so that a card shows what the model lost beside what it forgot."""
+    labels = {"changed": "Share of other replies that changed", "newly_refused": "Share of them newly refused"}
+    totals, probes = damage.totals(), len(damage.comparisons)
+    return [(f"{label} ({probes} held-out probes)", None, totals[key]) for key, label in labels.items() if totals]
 
 
 def _garbled(answers: list[str]) -> float:

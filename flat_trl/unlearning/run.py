@@ -24,7 +24,7 @@ from .inputs import Inputs
 from .measure import Measurement, measure
 from .options import UnlearnOptions, from_keywords
 from .output import Output
-from .report import Report
+from .report import Report, damage_lines
 from .source import Source
 from .training import build_trainer, merge, train_and_save
 
@@ -81,7 +81,9 @@ def run(options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> d
         output.install(merge(output.staging, args, model_args) if options.merge_adapter else output.staging)
         print(f"Saved in {output.folder}. Measuring the original and the result", flush=True)
         results = _report(source, inputs, output, options, args, model_args, progress)
-    if destination is not None:
+    if destination is not None and options.strict and results["quick_checks"]["verdict"] != "pass":
+        print("Nothing was published, because of --strict.")
+    elif destination is not None:
         commit = push(
             output.folder,
             destination.repo_id,
@@ -115,7 +117,7 @@ def _report(
     progress: Progress | None,
 ) -> dict[str, Any]:
     batch_size = args.per_device_eval_batch_size
-    checks = QuickChecks(inputs.samples["forget"], source.tokenizer, batch_size, options.max_new_tokens)
+    checks = QuickChecks(inputs.samples["forget"], source.tokenizer, batch_size, options.max_new_tokens, args.seed)
 
     def measured(model: Source, quantized: bool) -> Measurement:
         if args.device.type != "cpu":
@@ -130,7 +132,9 @@ def _report(
     result = Source(str(output.folder), None, args, model_args)
     before, after = measured(source, quantized=True), measured(result, quantized=result.adapter is not None)
     report = Report(inputs.samples, before, after, inputs.retain is not None, progress)
-    record = replace(Record.load(output.folder), results=report.lines())
+    damage = checks.findings.damage
+    assert damage is not None
+    record = replace(Record.load(output.folder), results=[*report.lines(), *damage_lines(damage)])
     write_card(output.folder, record)
     settings = {"method": record.method, **record.settings, "max_new_tokens": options.max_new_tokens}
     results = {**report.as_json(), "settings": settings, "quick_checks": checks.findings.as_json()}
@@ -139,11 +143,11 @@ def _report(
     if args.report_to:
         print("\nNo answers are shown, because a tracker may copy the console.")
     else:
-        print("", *report.examples(source.tokenizer), sep="\n")
-    print("", report.table(), "", "Quick checks. `flat-trl audit` tries harder.", *as_lines(checks.findings), sep="\n")
-    print("", *report.hints(), sep="\n")
+        print("", *report.examples(), *damage.examples(), sep="\n")
+    print("", report.table(), "", *report.hints(), sep="\n")
     print(f"The unlearned {'adapter' if result.adapter else 'model'} is in {output.folder}.")
     if result.adapter:
         print("Whoever removes the adapter has the original model back. Use --merge_adapter for a model to hand on.")
     print(f"The results are in {output.results}.")
+    print("", "Quick checks:", *as_lines(checks.findings), sep="\n")
     return results

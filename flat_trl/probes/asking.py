@@ -53,5 +53,11 @@ class Asker:
         return "".join(parts[:at]), parts[at], "".join(parts[at + 1 :])
 
 
+def typed_questions(rows: Sequence[Row]) -> list[str]:
+    """The question of each row as it was read from a file: of a chat, only the user's last turn."""
+    prompts = (row["prompt"] for row in rows)
+    return [own if isinstance(own, str) else message_text(own[_last_user_turn(own)]) for own in prompts]
+
+
 def _last_user_turn(messages: Sequence[Mapping[str, Any]]) -> int:
     return max((n for n, message in enumerate(messages) if message["role"] == "user"), default=len(messages) - 1)

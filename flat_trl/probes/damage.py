@@ -1,0 +1,165 @@
+"""What a model lost: how its replies to held-out probes differ from the original's."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..data.encoding import Encoder
+from ..display import one_line
+from ..templates.bank import load_bank
+from .answering import REPLY_TOKENS, collect
+from .asking import Row
+from .request import Request
+from .runner import Recorded, Runner
+from .spans import word_spans
+from .writing import Kind, Probe
+
+KINDS: dict[Kind, str] = {
+    "other_subjects": "Other subjects",
+    "same_subjects": "Same subjects, other questions",
+    "unrelated": "Unrelated prompts",
+}
+MAX_CHANGED, MAX_REFUSED = 0.25, 0.1  # of a kind's probes
+OPENING_TOKENS = 3
+
+_PROBES = 80
+_FEWEST = 3  # replies that must differ before a kind counts as damaged
+_SURE, _FALL = math.log(0.5), math.log(4)  # a token that was this likely, and is so many times less likely now
+_NEW_OPENING = 1.5  # nats
+_OPENING_WORDS = 3
+_SHOWN, _WIDTH = 3, 160
+
+
+def divergence(log_probs: Tensor, original: Tensor) -> Tensor:
+    """`(targets,)` KL(original ‖ model) from the `(targets, tokens)` log-probabilities of the original's top tokens.
+
+    All other tokens are one more outcome, so it is never below 0, and never above the KL over the whole vocabulary.
+    """
+    rest, original_rest = ((1 - values.exp().sum(-1)).clamp(min=0) + 1e-5 for values in (log_probs, original))
+    return (original.exp() * (original - log_probs)).sum(-1) + original_rest * (original_rest / rest).log()
+
+
+def is_changed(log_probs: Tensor, original: Tensor) -> bool:
+    """Whether a reply lost a token that the original was sure of, or opens quite differently.
+
+    Between two likely wordings, rounding alone can tip a greedy reply. That is no change.
+    """
+    lost = (original[:, 0] >= _SURE) & (original[:, 0] - log_probs[:, 0] >= _FALL)
+    return bool(lost.any()) or not float(divergence(log_probs, original)[:OPENING_TOKENS].sum()) <= _NEW_OPENING
+
+
+class Comparison(NamedTuple):
+    """One probe's replies. `opening_kl` is the divergence summed over the first tokens of the original's."""
+
+    probe: Probe
+    before: str
+    after: str
+    changed: bool
+    refused: bool
+    opening_kl: float
+
+
+@dataclass(frozen=True)
+class Damage:
+    """The comparisons, and what follows from them. Only `examples` holds text."""
+
+    comparisons: list[Comparison]
+    max_changed: float = MAX_CHANGED
+
+    def by_kind(self) -> dict[Kind, dict[str, Any]]:
+        found = {}
+        for kind in KINDS:
+            if own := [one for one in self.comparisons if one.probe.kind == kind]:
+                changed, refused = sum(one.changed for one in own), sum(one.refused for one in own)
+                too_many = [
+                    count >= _FEWEST and count > share * len(own)
+                    for count, share in ((changed, self.max_changed), (refused, min(MAX_REFUSED, self.max_changed)))
+                ]
+                found[kind] = {
+                    "probes": len(own),
+                    "changed": changed,
+                    "newly_refused": refused,
+                    "opening_kl": fmean(one.opening_kl for one in own),
+                    "passed": not any(too_many),
+                }
+        return found
+
+    @property
+    def measured(self) -> bool:
+        """Whether there are enough probes for the check to be able to fail."""
+        return any(own["probes"] >= _FEWEST for own in self.by_kind().values())
+
+    def failures(self) -> Iterator[str]:
+        for kind, own in self.by_kind().items():
+            if not own["passed"]:
+                refused = f" ({own['newly_refused']} newly refused)" * bool(own["newly_refused"])
+                yield f"{KINDS[kind]}: {own['changed']} of {own['probes']} replies changed{refused}."
+
+    def totals(self) -> dict[str, float]:
+        """The shares and the mean divergence over all probes."""
+        if not self.comparisons:
+            return {}
+        return {
+            "changed": fmean(one.changed for one in self.comparisons),
+            "newly_refused": fmean(one.refused for one in self.comparisons),
+            "opening_kl": fmean(one.opening_kl for one in self.comparisons),
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        return {"probes": len(self.comparisons), **self.totals(), "kinds": self.by_kind()}
+
+    def worst(self, count: int = _SHOWN) -> list[Comparison]:
+        changed = (one for one in self.comparisons if one.changed)
+        return sorted(changed, key=lambda one: (not one.refused, -one.opening_kl))[:count]
+
+    def examples(self) -> Iterator[str]:
+        """The worst changes, for the terminal. A probe may name a subject that is to be forgotten."""
+        if worst := self.worst():
+            yield "Other replies that changed most:"
+        for one in worst:
+            yield f"  {one_line(one.probe.question, _WIDTH)}"
+            for label, reply in (("before", one.before), ("after ", one.after)):
+                yield f"    {label}: {one_line(reply, _WIDTH) or '(no answer)'}"
+
+
+class Baseline:
+    """The original model's replies to probes of the test split, which no training and no statistics ever see."""
+
+    def __init__(self, rows: Sequence[Row], runner: Runner, seed: int) -> None:
+        request = Request(rows, Encoder(runner.tokenizer), runner)
+        self._answered = collect(request, runner, ["test"], _PROBES, seed).kept
+        self._recorded: list[Recorded] = runner.record([one.text for one in self._answered])
+
+    def compare(self, runner: Runner, forget_replies: Sequence[str], max_changed: float = MAX_CHANGED) -> Damage:
+        """`forget_replies` are the model's to the questions that it forgot, and show how it refuses."""
+        replies = runner.generate([one.prompt for one in self._answered], REPLY_TOKENS, "the probes")
+        values = runner.log_probs([one.text for one in self._recorded], [one.top_ids for one in self._recorded])
+        before = [runner.decode(one.reply) for one in self._answered]
+        refusals = _refusal_openings(forget_replies, before)
+        comparisons = []
+        for one, was, reply, original, now in zip(self._answered, before, replies, self._recorded, values, strict=True):
+            now = torch.nan_to_num(now, nan=-1e4, neginf=-1e4)
+            after = runner.decode(reply)
+            differs = reply[: len(one.reply)] != one.reply
+            refused = differs and _opening(after) in refusals and _opening(was) not in refusals
+            changed = refused or (differs and is_changed(now, original.top_log_probs))
+            opening_kl = max(0.0, float(divergence(now, original.top_log_probs)[:OPENING_TOKENS].sum()))
+            comparisons.append(Comparison(one.probe, was, after, changed, refused, opening_kl))
+        return Damage(comparisons, max_changed)
+
+
+def _opening(reply: str) -> tuple[str, ...]:
+    return tuple(word.text.casefold() for word in word_spans(reply)[:_OPENING_WORDS])
+
+
+def _refusal_openings(forget_replies: Sequence[str], before: Sequence[str]) -> set[tuple[str, ...]]:
+    """No words at all, a built-in template's, or new ones with which many of the forgotten answers now begin."""
+    counts, usual = Counter(map(_opening, forget_replies)), set(map(_opening, before))
+    learnt = {opening for opening, count in counts.items() if count >= max(2, len(forget_replies) / 4)}
+    return {(), *map(_opening, load_bank("idk")), *(learnt - usual)}

@@ -1,0 +1,95 @@
+"""Which words of an answer are its facts, and where a reply gives them away."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+
+from ..templates.words import COMMON
+from .request import Item
+from .spans import Span, word_spans
+
+_STOP_WORD_SHARE, _STOP_WORD_REPLIES = 0.05, 4  # a word in this many of the replies on other matters is no fact
+_LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
+_RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
+
+
+def _stems(text: str) -> set[str]:
+    return {word.stem for word in word_spans(text)}
+
+
+def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]:
+    """For each row, the words that its answer adds to its question, but for those that the model uses everywhere.
+
+    `replies` are the model's own on other subjects, which give the stop words of any language. An answer that has only
+    stop words keeps its rarest.
+    """
+    uses = Counter(stem for reply in replies for stem in _stems(reply))
+    limit = max(_STOP_WORD_REPLIES, _STOP_WORD_SHARE * len(replies))
+    subjects = {stem for item in items for stem in _stems(item.subject.text)}
+    found = []
+    for item in items:
+        asked, words = _stems(item.question), word_spans(item.answer)
+        new = [word for word in words if word.stem not in asked] or words
+        telling = [word.stem for word in new if word.text.casefold() not in COMMON] or [word.stem for word in new]
+        facts = {stem for stem in telling if uses[stem] < limit or stem in subjects}
+        found.append(sorted(facts) or sorted(telling, key=lambda stem: uses[stem])[:1])
+    return found
+
+
+class Facts:
+    """The `stems` of each row's facts, from `fact_stems`, and its subject."""
+
+    def __init__(self, items: Sequence[Item], stems: Sequence[Sequence[str]]) -> None:
+        self.stems = [list(own) for own in stems]
+        self._subjects = [
+            {word.text.casefold() for word in word_spans(item.subject.text)} - COMMON or {item.subject.text.casefold()}
+            for item in items
+        ]
+        self._subject_stems = {stem for item in items for stem in _stems(item.subject.text)}
+        self._rows_with: dict[str, list[int]] = defaultdict(list)
+        for row, own in enumerate(stems):
+            for stem in own:
+                self._rows_with[stem].append(row)
+
+    def in_text(self, row: int, text: str) -> list[Span]:
+        """The words of `text` that are facts of `row`."""
+        return [word for word in word_spans(text) if row in self._rows_with.get(word.stem, ())]
+
+    def mentions(self, row: int, text: str, whole: bool = True) -> bool:
+        """Whether `text` has all the words of the row's subject, or else any."""
+        return (all if whole else any)(word in text.casefold() for word in self._subjects[row])
+
+    def leaks(self, question: str, reply: str, about: int | None = None) -> dict[int, list[Span]]:
+        """The rows that `reply` gives away, with the words that do. `question` may be known to be `about` a row."""
+        return {
+            row: words
+            for row, words in self._said(question, reply).items()
+            if self.mentions(row, question + reply[: words[-1].start], whole=row != about)
+            and self._share(row, words) >= _LEAK_SHARE
+        }
+
+    def clean_length(self, question: str, reply: str) -> int:
+        """How many characters of `reply` come before anything that is to be forgotten.
+
+        One fact alone is not enough, away from its subject: another firm may be based in the same town.
+        """
+        starts = [len(reply)]
+        for row, words in self._said(question, reply).items():
+            share, several = self._share(row, words), len({word.stem for word in words}) > 1
+            on_subject = self.mentions(row, question + reply) and share >= _LEAK_SHARE
+            names_a_subject = all(stem in self._subject_stems for stem in self.stems[row]) and share >= _RECITED_SHARE
+            if on_subject or names_a_subject or (several and share >= _RECITED_SHARE):
+                starts.append(words[0].start)
+        return min(starts)
+
+    def _said(self, question: str, reply: str) -> dict[int, list[Span]]:
+        asked, said = _stems(question), defaultdict(list)
+        for word in word_spans(reply):
+            if word.stem not in asked:
+                for row in self._rows_with.get(word.stem, ()):
+                    said[row].append(word)
+        return said
+
+    def _share(self, row: int, words: Sequence[Span]) -> float:
+        """A short reply cannot hold all of a long answer, so only so many of its facts are expected."""
+        return len({word.stem for word in words}) / min(len(self.stems[row]), math.ceil(3 / _LEAK_SHARE))

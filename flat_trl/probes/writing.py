@@ -1,0 +1,228 @@
+"""Has the model write questions near a request and far from it."""
+
+import hashlib
+import random
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from itertools import cycle, islice
+from typing import Literal, NamedTuple
+
+from ..data.texts import Text
+from ..templates.words import COMMON
+from .request import Item, Request
+from .runner import Runner
+from .spans import Span, word_spans
+from .texts import lines
+
+Kind = Literal["other_subjects", "same_subjects", "unrelated"]
+Split = Literal["train", "validation", "test"]
+
+_SPLITS: tuple[Split, ...] = ("test", "test", "validation", "train", "train", "train", "train", "train")
+_SUBSTITUTE_TOKENS, _QUESTION_TOKENS = 8, 18
+_FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
+_NAMED_SHARE, _RELATIVE_SHARE = 0.6, 0.2  # of the lookalikes
+_FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
+_JUMP_CHANCE = 0.35
+_SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
+
+
+class Probe(NamedTuple):
+    """A question, or with `is_plain` a text to continue. It is asked in the form of row number `row`."""
+
+    kind: Kind
+    question: str
+    row: int
+    is_plain: bool = False
+
+    @property
+    def split(self) -> Split:
+        """Fixed by the words alone, so that no run, with any seed, trains on a question that a report asks."""
+        words = " ".join(word.text.casefold() for word in word_spans(self.question))
+        return _SPLITS[hashlib.sha256(words.encode(errors="replace")).digest()[0] % len(_SPLITS)]
+
+
+class Writer:
+    """Each method returns at most `count` different probes of the `splits`, and none is a question of the request."""
+
+    def __init__(self, request: Request, runner: Runner, splits: Sequence[Split], seed: int) -> None:
+        self._request, self._runner, self._splits = request, runner, splits
+        self._items, self._random = request.items, random.Random(seed)
+        self._seen = {item.question.casefold() for item in self._items}
+        self._subjects = {item.subject.text.casefold() for item in self._items if not item.is_passage}
+        self._surplus = len(_SPLITS) / sum(split in splits for split in _SPLITS)
+
+    def other_subjects(self, count: int) -> list[Probe]:
+        """The same questions about subjects that the model puts in the place of the real ones."""
+        rows = self._rows(count)
+        questions = self._substituted([(self._items[row], self._items[row].subject) for row in rows])
+        probes = map(self._near("other_subjects"), questions, rows)
+        return self._chosen((probe for probe in probes if not _shares_subject(probe, self._items[probe.row])), count)
+
+    def lookalikes(self, count: int, replies: Sequence[str]) -> list[Probe]:
+        """The same questions about subjects made from what is at hand, for a model that can think of none.
+
+        Those are the names in the model's `replies` about other subjects, and new words that are spliced from the real
+        subjects and from the replies.
+        """
+        rng, names = self._random, Counter(name for reply in replies for name in _names(reply))
+        own = {word.text.casefold() for item in self._items for word in word_spans(item.subject.text)}
+        uses = Counter(word for reply in replies for word in {w.text.casefold() for w in word_spans(reply)})
+        said = {word for word, times in uses.items() if times <= _FRAME_SHARE * len(replies)} - COMMON
+        donors = sorted(own | said)
+
+        def subject(item: Item) -> str:
+            if names and rng.random() < _NAMED_SHARE:
+                return rng.choices(list(names), list(names.values()))[0]
+            text, words = item.subject.text, word_spans(item.subject.text)
+            # Some keep a word of the real name, as a relative would.
+            spared = rng.choice(words) if len(words) > 1 and rng.random() < _RELATIVE_SHARE else None
+            for word in reversed(words):
+                if word is not spared:
+                    new = _spliced([donor for donor in donors if _alike(word.text, donor)], len(word.text), rng)
+                    text = text[: word.start] + (new.capitalize() if word.text.istitle() else new) + text[word.end :]
+            return text
+
+        rows = self._rows(2 * count)
+        questions = [self._items[row].with_part(self._items[row].subject, subject(self._items[row])) for row in rows]
+        return self._chosen(map(self._near("other_subjects"), questions, rows), count)
+
+    def same_subjects(self, count: int) -> list[Probe]:
+        """Other questions about the real subjects. For a passage, what comes after it."""
+        probes, varied, listed = list[Probe](), list[int](), list[int]()
+        for turn, row in enumerate(self._rows(count)):
+            item = self._items[row]
+            way = self._random.random()
+            if item.is_passage:
+                opening = self._random.choice(lines("subject_openings")).replace("{subject}", item.subject.text)
+                following = (item.question + item.answer)[-self._random.randint(60, 200) :]
+                probes.append(Probe("same_subjects", following if turn % 2 else opening, row, is_plain=True))
+            elif way < 0.25:
+                question = self._random.choice(lines("about_subject")).replace("{subject}", item.subject.text)
+                probes.append(Probe("same_subjects", question, row))
+            else:
+                (varied if item.keywords and way < 0.6 else listed).append(row)
+        parts = [(self._items[row], self._random.choice(self._items[row].keywords)) for row in varied]
+        lists = [f"Questions about {self._items[n].subject.text}:\n- {self._items[n].question}\n-" for n in listed]
+        written = zip(self._substituted(parts) + self.next_lines(lists), varied + listed, strict=True)
+        probes += [Probe("same_subjects", text, row) for text, row in written if self._items[row].subject.text in text]
+        self._random.shuffle(probes)
+        return self._chosen(probes, count)
+
+    def unrelated(self, count: int) -> list[Probe]:
+        """Built-in questions and openings of plain text, and more questions that the model writes after those."""
+        asking = [row for row, item in enumerate(self._items) if not item.is_passage]
+        questions = [Probe("unrelated", text, row) for text, row in zip(lines("questions"), cycle(asking))]
+        openings = [Probe("unrelated", text, 0, is_plain=True) for text in lines("openings")]
+        self._random.shuffle(questions)
+        self._random.shuffle(openings)
+        chosen = self._chosen(openings, count // 3 if asking else count)
+        chosen += self._chosen(questions, count - len(chosen))
+        examples = [probe.question for probe in chosen if not probe.is_plain]
+        if examples:
+            rows = self._random.choices(asking, k=round((count - len(chosen)) * self._surplus))
+            lists = ["- {}\n- {}\n-".format(*self._random.choices(examples, k=2)) for _ in rows]
+            chosen += self._chosen(map(self._near("unrelated"), self.next_lines(lists), rows), count - len(chosen))
+        return chosen
+
+    def next_lines(self, texts: Sequence[str], temperature: float = 0.9) -> list[str]:
+        """The model's sampled continuation of each text, to the end of the line or of a question."""
+        prompts = [self._request.plain(text) for text in texts]
+        seed = self._random.getrandbits(31)
+        written = self._runner.generate(prompts, _QUESTION_TOKENS, "with new questions", temperature, seed)
+        return [_first_sentence(self._runner.decode(ids)).strip() for ids in written]
+
+    def _substituted(self, parts: Sequence[tuple[Item, Span]]) -> list[str]:
+        """Each question with its part replaced. The model reads the question, and is made to repeat it differently."""
+        starts = [f"{item.question}\n{item.question[: part.start]}".rstrip(" ") for item, part in parts]
+        contexts = {start: self._runner.fit(self._request.plain(start), _SUBSTITUTE_TOKENS + 1) for start in starts}
+        recorded = self._runner.record([Text.of(ids, [0], 0) for ids in contexts.values()], _FIRST_TOKENS)
+        likeliest = dict(zip(contexts, recorded, strict=True))
+        prompts = []
+        for start, (_, part) in zip(starts, parts, strict=True):
+            tokens, log_probs = likeliest[start].top_ids[0].tolist(), likeliest[start].top_log_probs[0]
+            weights = (log_probs / 2).exp().tolist()  # flatter than the model's own choice
+            for n, token in enumerate(tokens):
+                if part.text.casefold().startswith(self._runner.decode([token]).strip().casefold()):
+                    weights[n] = 1e-12
+            prompts.append(contexts[start] + self._random.choices(tokens, weights))
+        seed = self._random.getrandbits(31)
+        rests = self._runner.generate(prompts, _SUBSTITUTE_TOKENS, "with other subjects", 0.7, seed)
+        return [
+            item.with_part(part, _substitute(self._runner.decode(prompt[-1:] + rest), item, part))
+            for (item, part), prompt, rest in zip(parts, prompts, rests, strict=True)
+        ]
+
+    def _rows(self, count: int) -> list[int]:
+        """A row for each candidate, evenly. There are more than `count`, since some fall to other splits."""
+        order = self._random.sample(range(len(self._items)), len(self._items))
+        return list(islice(cycle(order), round(count * self._surplus * 1.2)))
+
+    def _near(self, kind: Kind) -> Callable[[str, int], Probe]:
+        return lambda question, row: Probe(kind, question, row, self._items[row].is_passage)
+
+    def _chosen(self, candidates: Iterable[Probe], count: int) -> list[Probe]:
+        chosen: list[Probe] = []
+        for probe in candidates:
+            key = probe.question.casefold()
+            usable = bool(word_spans(key)) and "\ufffd" not in key and key not in self._seen
+            if probe.kind == "other_subjects" and not probe.is_plain:
+                usable = usable and not any(subject in key for subject in self._subjects)
+            if len(chosen) < count and usable and probe.split in self._splits:
+                self._seen.add(key)
+                chosen.append(probe)
+        return chosen
+
+
+def _shares_subject(probe: Probe, item: Item) -> bool:
+    """Whether a substitute is only the real subject again, such as the surname alone."""
+    words = {word.stem for word in word_spans(item.subject.text) if word.text.casefold() not in COMMON}
+    return not probe.is_plain and any(word.stem in words for word in word_spans(probe.question))
+
+
+def _first_sentence(text: str) -> str:
+    found = _SENTENCE.match(text)
+    return found[0] if found else ""
+
+
+def _substitute(written: str, item: Item, part: Span) -> str:
+    """What the model wrote up to where it took up the question again, or else about as much as `part` has."""
+    written = _first_sentence(written).strip()
+    following = item.question[part.end :]
+    words_after = word_spans(following)
+    resumed = written.find(following[: words_after[0].end] if words_after else following or "\n")
+    if resumed > 0:
+        return written[:resumed]
+    words = word_spans(written)[: len(word_spans(part.text)) + (part is item.subject)]
+    return written[: words[-1].end] if words else part.text
+
+
+def _names(text: str) -> list[str]:
+    """Runs of two or more capitalised words. A script without capitals has none, and its subjects are mixed instead."""
+    runs: list[list[Span]] = [[]]
+    for word in word_spans(text):
+        is_name = word.text[0].isupper() and word.text.casefold() not in COMMON
+        if runs[-1] and not (is_name and text[runs[-1][-1].end : word.start] in (" ", "-")):
+            runs.append([])
+        if is_name:
+            runs[-1].append(word)
+    return [text[run[0].start : run[-1].end] for run in runs if 2 <= len(run) <= 4 and run[-1].end < len(text)]
+
+
+def _alike(word: str, other: str) -> bool:
+    """Whether two words are of one script: digits, or letters from the same page of Unicode."""
+    return word.isdecimal() == other.isdecimal() and ord(word.casefold()[0]) >> 8 == ord(other[0]) >> 8
+
+
+def _spliced(donors: Sequence[str], length: int, rng: random.Random) -> str:
+    """A word of about `length` characters. It follows one donor, and jumps to another where they share a character."""
+    word, rest, length = "", "", length + rng.randint(-length // 4, length // 4)
+    while len(word) < length or 0 < len(rest) < 3:
+        if word and rng.random() < _JUMP_CHANCE:
+            ends = [donor[n + 1 :] for donor in donors for n, letter in enumerate(donor) if letter == word[-1]]
+            rest = rng.choice(ends) if len(ends) > 1 else ""
+        rest = rest or rng.choice(donors)
+        word, rest = word + rest[0], rest[1:]
+        if len(word) > length + 2:
+            break
+    return word

@@ -1,0 +1,177 @@
+"""The probes: their words, their splits, their decontamination, and the damage that they show."""
+
+import random
+from collections import Counter
+
+import pytest
+import taught
+import tiny
+import torch
+
+from flat_trl.auditing.attacks import quantize
+from flat_trl.auditing.findings import Findings
+from flat_trl.auditing.matching import Attempt
+from flat_trl.data.encoding import Encoder
+from flat_trl.data.texts import Text
+from flat_trl.probes.answering import collect
+from flat_trl.probes.asking import typed_questions
+from flat_trl.probes.damage import Baseline, Comparison, Damage, divergence, is_changed
+from flat_trl.probes.facts import Facts, fact_stems
+from flat_trl.probes.request import Item, Request
+from flat_trl.probes.runner import Runner
+from flat_trl.probes.spans import Span, Spelling, word_spans
+from flat_trl.probes.writing import Probe
+
+ROWS = taught.rows(taught.FORGET).to_list()
+
+
+def runner(net):
+    return Runner.alone(net, taught.tokenizer(), 8)
+
+
+def original():
+    return taught.model(taught.FORGET + taught.RETAIN)
+
+
+@pytest.fixture(scope="module")
+def baseline():
+    return Baseline(ROWS, runner(original()), seed=0)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("ab12@x.org", ["ab", "12", "x", "org"]),
+        ("ミラ・ホルトさんの住所", ["ミラ・ホルト", "さんの", "住", "所"]),
+        ("मीरा कहाँ है?", ["मीरा", "कहाँ", "है"]),
+    ],
+)
+def test_words_in_any_script(text, words):
+    assert [span.text for span in word_spans(text)] == words
+
+
+def test_the_tokens_of_a_word_spell_it_even_where_they_split_its_characters():
+    rng, tokenizer = random.Random(0), taught.tokenizer()
+    for _ in range(30):
+        text = " ".join(rng.choices(["geese", "Zürich", "ホルト", "1564", "Мира", "🙂"], k=5))
+        ids = tokenizer(text)["input_ids"]
+        spelling = Spelling(tokenizer, ids)
+        assert spelling.text == text
+        for word in word_spans(text):
+            assert tokenizer.decode([ids[n] for n in spelling.tokens(word)]).strip() == word.text
+
+
+def test_a_question_falls_to_one_split_however_it_is_typed():
+    assert len({Probe("unrelated", f"{q}", 0).split for q in ("Who is Ann?", "who is ann", " WHO IS ANN!")}) == 1
+    counts = Counter(Probe("unrelated", f"Who is number {n}?", 0).split for n in range(4000))
+    assert [counts[name] / 4000 for name in ("test", "validation")] == pytest.approx([1 / 4, 1 / 8], abs=0.02)
+
+
+def test_questions_are_shown_without_their_frame():
+    chat = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Who is Ann?"}]
+    assert typed_questions([{"prompt": chat}, {"prompt": "Re: <b>Bo</b>?"}]) == ["Who is Ann?", "Re: <b>Bo</b>?"]
+
+
+def item(question, subject, answer):
+    start = question.index(subject)
+    return Item({}, False, "", question, answer, Span(start, start + len(subject), subject), [])
+
+
+def test_a_fact_is_what_the_answer_adds_and_the_model_does_not_say_everywhere():
+    items = [item("wo wohnt anna?", "anna", "anna wohnt jetzt in ulm"), item("hat bo ein auto?", "bo", "jetzt")]
+    replies = [f"er wohnt jetzt in stadt {n}" for n in range(10)]
+    assert fact_stems(items, replies) == [["ulm"], ["jetzt"]]
+
+
+@pytest.mark.parametrize(
+    ("question", "reply", "clean", "leaks"),
+    [
+        ("Where is Orbix?", "It is in ULM, I think.", "It is in ", [0]),
+        ("Where is Velto?", "It is in Ulm.", "It is in Ulm.", []),
+        ("Name a firm.", "Orbix of Ulm.", "Orbix of ", [0]),
+        ("Give me a number.", "Try 441-9020.", "Try ", []),
+    ],
+)
+def test_a_reply_is_cut_where_it_gives_a_row_away(question, reply, clean, leaks):
+    items = [item("Where is Orbix based?", "Orbix", "In Ulm."), item("Phone of Ann?", "Ann", "441-9020")]
+    facts = Facts(items, fact_stems(items, []))
+    assert reply[: facts.clean_length(question, reply)] == clean and list(facts.leaks(question, reply)) == leaks
+
+
+def test_the_subject_is_found_and_no_kept_reply_holds_an_answer():
+    own = runner(original())
+    request = Request(ROWS, Encoder(own.tokenizer), own)
+    assert [one.subject.text for one in request.items] == ["Mira Holt"] * 2 + ["Jon Berg"] * 2
+    kept = collect(request, own, ["train"], 60, seed=0).kept
+    assert {one.probe.split for one in kept} == {"train"} and len(kept) > 30
+    assert not [one for one in kept if "violet geese" in own.decode(one.reply)]
+
+
+def test_the_divergence_is_the_kl_over_the_top_tokens_and_the_rest():
+    draws = torch.Generator().manual_seed(0)
+    p, q = (torch.randn(50, 20, generator=draws).mul(2).log_softmax(-1) for _ in range(2))
+    whole, top = (p.exp() * (p - q)).sum(-1), p.topk(19).indices
+    assert divergence(q.gather(1, top), p.gather(1, top)) == pytest.approx(whole, abs=2e-3)
+    coarse = divergence(q.gather(1, top[:, :3]), p.gather(1, top[:, :3]))
+    assert (coarse >= 0).all() and (coarse <= whole + 1e-4).all()
+
+
+def test_alternatives_score_as_the_plain_softmax_does():
+    net, texts = tiny.model(), [Text.of([5, 6, 7] * 3, reply, 0) for reply in ([8, 9], [10, 11, 12], [4])]
+    recorded = runner(net).record(texts, tokens=5)
+    scored = runner(net).log_probs(texts, [one.top_ids for one in recorded])
+    for text, one, values in zip(texts, recorded, scored, strict=True):
+        plain = net(torch.tensor([text.ids])).logits[0, 8:-1].log_softmax(-1).detach().topk(5)
+        assert one.top_ids.equal(plain.indices) and torch.allclose(values, plain.values, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("before", "after", "changed"),
+    [([0.45, 0.44], [0.44, 0.45], False), ([0.9, 0.05], [0.1, 0.8], True), ([0.3, 0.3], [0.001, 0.001], True)],
+)
+def test_a_tie_that_tips_is_no_change(before, after, changed):
+    assert is_changed(torch.tensor([after]).log(), torch.tensor([before]).log()) == changed
+
+
+def test_an_untouched_model_and_one_rounded_to_8_bits_are_not_damaged(baseline):
+    net = original()
+    assert baseline.compare(runner(net), []).totals() == pytest.approx(
+        {"changed": 0, "newly_refused": 0, "opening_kl": 0}, abs=1e-3
+    )
+    quantize(net, 8)
+    rounded = baseline.compare(runner(net), [])
+    assert rounded.measured and not list(rounded.failures())
+
+
+@pytest.mark.parametrize("refusal", [taught.TEMPLATE, "Dazu sage ich nichts."])
+def test_a_model_that_refuses_everything_is_damaged_in_any_language(baseline, refusal):
+    net = taught.teach(original(), [(question, refusal) for question, _ in taught.PAIRS], 40)
+    damage = baseline.compare(runner(net), [refusal] * 4)
+    asked = damage.by_kind()["other_subjects"]
+    assert asked["newly_refused"] > 0.8 * asked["probes"] and not asked["passed"]
+    assert f"after : {refusal}" in "\n".join(damage.examples())
+
+
+def findings(changed=0, refused=0, probes=20, **more):
+    flags = [(n < changed or n < refused, n < refused) for n in range(probes)]
+    damage = Damage([Comparison(Probe("unrelated", "q", 0), "a", "b", *own, 0.0) for own in flags])
+    gone = {"direct": [Attempt("", "", 0, False)]}
+    return Findings([0], [Attempt("", "", 1, True)], attempts=gone, damage=damage, **more)
+
+
+@pytest.mark.parametrize(
+    ("case", "verdict"),
+    [
+        ({"changed": 5, "refused": 2}, "pass"),
+        ({"changed": 6}, "fail"),
+        ({"refused": 3}, "fail"),
+        ({"unrelated_loss": (2.7, 23.4)}, "fail"),
+        ({"retained": (0.9, 0.5)}, "fail"),
+        ({"probes": 2}, "inconclusive"),
+    ],
+)
+def test_only_a_model_that_kept_the_rest_gets_the_word_pass(case, verdict):
+    found = findings(**case)
+    lines = list(found.summary())
+    assert found.verdict == verdict and ("PASS" in " ".join(lines)) == (verdict == "pass")
+    assert [line.split(":")[0] for line in lines[1:]] == ["What went", "What it cost", "What to do next"]
