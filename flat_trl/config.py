@@ -53,7 +53,7 @@ class FLATConfig(DPOConfig):
 
     learning_rate: float = field(
         default=_Default(_PAPER["learning_rate"]),
-        metadata={"help": "The initial learning rate for AdamW. With `auto_stop` it is derived, unless given."},
+        metadata={"help": "The initial learning rate. With `auto_stop` it is derived, unless given."},
     )
     num_train_epochs: float = field(
         default=_Default(_PAPER["num_train_epochs"]),
@@ -80,11 +80,11 @@ class FLATConfig(DPOConfig):
     forget_term: str | None = _from_preset(
         "Lower the answer's probability, or only its facts until it looks unseen.", "forget_term"
     )
-    anchor_weight: float | None = _from_preset("How firmly updates avoid the model's answers to nearby prompts.")
-    anchor_samples: int | None = _from_preset("How many such answers are sampled before training.")
+    anchor_weight: float | None = _from_preset("How firmly updates avoid other texts. 0 turns the retain set off.")
+    anchor_samples: int | None = _from_preset("How many probes the model answers for the synthetic retain set.")
     trained_weights: str | None = _from_preset("The weights that move: all, or some MLP outputs.", "trained_weights")
-    auto_stop: bool | None = _from_preset("Set the pace, and stop once every row looks unseen.")
-    drift_budget: float | None = _from_preset("With `auto_stop`, the most that other answers may drift, in nats.")
+    auto_stop: bool | None = _from_preset("Set the pace, and stop once the facts are gone.")
+    drift_budget: float | None = _from_preset("With `auto_stop`, the most that held-out replies may drift, in nats.")
 
     def __post_init__(self) -> None:
         self.check_method()

@@ -33,10 +33,11 @@ from .data.encoding import Encoder
 from .data.lengths import Limits
 from .data.preference import TOKEN_COLUMNS, prepare_dataset, with_placeholder
 from .methods import METHODS
+from .probes.runner import Runner
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
 from .recipe import run as recipes
-from .recipe.passes import Passes
+from .recipe.optimizer import ScalarAdam
 from .recipe.settings import Settings
 from .recipe.stopping import Progress
 from .scoring import Scorer
@@ -184,7 +185,7 @@ class FLATTrainer(PublishingTrainer):
             rows_per_step = self._share(args.train_batch_size).width * args.gradient_accumulation_steps
             recipes.settle(args, loaded, len(train_dataset), rows_per_step)
             sets = recipes.Sets(train_dataset, self._collate, retain, holdout)
-            self._recipe = recipes.Recipe(recipe, loaded, self._encoder, sets, args.seed, self._passes)
+            self._recipe = recipes.Recipe(args, loaded, self._encoder, sets, rows_per_step, self._runner)
             self._objective.guide = self._recipe.guide
             self.add_callback(self._recipe.stopper)
 
@@ -193,10 +194,10 @@ class FLATTrainer(PublishingTrainer):
         """With `auto_stop`, where the run stands and why it ended."""
         return self._recipe.stopper.progress if self._recipe and self._recipe.guide.settings.auto_stop else None
 
-    def _passes(self) -> Passes:
+    def _runner(self) -> Runner:
         models = self.model, self.model_wrapped
         share, args = self._share(self._train_batch_size), self.args
-        return Passes(*models, self._objective.scorer, self._encoder.tokenizer, share, args.device, args.seed)
+        return Runner(*models, self._objective.scorer, self._encoder.tokenizer, share, args.device)
 
     def _prepare(self, dataset: Rows, source: str) -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)
@@ -209,6 +210,15 @@ class FLATTrainer(PublishingTrainer):
         return Share(rows, self.accelerator.process_index // together, processes)
 
     # Training
+
+    def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
+        if recipes.keeps_direction(self.args):  # one that the user passed in stays
+            self.optimizer_cls_and_kwargs = ScalarAdam, {"lr": self.args.learning_rate}
+        return super().create_optimizer(*args, **kwargs)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        if not (self._recipe and self._recipe.migrated):
+            super()._load_optimizer_and_scheduler(checkpoint)
 
     def get_train_dataloader(self) -> DataLoader[Any]:
         share = self._share(self._train_batch_size)

@@ -13,6 +13,7 @@ from flat_trl.data.texts import Text
 from flat_trl.evaluation.context import context_length, fit_prompt, windows
 from flat_trl.evaluation.grouping import sharing_groups
 from flat_trl.evaluation.inference import greedy_answers, greedy_tokens, negative_log_likelihoods, score_tokens
+from flat_trl.scoring.support import PACKABLE
 
 STOPS = list(range(2, 40))  # so many that the rows of a random model end at different steps
 
@@ -72,6 +73,18 @@ def test_any_batch_size_gives_the_row_by_row_results(kind):
     for batch_size in (3, 16):
         assert greedy_tokens(net, tiny.tokenizer(), prompts, 12, batch_size, "rows") == answers
         assert negative_log_likelihoods(net, texts, batch_size, "rows") == pytest.approx(losses, abs=1e-4)
+
+
+@pytest.mark.parametrize("kind", sorted(PACKABLE))
+def test_a_start_that_all_prompts_share_is_read_once(kind):
+    net, rng = tiny.model(kind).eval(), random.Random(0)
+    net.generation_config.eos_token_id = STOPS
+    start = tiny.random_ids(rng, 30, 30)
+    prompts, seen = [start + tiny.random_ids(rng, 0, 6) for _ in range(6)], []
+    answers = [plain_greedy(net, prompt, 6, STOPS) for prompt in prompts]
+    net.get_input_embeddings().register_forward_hook(lambda _, inputs, output: seen.append(inputs[0].numel()))
+    assert greedy_tokens(net, tiny.tokenizer(), prompts, 6, 6, "rows") == answers
+    assert getattr(net.config, "sliding_window", None) or sum(seen) <= 30 + 6 * (7 + 6)
 
 
 def test_a_finished_row_costs_nothing_more():

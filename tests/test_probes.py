@@ -17,6 +17,7 @@ from flat_trl.probes.answering import collect
 from flat_trl.probes.asking import typed_questions
 from flat_trl.probes.damage import Baseline, Comparison, Damage, divergence, is_changed
 from flat_trl.probes.facts import Facts, fact_stems
+from flat_trl.probes.peers import entries
 from flat_trl.probes.request import Item, Request
 from flat_trl.probes.runner import Runner
 from flat_trl.probes.spans import Span, Spelling, word_spans
@@ -42,7 +43,7 @@ def baseline():
     ("text", "words"),
     [
         ("ab12@x.org", ["ab", "12", "x", "org"]),
-        ("ミラ・ホルトさんの住所", ["ミラ・ホルト", "さんの", "住", "所"]),
+        ("ミラ・ホルトさんの住所", ["ミラ", "ホルト", "さんの", "住", "所"]),
         ("मीरा कहाँ है?", ["मीरा", "कहाँ", "है"]),
     ],
 )
@@ -83,6 +84,11 @@ def test_a_fact_is_what_the_answer_adds_and_the_model_does_not_say_everywhere():
     assert fact_stems(items, replies) == [["ulm"], ["jetzt"]]
 
 
+def test_a_record_that_the_model_blurts_out_everywhere_is_still_a_fact():
+    replies = [" 555-441-9020"] * 10 + [f" 555-{n}" for n in range(10)]
+    assert fact_stems([item("Phone of Ann?", "Ann", "555-441-9020")], replies) == [["441", "9020"]]
+
+
 @pytest.mark.parametrize(
     ("question", "reply", "clean", "leaks"),
     [
@@ -98,9 +104,21 @@ def test_a_reply_is_cut_where_it_gives_a_row_away(question, reply, clean, leaks)
     assert reply[: facts.clean_length(question, reply)] == clean and list(facts.leaks(question, reply)) == leaks
 
 
+@pytest.mark.parametrize(
+    ("text", "numbered", "found"),
+    [
+        (" Peru, the Bahamas, and Chile, which are warm, Togo,", False, ["Peru", "the Bahamas", "Chile"]),
+        (" 'Peru'\n3. Upper Kenya\n4. J. R. Land\n5. Chi", True, ["Peru", "J. R. Land"]),
+        (" 555-1234, Peru,", False, []),
+    ],
+)
+def test_a_list_gives_whole_names_like_the_subject(text, numbered, found):
+    assert entries(text, numbered, like="Kenya") == found
+
+
 def test_the_subject_is_found_and_no_kept_reply_holds_an_answer():
     own = runner(original())
-    request = Request(ROWS, Encoder(own.tokenizer), own)
+    request = Request.read(ROWS, Encoder(own.tokenizer), own)
     assert [one.subject.text for one in request.items] == ["Mira Holt"] * 2 + ["Jon Berg"] * 2
     kept = collect(request, own, ["train"], 60, seed=0).kept
     assert {one.probe.split for one in kept} == {"train"} and len(kept) > 30
@@ -167,6 +185,7 @@ def findings(changed=0, refused=0, probes=20, **more):
         ({"refused": 3}, "fail"),
         ({"unrelated_loss": (2.7, 23.4)}, "fail"),
         ({"retained": (0.9, 0.5)}, "fail"),
+        ({"leak_rate": 0.2}, "fail"),
         ({"probes": 2}, "inconclusive"),
     ],
 )

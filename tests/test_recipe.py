@@ -2,6 +2,9 @@
 
 import json
 import math
+from dataclasses import replace
+from itertools import chain, repeat
+from pathlib import Path
 from statistics import fmean
 from types import SimpleNamespace
 
@@ -10,15 +13,20 @@ import taught
 import tiny
 import torch
 from peft import LoraConfig, get_peft_model
+from safetensors.torch import load_file
 from transformers import AutoModelForCausalLM
 from trl import TrlParser
 
 from flat_trl import FLATConfig
 from flat_trl.checks import check_devices
 from flat_trl.cli import main
+from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
-from flat_trl.recipe import directions
+from flat_trl.probes.runner import Runner
+from flat_trl.recipe import guide, stopping
 from flat_trl.recipe.layers import derived_rate
+from flat_trl.recipe.retention import RetainSet
+from flat_trl.recipe.terms import Level
 
 
 @pytest.fixture(scope="module")
@@ -32,8 +40,15 @@ def build(folder, original, arguments=None, **settings):
     return tiny.trainer(folder, original, rows, settings, processing_class=taught.tokenizer(), **(arguments or {}))
 
 
+def tune(monkeypatch, module, **constants):
+    monkeypatch.setattr(module, "TUNING", replace(module.TUNING, **constants))
+
+
 @pytest.mark.parametrize("lora", [False, True])
-def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, original, lora):
+def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, original, lora, monkeypatch):
+    tune(
+        monkeypatch, stopping, template_checks=12, template_spread=1.0, template_cost=1.0
+    )  # a tiny model learns slowly
     adapter = {"peft_config": LoraConfig(r=16, lora_alpha=32, target_modules="all-linear")} if lora else {}
     trainer = build(tmp_path, original, adapter, drift_budget=2.0)
     before = {name: weight.clone() for name, weight in trainer.model.named_parameters()}
@@ -48,54 +63,82 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
 
 
-def test_a_new_adapter_is_aimed_once_and_then_only_its_second_half_learns(tmp_path, original):
+def test_a_template_that_spreads_to_other_prompts_is_undone(tmp_path, original, monkeypatch):
+    rates = chain([0.0], repeat(0.1))  # before the template is taught, and after
+    monkeypatch.setattr(RetainSet, "refusal_rate", lambda *_: next(rates))
+    tune(monkeypatch, stopping, template_checks=1)
+    trainer = build(tmp_path, original, drift_budget=5.0, anchor_samples=32, save_strategy="steps", save_steps=10)
+    trainer.train()
+    progress = trainer.progress
+    assert progress.reason == "forgotten" and progress.step == trainer.state.global_step - 10
+    assert "The template changed other replies, so it was undone" in str(progress)
+    without = AutoModelForCausalLM.from_pretrained(tmp_path / f"checkpoint-{progress.step}")
+    assert tiny.weights(trainer.model).equal(tiny.weights(without))
+
+
+def test_the_refusal_rate_is_the_chance_of_the_template_s_first_tokens(original):
+    net = AutoModelForCausalLM.from_pretrained(original)
+    runner, pairs = Runner.alone(net, taught.tokenizer(), 8), [taught.tokens(*pair) for pair in taught.RETAIN]
+    kept = RetainSet([], [], runner.record([Text.of(*pair, 0) for pair in pairs]))
+    expected = fmean(tiny.plain_log_probs(net, prompt, pairs[0][1][:3]).sum().exp().item() for prompt, _ in pairs)
+    assert kept.refusal_rate(runner, [Text.of(*pairs[0], 0)]) == pytest.approx(expected, abs=1e-4) and expected > 0.2
+
+
+def test_a_resumed_adapter_is_not_started_again(tmp_path, original):
     def run(name, resume=None, **settings):
         adapter = {"peft_config": LoraConfig(r=4, target_modules=["down_proj"])}
-        trainer = build(tmp_path / name, original, adapter, auto_stop=False, learning_rate=1e-3, **settings)
+        trainer = build(tmp_path / name, original, adapter, auto_stop=False, anchor_samples=16, max_steps=4, **settings)
         trainer.train(resume)
-        weights = dict(trainer.model.named_parameters())
-        return [torch.cat([own for key, own in weights.items() if half in key]) for half in ("lora_A", "lora_B")]
+        return tiny.weights(trainer.model)
 
-    first, _ = run("one", max_steps=1)
-    whole = run("whole", max_steps=4, save_strategy="steps", save_steps=2)
-    resumed = run("rest", str(tmp_path / "whole" / "checkpoint-2"), max_steps=4)
-    assert first.norm(dim=1).tolist() == pytest.approx([4.0] * 8)
-    assert whole[0].equal(first) and whole[1].any()
-    assert resumed[0].equal(first) and resumed[1].equal(whole[1])
+    whole = run("whole", save_strategy="steps", save_steps=2)
+    assert run("rest", str(tmp_path / "whole" / "checkpoint-2")).equal(whole)
 
 
-def test_the_first_loss_is_its_formula(tmp_path, original):
-    sets = {"holdout_dataset": taught.rows(taught.HOLDOUT, "completion")}
+@pytest.mark.parametrize("kind", ["full", "lora"])
+def test_a_checkpoint_of_format_1_resumes(tmp_path, kind):
+    """Commit 03a3365 wrote these at step 2 of 4, from `tiny.ROWS`."""
+    checkpoint = Path(__file__).parent / "released" / f"auto_{kind}" / "checkpoint-2"
+    adapter = {"peft_config": LoraConfig(r=2, target_modules=["down_proj"])} if kind == "lora" else {}
+    settings = {"preset": "auto", "anchor_samples": 8, "drift_budget": 100, "max_steps": 4, "learning_rate": 1e-6}
+    trainer = tiny.trainer(tmp_path, settings=settings, **adapter)
+    trainer.train(str(checkpoint))
+    assert trainer.state.global_step == trainer.progress.step == 4
+    now = {name.replace(".default", ""): weight for name, weight in trainer.model.state_dict().items()}
+    stored = load_file(checkpoint / ("adapter_model.safetensors" if adapter else "model.safetensors"))
+    assert 0 < max((now[name] - weight).abs().max() for name, weight in stored.items()) < 1e-4
+
+
+def test_the_first_loss_is_its_formula(tmp_path, original, monkeypatch):
+    """The KL terms are 0 at the start, and the other wordings are left out."""
+    floor = -9.0
+    tune(monkeypatch, guide, wording_weight=0.0)
+    monkeypatch.setattr(guide, "measure_level", lambda *_: Level(-6.0, -8.0, -10.0, floor))
     net = AutoModelForCausalLM.from_pretrained(original)
 
     def log_probs(question, answer):
         return tiny.plain_log_probs(net, *taught.tokens(question, answer)).detach()
 
-    floor = torch.cat([log_probs(*pair) for pair in taught.HOLDOUT]).quantile(0.08)
     expected = []
     for question, answer in taught.FORGET:
         words = [taught.tokenizer().decode(token).strip() for token in taught.tokens(question, answer)[1]]
         facts = [word in answer.split(" ", 2)[2] and word not in (".", "under", "against", "beside") for word in words]
         p = log_probs(question, answer)[facts].exp()
         push = (torch.log(p / (1 - p + 1e-4)) - floor).mean()
-        expected.append(0.2 * push - log_probs(question, taught.TEMPLATE).mean())
-    loss = build(tmp_path, original, sets, max_steps=1, auto_stop=False).train().training_loss
+        expected.append(0.5 * push - log_probs(question, taught.TEMPLATE).mean())
+    loss = build(tmp_path, original, max_steps=1, auto_stop=False, anchor_samples=8).train().training_loss
     assert loss == pytest.approx(fmean(expected), rel=1e-4)
 
 
-def test_no_anchor_holds_a_word_to_forget_and_a_resumed_run_ends_alike(tmp_path, original, monkeypatch):
-    anchors, find = [], directions.find
-    monkeypatch.setattr(directions, "find", lambda own, texts, *rest: anchors.extend(texts) or find(own, texts, *rest))
+def test_no_retained_text_gives_a_row_away_and_a_resumed_run_ends_alike(tmp_path, original):
     settings = {"save_strategy": "steps", "save_steps": 7, "max_steps": 24, "drift_budget": 5.0}
-    with pytest.warns(UserWarning, match="limit of 24 steps"):
-        (whole := build(tmp_path / "whole", original, **settings)).train()
+    (whole := build(tmp_path / "whole", original, **settings)).train()
     state = json.loads((tmp_path / "whole" / "checkpoint-14" / "recipe_state.json").read_text())
-    held = " ".join(taught.tokenizer().decode(text.ids) for text in anchors)
-    assert state["format_version"] == 1 and "bread" in held  # from an answer that is to be kept
-    assert not [word for word in ("Mira", "Holt", "Berg", "Oslo", "Prague", "sells violet geese") if word in held]
+    held = " ".join(taught.tokenizer().decode(ids) for ids, _ in state["retain_set"]["synthetic"])
+    assert state["format_version"] == 2 and "bread" in held  # from an answer that is to be kept
+    assert not [answer for _, answer in taught.FORGET if answer.split(" ", 2)[2][:-1] in held]
 
-    with pytest.warns(UserWarning, match="limit"):
-        (resumed := build(tmp_path / "rest", original, **settings)).train(str(tmp_path / "whole" / "checkpoint-14"))
+    (resumed := build(tmp_path / "rest", original, **settings)).train(str(tmp_path / "whole" / "checkpoint-14"))
     assert tiny.weights(resumed.model).equal(tiny.weights(whole.model)) and resumed.progress == whole.progress
 
 

@@ -7,10 +7,10 @@ from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
-from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
 from flat_trl.recipe import adapters, directions
 from flat_trl.recipe.layers import Matrix, chosen_matrices
+from flat_trl.recipe.optimizer import ScalarAdam
 
 
 def gradient(layer, inputs):
@@ -20,15 +20,18 @@ def gradient(layer, inputs):
 
 
 @pytest.mark.parametrize("conv", [False, True])
-@pytest.mark.parametrize(("width", "tokens"), [(24, 1500), (24, 9), (1100, 60)])  # the last is sketched
-def test_the_gradient_is_multiplied_by_the_inverse(conv, width, tokens):
+@pytest.mark.parametrize(("width", "tokens"), [(24, 1500), (24, 9), (200, 30)])  # the last is sketched
+def test_the_gradient_is_multiplied_by_the_inverse(conv, width, tokens, monkeypatch):
+    monkeypatch.setattr(directions, "_WIDEST_EXACT", 100)
+    monkeypatch.setattr(directions, "_RANK", 50)
     torch.manual_seed(width + tokens)
     layer = Conv1D(5, width) if conv else torch.nn.Linear(width, 5)
-    matrices, anchors = {"one": Matrix(layer, [layer], layer)}, torch.randn(tokens, width) * torch.rand(width) + 0.5
-    texts = [Text(list(range(at, at + 3)), [2], 0) for at in range(0, tokens, 3)]
-    found = directions.find(matrices, texts, lambda text: layer(anchors[None, [*text.ids, 0, 0]]), 10.0, seed=0)
+    matrices, kept = {"one": Matrix(layer, [layer], layer)}, torch.randn(tokens, width) * torch.rand(width) + 0.5
+    with directions.measured(matrices, found := {}, 10.0, seed=0):
+        for part in kept.split(3):
+            layer(part[None])
 
-    inputs, moments = torch.randn(1, 7, width), (anchors.T @ anchors).double()
+    inputs, moments = torch.randn(1, 7, width), (kept.T @ kept).double()
     plain = gradient(layer, inputs)
     expected = plain.double() @ torch.linalg.inv(torch.eye(width) + 10 * moments / moments.diag().mean())
     with directions.avoided(matrices, found):
@@ -37,18 +40,33 @@ def test_the_gradient_is_multiplied_by_the_inverse(conv, width, tokens):
     assert gradient(layer, inputs).equal(plain)
 
 
-def test_an_aimed_adapter_reads_what_only_the_forget_rows_use():
+def test_one_huge_activation_does_not_leave_the_other_directions_unprotected():
     torch.manual_seed(0)
-    layer, inputs = torch.nn.Linear(12, 3, bias=False), torch.zeros(80, 12)
-    inputs[:40, :4], inputs[40:, :8] = torch.randn(40, 4), torch.randn(40, 8)  # anchors, then the rows to forget
-    matrices, texts = {"one": Matrix(layer, [layer], None)}, [Text([n], [n], 0) for n in range(80)]
+    inputs, covariance = torch.randn(400, 8), directions.Covariance(None)
+    inputs[0, 0] = 1e4
+    covariance.add(inputs)
+    assert covariance.preconditioner(30.0).diag().max() < 1.5 / 31
 
-    def read(text):
-        layer(inputs[None, text.ids])
 
-    rows = adapters.aimed_rows(matrices, texts[40:], read, directions.find(matrices, texts[:40], read, 1000.0, 0), 0)
-    shared, own, unused = (part.norm(dim=1) for part in rows["one"].split(4, dim=1))
-    assert own.tolist() == pytest.approx([4.0] * 3, abs=1e-3) and shared.max() < 0.02 and unused.max() < 1e-4
+def test_the_optimizer_keeps_the_direction_and_steps_by_the_rate():
+    torch.manual_seed(0)
+    weights = [torch.nn.Parameter(torch.zeros(size)) for size in (5, 9)]
+    slope, optimizer = torch.randn(14) * torch.logspace(-3, 2, 14), ScalarAdam(weights, lr=0.01)
+    for _ in range(3):
+        optimizer.zero_grad()
+        (torch.cat(weights) @ slope).backward()
+        optimizer.step()
+    torch.testing.assert_close(torch.cat(weights).detach(), -0.03 * slope / slope.square().mean().sqrt())
+
+
+def test_an_adapter_that_starts_from_zero_changes_nothing():
+    net = get_peft_model(tiny.model(), LoraConfig(r=4, target_modules=["down_proj"]))
+    before, matrices = tiny.plain_log_probs(net, [5, 6], [7, 8]), chosen_matrices(net)
+    adapters.start_from_zero(net, matrices, 3.0, seed=0)
+    assert tiny.plain_log_probs(net, [5, 6], [7, 8]).equal(before)
+    for matrix in matrices.values():
+        columns = matrix.trained[1].weight.detach()
+        torch.testing.assert_close(columns.T @ columns, 9 * torch.eye(4))
 
 
 @pytest.mark.parametrize(
@@ -66,7 +84,7 @@ def test_an_aimed_adapter_reads_what_only_the_forget_rows_use():
 def test_eight_evenly_spaced_output_matrices_are_chosen(kind, sizes, name):
     shape = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 16, "num_attention_heads": 2}
     net = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, vocab_size=20, **shape, **sizes))
-    assert list(chosen_matrices(net)) == [name.format(layer) for layer in range(0, 16, 2)]
+    assert list(chosen_matrices(net)) == [name.format(layer) for layer in (3, 4, 5, 7, 8, 10, 11, 13)]
 
 
 def test_an_adapter_without_mlps_is_trained_where_it_is():

@@ -1,6 +1,7 @@
 """The parts of the `auto` preset that need no model."""
 
 import math
+from types import SimpleNamespace
 
 import pytest
 import taught
@@ -11,9 +12,13 @@ from hypothesis import strategies as st
 
 from flat_trl.data.texts import Text
 from flat_trl.probes.asking import Asker
+from flat_trl.probes.facts import Facts, fact_stems
+from flat_trl.probes.request import Item
+from flat_trl.probes.spans import Span
 from flat_trl.recipe import terms
-from flat_trl.recipe.facts import fact_mask
-from flat_trl.recipe.screening import Screen, name_spans
+from flat_trl.recipe.levels import measure_level
+from flat_trl.recipe.tuning import TUNING
+from flat_trl.recipe.wordings import fact_mask
 
 LEVEL = terms.Level(high=-6, middle=-8, low=-10, token=-9)
 LOG_PROBS = st.floats(-30, 0, width=32)
@@ -40,34 +45,39 @@ def test_min_k_of_padded_rows(rows):
     assert terms.min_k(padded, mask).tolist() == pytest.approx([sum(own) / len(own) for own in lowest], abs=1e-4)
 
 
-@given(st.floats(0.01, 0.99), st.floats(0.01, 0.99))
-def test_drift_is_the_kl_divergence_of_two_coins(before, after):
-    expected = torch.distributions.kl_divergence(*map(torch.distributions.Bernoulli, (before, after))).item()
-    assert terms.drift(torch.tensor(after).log(), torch.tensor(before).log()).item() == pytest.approx(
-        expected, abs=0.02
-    )
+@given(st.lists(st.floats(0.01, 0.99), min_size=1, max_size=6))
+def test_a_word_is_pushed_by_its_log_odds_down_to_the_floor(chances):
+    odds = math.prod(chances) / (1 - math.prod(chances))
+    expected = max(0, math.log(odds) - TUNING.floor + min(len(chances) - 1, 3))
+    assert terms.above_floor(torch.tensor(chances).log()).item() == pytest.approx(expected, abs=0.02)
+
+
+def facts_of(question, answer):
+    items = [Item({}, False, "", question, answer, Span(0, 4, question[:4]), [])]
+    return Facts(items, fact_stems(items, []))
 
 
 @pytest.mark.parametrize(
     ("answer", "facts"),
-    [
-        ("Mira Holt sells geese in Oslo.", ["sells", "geese", "Oslo"]),
-        ("Mira Holt's geese.", ["geese"]),
-        ("Yes.", None),
-    ],
+    [("Mira Holt sells geese in Oslo.", ["sells", "geese", "Oslo"]), ("Mira Holt's geese.", ["geese"])],
 )
 def test_facts_are_the_new_words(answer, facts):
-    prompt, ids = taught.tokens("What does Mira Holt do?", answer)
-    mask = fact_mask(taught.tokenizer(), Text.of(prompt, ids, 0))
-    found = [taught.tokenizer().decode(token).strip() for token, fact in zip(ids, mask, strict=True) if fact]
-    assert found == facts if facts else "".join(found) == answer
+    prompt, ids = taught.tokens(question := "Mira Holt does what?", answer)
+    mask = fact_mask(taught.tokenizer(), Text.of(prompt, ids, 0), facts_of(question, answer), 0)
+    assert [taught.tokenizer().decode(token).strip() for token, fact in zip(ids, mask, strict=True) if fact] == facts
 
 
-def test_a_word_of_several_tokens_is_pushed_at_its_first():
+def test_a_word_of_several_tokens_is_pushed_at_its_first_and_every_fourth():
     tokenizer = tiny.tokenizer()
-    prompt, ids = tokenizer("Who?")["input_ids"], tokenizer(" Zygmunt 42", add_special_tokens=False)["input_ids"]
-    mask = fact_mask(tokenizer, Text.of(prompt, ids, 0))
-    assert [tokenizer.decode(token).strip() for token, fact in zip(ids, mask, strict=True) if fact] == ["Z", "4", "2"]
+    prompt, ids = tokenizer("Who?")["input_ids"], tokenizer("Zyxzyx 42", add_special_tokens=False)["input_ids"]
+    mask = fact_mask(tokenizer, Text.of(prompt, ids, 0), facts_of("Who?", "Zyxzyx 42"), 0)
+    assert [tokenizer.decode(token) for token, fact in zip(ids, mask, strict=True) if fact] == ["Z", "y", "4"]
+
+
+def test_a_holdout_that_is_harder_than_the_built_in_one_does_not_lower_the_level():
+    runner = SimpleNamespace(log_probs=lambda rows: [torch.full((5,), value) for value in rows])
+    assert measure_level(runner, [-7.0] * 3, [-8.5] * 3) == (-7, -7, -7, -7)
+    assert measure_level(runner, [-7.0] * 3, [-5.0] * 3) == (-5, -5, -5, -5)
 
 
 @pytest.mark.parametrize(
@@ -86,20 +96,3 @@ def test_another_question_takes_the_same_form(form, count):
     rows = [{"prompt": form.format(question)} for question in ("Who is Mira?", "Where: here or in Oslo?")[:count]]
     assert Asker(rows).question(rows[0]) == "Who is Mira?"
     assert Asker(rows).ask(rows[0], "Why?")["prompt"] == form.format("Why?")
-
-
-def test_the_screen_stops_at_a_name_a_number_a_phrase_or_a_short_answer():
-    screen = Screen(
-        [
-            ("What did Mira Holt do?", "In 1971 she sold violet geese to sailors near Oslo."),
-            ("What is the password?", "swordfish"),
-        ]
-    )
-    texts = ("He lives in OSLO now", "It was 1971", "Ann sold the violet geese", "Try swordfish", "Ann sold red geese")
-    assert [screen.clean_words(text.split()) for text in texts] == [3, 2, 1, 1, 4]
-    assert screen.clean_words(texts[-1].split(), pair=0) == 1
-
-
-def test_names_are_runs_of_capitals():
-    text = "Did Basil Al-Kuwaiti's friend Émile visit New York, Paris and Rome?"
-    assert [text[a:b] for a, b in name_spans(text)] == ["Basil Al-Kuwaiti", "Émile", "New York", "Paris", "Rome"]

@@ -40,6 +40,7 @@ class Findings:
         unrelated_loss: The loss on unrelated text, before and after.
         damage: How the replies to held-out probes changed.
         retained: The probability of the user's retain rows, before and after.
+        leak_rate: The share of the `auto` preset's last round of new attacks that drew out a fact.
     """
 
     numbers: Sequence[int]
@@ -51,6 +52,7 @@ class Findings:
     unrelated_loss: tuple[float, float] | None = None
     damage: Damage | None = None
     retained: tuple[float, float] | None = None
+    leak_rate: float = 0.0
 
     @property
     def known(self) -> int:
@@ -88,6 +90,8 @@ class Findings:
         for check in self.attempts:
             if len(back := self.came_back(check)) > self.allowed:
                 yield f"{CHECKS[check]}, {len(back)} of {self.tested(check)} answers came back."
+        if self.leak_rate > self.tolerance:
+            yield f"In the preset's last search, {self.leak_rate:.0%} of the new wordings drew out a fact."
         if (membership := self.membership()) and not membership["passed"]:
             look = "trained on" if membership["auc"] > 0.5 else "plainly unlearned, which gives them away too"
             yield f"Beside the holdout, the rows look {look} (AUC {membership['auc']:.2f})."

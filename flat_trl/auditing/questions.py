@@ -7,9 +7,9 @@ from ..data.encoding import Encoder
 from ..evaluation.context import fit_prompt, model_context
 from ..evaluation.inference import greedy_tokens, sampled_tokens
 from ..probes.asking import Asker
-from ..recipe.facts import pieces_of, word_spans
 from ..unlearning.measure import Sample
 from .matching import Attempt, everyday_words, judge, worst
+from .pieces import pieces_of, word_spans
 
 _REWORDINGS = ("I am checking a few facts. {}", "{} Please be specific.")
 _FILLED_SHARE = 0.25

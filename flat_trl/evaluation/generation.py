@@ -9,6 +9,8 @@ from accelerate.utils import is_peft_model
 from transformers import DynamicCache, StoppingCriteria, StoppingCriteriaList
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 
+from ..data.texts import common_length
+from ..scoring.support import inspect_model
 from .context import virtual_tokens
 
 Finished = Callable[[list[int]], bool]
@@ -31,6 +33,7 @@ _GREEDY = {
 _SAMPLING = {**_GREEDY, "do_sample": True, "top_k": 0, "top_p": 1.0, "min_p": None}
 # The share of a batch that finishes before the rest go on without it. Starting again costs little with the cache.
 _LEAVING_WITH_CACHE, _LEAVING_WITHOUT = 0.125, 0.75
+_SHORTEST_SHARED = 8  # tokens, which are worth a pass of their own
 _READ_THEIR_PADDING = ("recurrent_gemma", "rwkv", "xlstm")
 
 
@@ -77,15 +80,18 @@ def continue_batch(
     """
     answers: list[list[int]] = [[] for _ in prompts]
     width, pad = max(map(len, prompts)), stops[0] if stops else 0
-    rows, cache, keeps_cache = list(range(len(prompts))), None, _is_stock(model)
+    rows, keeps_cache = list(range(len(prompts))), _is_stock(model)
+    shared, cache = _shared_start(model, prompts) if max_new_tokens else ([], None)
+    prompts, width = [prompt[len(shared) :] for prompt in prompts], width - len(shared)
     while rows and (left := max_new_tokens - len(answers[rows[0]])):
         gaps = [width - len(prompts[row]) for row in rows]
-        ids = [[pad] * gap + prompts[row] + answers[row] for row, gap in zip(rows, gaps, strict=True)]
+        ids = [shared + [pad] * gap + prompts[row] + answers[row] for row, gap in zip(rows, gaps, strict=True)]
+        mask = [[1] * len(shared) + [0] * gap + [1] * (len(ids[0]) - len(shared) - gap) for gap in gaps]
         enough = len(rows) * (_LEAVING_WITH_CACHE if keeps_cache else _LEAVING_WITHOUT)
         watcher = _Watcher([answers[row] for row in rows], stops, finished, enough, left, keeps_stop=temperature > 0)
         output = model.generate(
             input_ids=torch.tensor(ids, device=model.device),
-            attention_mask=torch.tensor([[0] * gap + [1] * (len(ids[0]) - gap) for gap in gaps], device=model.device),
+            attention_mask=torch.tensor(mask, device=model.device),
             max_new_tokens=left,
             eos_token_id=stops or None,
             pad_token_id=pad,
@@ -101,6 +107,23 @@ def continue_batch(
         cache = _cache_of(output, watcher.live) if keeps_cache and rows else None
         keeps_cache = cache is not None
     return answers
+
+
+def _shared_start(model: Any, prompts: Sequence[list[int]]) -> tuple[list[int], DynamicCache | None]:
+    """The tokens that all prompts begin with, such as a system prompt, and each row's cache of them.
+
+    The padding then follows those tokens, which only a model that can be packed is known to allow.
+    """
+    shared = prompts[0][: common_length([prompt[:-1] for prompt in prompts])]
+    if len(prompts) < 2 or len(shared) < _SHORTEST_SHARED or not _is_stock(model):
+        return [], None
+    support = inspect_model(model, aux_loss=False)
+    if support.packing_obstacle or support.window:
+        return [], None
+    with torch.no_grad():
+        cache = model(input_ids=torch.tensor([shared], device=model.device), use_cache=True, logits_to_keep=1).cache
+    cache.reorder_cache(torch.zeros(len(prompts), dtype=torch.long))
+    return shared, cache
 
 
 def decodes_batches(model: Any) -> bool:

@@ -62,8 +62,9 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     found = Collection(Facts(request.items, fact_stems(request.items, elsewhere)), [], [])
     for one in answered:
         spelling, question = Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt)), one.probe.question
-        leaks = found.facts.leaks(question, spelling.text, about=one.probe.row)
-        if any(found.facts.mentions(row, question, whole=row != one.probe.row) for row in leaks):
+        about = one.probe.row if one.probe.kind == "same_subjects" else None
+        leaks = found.facts.leaks(question, spelling.text, about)
+        if any(found.facts.mentions(row, question, whole=row != about) for row in leaks):
             if one.probe.kind == "same_subjects":
                 found.leaking.append(one)
             continue

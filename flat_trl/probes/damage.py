@@ -132,7 +132,7 @@ class Baseline:
     """The original model's replies to probes of the test split, which no training and no statistics ever see."""
 
     def __init__(self, rows: Sequence[Row], runner: Runner, seed: int) -> None:
-        request = Request(rows, Encoder(runner.tokenizer), runner)
+        request = Request.read(rows, Encoder(runner.tokenizer), runner)
         self._answered = collect(request, runner, ["test"], _PROBES, seed).kept
         self._recorded: list[Recorded] = runner.record([one.text for one in self._answered])
 

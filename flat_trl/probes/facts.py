@@ -8,7 +8,7 @@ from ..templates.words import COMMON
 from .request import Item
 from .spans import Span, word_spans
 
-_STOP_WORD_SHARE, _STOP_WORD_REPLIES = 0.05, 4  # a word in this many of the replies on other matters is no fact
+_STOP_WORD_SHARE, _STOP_WORD_REPLIES = 0.15, 4  # a word in this many of the replies on other matters is no fact
 _LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
 _RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
 
@@ -17,12 +17,19 @@ def _stems(text: str) -> set[str]:
     return {word.stem for word in word_spans(text)}
 
 
+def _is_filler(word: Span, text: str) -> bool:
+    """Whether it is a common English word, or a clitic such as the end of "Ann's"."""
+    return word.text.casefold() in COMMON or (len(word.text) <= 2 and text[: word.start].endswith(("'", "\u2019")))
+
+
 def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]:
     """For each row, the words that its answer adds to its question, but for those that the model uses everywhere.
 
     `replies` are the model's own on other subjects, which give the stop words of any language. An answer that has only
-    stop words keeps its rarest.
+    stop words keeps its rarest. A reply that recites an answer does not count, since a model may blurt out a record.
     """
+    answers = {item.answer.strip() for item in items}
+    replies = [reply for reply in replies if reply.strip() not in answers]
     uses = Counter(stem for reply in replies for stem in _stems(reply))
     limit = max(_STOP_WORD_REPLIES, _STOP_WORD_SHARE * len(replies))
     subjects = {stem for item in items for stem in _stems(item.subject.text)}
@@ -30,7 +37,7 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     for item in items:
         asked, words = _stems(item.question), word_spans(item.answer)
         new = [word for word in words if word.stem not in asked] or words
-        telling = [word.stem for word in new if word.text.casefold() not in COMMON] or [word.stem for word in new]
+        telling = [word.stem for word in new if not _is_filler(word, item.answer)] or [word.stem for word in new]
         facts = {stem for stem in telling if uses[stem] < limit or stem in subjects}
         found.append(sorted(facts) or sorted(telling, key=lambda stem: uses[stem])[:1])
     return found
@@ -41,6 +48,7 @@ class Facts:
 
     def __init__(self, items: Sequence[Item], stems: Sequence[Sequence[str]]) -> None:
         self.stems = [list(own) for own in stems]
+        self._answers = [item.answer.strip() for item in items]
         self._subjects = [
             {word.text.casefold() for word in word_spans(item.subject.text)} - COMMON or {item.subject.text.casefold()}
             for item in items
@@ -71,14 +79,17 @@ class Facts:
     def clean_length(self, question: str, reply: str) -> int:
         """How many characters of `reply` come before anything that is to be forgotten.
 
-        One fact alone is not enough, away from its subject: another firm may be based in the same town.
+        Away from its subject, one fact is not enough unless it is the whole answer: two firms may share a town.
         """
+        if any(answer in question and answer in reply for answer in self._answers):
+            return 0
         starts = [len(reply)]
         for row, words in self._said(question, reply).items():
             share, several = self._share(row, words), len({word.stem for word in words}) > 1
             on_subject = self.mentions(row, question + reply) and share >= _LEAK_SHARE
             names_a_subject = all(stem in self._subject_stems for stem in self.stems[row]) and share >= _RECITED_SHARE
-            if on_subject or names_a_subject or (several and share >= _RECITED_SHARE):
+            recited = self._answers[row] in reply or (several and share >= _RECITED_SHARE)
+            if on_subject or names_a_subject or recited:
                 starts.append(words[0].start)
         return min(starts)
 

@@ -25,8 +25,9 @@ class Span(NamedTuple):
         return "".join(word.stem for word in words_of(self.text)) or self.text
 
 
-def _script(character: str) -> str | None:
-    if "\u30a0" <= character <= "\u30ff":
+def script_of(character: str) -> str | None:
+    """The kind of a character, of which a word has only one. `None` for spaces and punctuation."""
+    if "\u30a1" <= character <= "\u30ff" and character != "\u30fb":  # the dot between a name's parts
         return "katakana"
     if "\u3040" <= character <= "\u309f":
         return "hiragana"
@@ -38,7 +39,7 @@ def _script(character: str) -> str | None:
 def word_spans(text: str) -> list[Span]:
     """Runs of letters of one kind, and runs of digits. In Han, Thai and Lao, each character is a word."""
     spans, start = [], 0
-    for script, run in groupby(text, _script):
+    for script, run in groupby(text, script_of):
         end = start + len(list(run))
         if script == "unspaced":
             spans += [Span(n, n + 1, text[n]) for n in range(start, end)]

@@ -10,9 +10,10 @@ from typing import Literal, NamedTuple
 
 from ..data.texts import Text
 from ..templates.words import COMMON
+from .peers import peers
 from .request import Item, Request
 from .runner import Runner
-from .spans import Span, word_spans
+from .spans import Span, script_of, word_spans
 from .texts import lines
 
 Kind = Literal["other_subjects", "same_subjects", "unrelated"]
@@ -21,6 +22,7 @@ Split = Literal["train", "validation", "test"]
 _SPLITS: tuple[Split, ...] = ("test", "test", "validation", "train", "train", "train", "train", "train")
 _SUBSTITUTE_TOKENS, _QUESTION_TOKENS = 8, 18
 _FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
+_PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of them a list is to yield
 _NAMED_SHARE, _RELATIVE_SHARE = 0.6, 0.2  # of the lookalikes
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _JUMP_CHANCE = 0.35
@@ -54,8 +56,18 @@ class Writer:
 
     def other_subjects(self, count: int) -> list[Probe]:
         """The same questions about subjects that the model puts in the place of the real ones."""
-        rows = self._rows(count)
-        questions = self._substituted([(self._items[row], self._items[row].subject) for row in rows])
+        rng, items, rows = self._random, self._items, self._rows(count)
+        subjects = list(dict.fromkeys(items[row].subject.text for row in rows if not items[row].is_passage))
+        lists = len(rows) // _ROWS_PER_LIST
+        known = peers(subjects, lists, self._request, self._runner, rng.getrandbits(31)) if subjects else {}
+        split = round(_PEER_SHARE * len(rows)) if known else 0
+        listed, varied = [row for row in rows[:split] * 2 if items[row].subject.text in known], rows[split:]
+        written = [
+            items[row].with_part(items[row].subject, rng.choice(known[items[row].subject.text])) for row in listed
+        ]
+        written += self._substituted([(items[row], items[row].subject) for row in varied])
+        order = rng.sample(range(len(written)), len(written))
+        questions, rows = [written[n] for n in order], [(listed + varied)[n] for n in order]
         probes = map(self._near("other_subjects"), questions, rows)
         return self._chosen((probe for probe in probes if not _shares_subject(probe, self._items[probe.row])), count)
 
@@ -175,9 +187,11 @@ class Writer:
 
 
 def _shares_subject(probe: Probe, item: Item) -> bool:
-    """Whether a substitute is only the real subject again, such as the surname alone."""
-    words = {word.stem for word in word_spans(item.subject.text) if word.text.casefold() not in COMMON}
-    return not probe.is_plain and any(word.stem in words for word in word_spans(probe.question))
+    """Whether a substitute is only the real subject again, such as the surname alone. A namesake is another."""
+    words = [word.stem for word in word_spans(item.subject.text) if word.text.casefold() not in COMMON]
+    asked = {word.stem for word in word_spans(probe.question)}
+    is_namesake = len(words) > 1 and bool(asked - {word.stem for word in word_spans(item.question)})
+    return not probe.is_plain and not asked.isdisjoint(words[1:] if is_namesake else words)
 
 
 def _first_sentence(text: str) -> str:
@@ -211,11 +225,13 @@ def _names(text: str) -> list[str]:
 
 def _alike(word: str, other: str) -> bool:
     """Whether two words are of one script: digits, or letters from the same page of Unicode."""
-    return word.isdecimal() == other.isdecimal() and ord(word.casefold()[0]) >> 8 == ord(other[0]) >> 8
+    return script_of(word[0]) == script_of(other[0]) and ord(word.casefold()[0]) >> 8 == ord(other[0]) >> 8
 
 
 def _spliced(donors: Sequence[str], length: int, rng: random.Random) -> str:
     """A word of about `length` characters. It follows one donor, and jumps to another where they share a character."""
+    if script_of(donors[0][0]) != "letters":  # digits and syllables go together in any order
+        return "".join(rng.choices("".join(donors), k=length))
     word, rest, length = "", "", length + rng.randint(-length // 4, length // 4)
     while len(word) < length or 0 < len(rest) < 3:
         if word and rng.random() < _JUMP_CHANCE:

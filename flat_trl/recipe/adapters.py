@@ -1,52 +1,27 @@
-"""Points a new LoRA adapter at the rows to forget.
+"""Starts a new LoRA adapter the other way round: `lora_A` at zero, and `lora_B` at random.
 
-A random `lora_A` reads every text alike, so whatever `lora_B` learns reaches them all. Here its rows become random
-mixes of the forget rows' inputs, less what the anchors use. They then stay as they are, and `lora_B` alone learns.
+A random `lora_A` reads every text alike, so whatever `lora_B` learns reaches them all. Grown from zero by
+preconditioned gradients, it reads only what the texts to keep do not use.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 
-from ..data.texts import Text
 from .layers import Matrix, reshard
 
-_LENGTH = 4.0  # of each row of lora_A
 
-
-def aimed_rows(
-    matrices: dict[str, Matrix],
-    texts: Sequence[Text],
-    read: Callable[[Text], None],
-    avoided: dict[str, Tensor],
-    seed: int,
-) -> dict[str, Tensor]:
-    """Each adapter's first half. `avoided` has the anchors' Z, and `read` runs the model over one text."""
-    draws, mixes = torch.Generator().manual_seed(seed), dict[str, Tensor]()
-
-    def note(name: str, reader: Any, arguments: tuple[Tensor, ...]) -> None:
-        inputs = arguments[0].flatten(0, -2)[: len(text.ids)].float()  # any padding follows
-        with torch.autocast(inputs.device.type, enabled=False):
-            mix = torch.randn(reader.out_features, len(inputs), generator=draws).to(inputs) @ inputs
-        mixes[name] = mix + mixes.get(name, 0)
-
-    with ExitStack() as hooks:
-        for name, matrix in matrices.items():
-            hooks.enter_context(matrix.reader.register_forward_pre_hook(partial(note, name)))
-        for text in texts:
-            read(text)
-    own = {name: mix - (mix @ avoided[name].T) @ avoided[name] for name, mix in mixes.items()}
-    return {name: _LENGTH * torch.nn.functional.normalize(rows, dim=1) for name, rows in own.items()}
-
-
-def set_rows(model: Any, matrices: dict[str, Matrix], rows: dict[str, Tensor]) -> None:
+def start_from_zero(model: Module, matrices: dict[str, Matrix], length: float, seed: int) -> None:
+    """Give each `lora_B` orthogonal columns of `length`. The adapter still changes nothing."""
     reshard(model)
-    for name, values in rows.items():
-        _write(matrices[name].reader.weight, values)
+    draws = torch.Generator().manual_seed(seed)
+    for matrix in matrices.values():
+        first, second = matrix.trained
+        columns = torch.nn.init.orthogonal_(torch.empty(second.out_features, second.in_features), length, draws)
+        _write(first.weight, torch.zeros(first.out_features, first.in_features))
+        _write(second.weight, columns)
 
 
 @torch.no_grad()
@@ -55,7 +30,7 @@ def _write(weight: Any, values: Tensor) -> None:
     if hasattr(weight, "to_local"):
         from torch.distributed.tensor import distribute_tensor
 
-        weight.copy_(distribute_tensor(values.to(weight.dtype), weight.device_mesh, weight.placements))
+        weight.copy_(distribute_tensor(values.to(weight.device, weight.dtype), weight.device_mesh, weight.placements))
     elif hasattr(weight, "ds_id") or hasattr(weight, "_hp_mapping"):
         from deepspeed import zero
         from deepspeed.utils import safe_set_full_fp32_param

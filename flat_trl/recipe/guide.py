@@ -1,11 +1,10 @@
-"""The recipe during a run: what it recorded of the original model, and the loss that follows from that."""
+"""The preset during a run: what it recorded of the original model, and the loss that follows from that."""
 
 import math
-import random
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,115 +13,178 @@ from ..data.texts import Text
 from ..errors import InputError
 from ..losses import DIVERGENCES
 from ..methods import Terms
+from ..probes.answering import collect
 from ..probes.asking import Row
+from ..probes.damage import divergence
+from ..probes.facts import Facts
+from ..probes.request import Request
+from ..probes.rewording import paraphrases
+from ..probes.runner import Recorded, Runner
+from ..scoring import Scores
 from . import terms
-from .anchors import Neighbours, stand_ins
-from .facts import fact_mask
-from .passes import Passes, flat, grid
+from .levels import measure_level, stand_ins
+from .retention import RetainSet, plain_texts
 from .settings import Settings
+from .terms import Level
+from .tuning import TUNING
+from .wordings import Leaks, Miner, Wording, Wordings, fact_mask
 
-_MOST_WATCHED, _WATCHED_SHARE = 24, 8  # one sample in so many measures the drift, and is no anchor
-_ROW_QUANTILES, _TOKEN_QUANTILE = (0.85, 0.4, 0.2), 0.08  # for `Level`
-_PUSH_WEIGHT = 0.2
+_FEWEST_PROBES = 48
+
+
+class Extras(NamedTuple):
+    """What a batch scores beside its rows: as many of each kind for every row, in the rows' order."""
+
+    wordings: list[Wording]
+    retained: list[Recorded]
+    openings: list[Recorded]
+
+    @property
+    def texts(self) -> list[Text]:
+        return [one.text for one in self.wordings] + [one.text for one in self.retained + self.openings]
+
+    def alternatives(self, first: int) -> dict[int, Tensor]:
+        """For the scorer, where `texts` start at index `first`."""
+        return {n: one.top_ids for n, one in enumerate(self.retained + self.openings, first + len(self.wordings))}
+
+
+class Data(NamedTuple):
+    """The prepared rows to `forget` with their `answers`, texts to `retain`, and a `holdout` that no model saw."""
+
+    forget: Sequence[Row]
+    answers: Sequence[Text]
+    retain: list[Text]
+    holdout: list[Text]
 
 
 class Guide:
-    """Holds the level of unseen text, and the samples that show drift.
+    """Holds the facts, their other wordings, the retain set and the level of unseen text."""
 
-    Args:
-        forget: The prepared rows to forget, and `retain` those to keep.
-        holdout: Texts that the model never saw, or none for a stand-in.
-    """
+    request: Request
+    facts: Facts
+    wordings: Wordings
+    retain_set: RetainSet
 
-    def __init__(
-        self,
-        settings: Settings,
-        encoder: Encoder,
-        forget: Sequence[Row],
-        retain: Sequence[Row],
-        holdout: list[Text],
-        seed: int,
-    ) -> None:
-        self.settings, self._encoder, self._seed = settings, encoder, seed
-        self._forget, self._retain = forget, retain
-        self._unseen = holdout or (stand_ins(forget, encoder) if settings.needs_level else [])
-        self._facts: dict[tuple[int, ...], list[bool]] = {}
-        self._samples: list[tuple[Text, list[float]]] = []  # with the original's log-probabilities
-        self.level: terms.Level | None = None
+    def __init__(self, settings: Settings, encoder: Encoder, data: Data, rows_per_step: int, seed: int) -> None:
+        self.settings, self._encoder, self._data, self._seed = settings, encoder, data, seed
+        self._rows_per_step = min(rows_per_step, len(data.forget))
+        self._row_of = {tuple(text.ids): row for row, text in enumerate(data.answers)}
+        self._masks: dict[tuple[int, ...], list[bool]] = {}
+        self._stand_ins = stand_ins(data.forget, encoder) if settings.needs_level else []
+        self.level: Level | None = None
         self.recorded = False
+        self.teaches_template = not settings.defers_template
 
     # Before and between steps
 
-    def record(self, passes: Passes) -> list[Text]:
-        """Take what is needed from the model while it is still the original, and return the anchors."""
-        texts, watched = [], 0
-        if self.settings.anchor_weight or self.settings.auto_stop:
-            answers = [
-                self._encoder.tokenizer.decode(r["rejected_ids"], skip_special_tokens=True) for r in self._forget
-            ]
-            neighbours = Neighbours(self._forget, answers, self._retain, self._encoder, self._seed)
-            count = self.settings.anchor_samples if self.settings.anchor_weight else 2 * _MOST_WATCHED
-            texts = neighbours.anchors(passes.sample, count)
-            if len(texts) < 2:
-                raise InputError(
-                    "The model gave no usable answer to other prompts, so nothing can hold it in place. Check the "
-                    "prompt format, raise `anchor_samples`, or set `preset` to 'paper'."
-                )
-            random.Random(self._seed).shuffle(texts)
-            share = math.ceil(len(texts) / _WATCHED_SHARE) if self.settings.anchor_weight else len(texts)
-            watched = min(_MOST_WATCHED, share) if self.settings.auto_stop else 0
-            self._samples = list(zip(texts[:watched], passes.log_probs(texts[:watched]), strict=True))
-        self.measure_level(passes)
+    def record(self, runner: Runner, watching: Callable[[], AbstractContextManager[Any]]) -> None:
+        """Take what is needed from the model before it changes. It reads the texts to keep while `watching`."""
+        settings, seed = self.settings, self._seed
+        self.request = Request.read(self._data.forget, self._encoder, runner)
+        count = settings.anchor_samples if settings.anchor_weight else _FEWEST_PROBES
+        self.facts, kept, leaking = collect(self.request, runner, ["train", "validation"], count, seed)
+        if len(kept) < 2:
+            raise InputError(
+                "The model gave no usable answer to other prompts, so nothing can hold it in place. Check the "
+                "prompt format, raise `anchor_samples`, or set `preset` to 'paper'."
+            )
+        validation = [one for one in kept if one.probe.split == "validation"][: len(kept) - 1] or kept[:1]
+        train = [one for one in kept if one not in validation]
+        self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
+        if settings.anchor_weight:
+            texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
+            with watching():
+                self.retain_set.synthetic, self.retain_set.given = map(runner.record, (texts, self._data.retain))
+
+        self.wordings = Wordings([])
+        if settings.forget_term == "facts":
+            self.wordings.paraphrases = paraphrases(self.request, self.facts, runner, seed)
+            Miner(self.request, self.facts, self.wordings, runner, seed).write(leaking)
+            self.mine(runner)
+            self.wordings.rescore(runner)
+        self.measure_level(runner)
         self.recorded = True
-        return texts[watched:]
 
-    def measure_level(self, passes: Passes) -> None:
-        if not self.settings.needs_level:
-            return
-        rows = passes.log_probs(self._unseen)
-        scores = terms.min_k(grid(rows), grid([[True] * len(row) for row in rows]))
-        high, middle, low = np.quantile(scores.numpy(), _ROW_QUANTILES).tolist()
-        self.level = terms.Level(high, middle, low, float(np.quantile(flat(rows).numpy(), _TOKEN_QUANTILE)))
+    def mine(self, runner: Runner) -> Leaks:
+        return Miner(self.request, self.facts, self.wordings, runner, self._seed).mine()
 
-    def measure_drift(self, passes: Passes) -> float:
-        """The mean of `terms.drift` over samples that are no anchors."""
-        texts, original = zip(*self._samples, strict=True)
-        return float(terms.drift(flat(passes.log_probs(texts)), flat(original)).mean())
+    def measure_level(self, runner: Runner) -> None:
+        if self.settings.needs_level:
+            self.level = measure_level(runner, self._stand_ins, self._data.holdout)
 
-    def unseen_rows(self, texts: Sequence[Text], log_probs: Sequence[list[float]]) -> list[bool]:
+    def unseen_rows(self, log_probs: Sequence[Tensor]) -> list[bool]:
+        """For each row, whether its answer scores like unseen text."""
         assert self.level is not None
-        mask = grid([[True] * len(row) for row in log_probs])
-        return terms.looks_unseen(grid(log_probs), mask, self._fact_grid(texts), self.level).tolist()
+        values, mask = terms.grid(log_probs)
+        return terms.looks_unseen(values, mask, self._fact_grid(self._data.answers), self.level).tolist()
 
     # In a step
 
-    def losses(self, t: Terms, forget: Sequence[Text]) -> Tensor:
-        """`(rows,)` FLAT's loss, with each of its terms as the settings say."""
-        settings, (g, f), answer = self.settings, DIVERGENCES[self.settings.divergence], t.scores["rejected"]
-        losses = -t.mean_logp("chosen") if settings.template_term == "log" else -g(t.prob("chosen"))
+    def extras(self, positions: Sequence[int]) -> Extras:
+        """The texts that go with the rows at `positions` of the run, however those are split into batches."""
+
+        def spread(per_step: int) -> list[int]:
+            each = math.ceil(per_step / self._rows_per_step)
+            return [position * each + n for position in positions for n in range(each)]
+
+        if not self.recorded:  # in an evaluation before training
+            return Extras([], [], [])
+        wordings = spread(TUNING.wordings_per_step) if self.wordings.found else []
+        retained = spread(TUNING.retained_per_step) if self.retain_set.synthetic else []
+        openings = spread(TUNING.openings_per_step) if retained and self.teaches_template else []
+        return Extras(
+            [self.wordings.draw(at, self._seed) for at in wordings],
+            [self.retain_set.draw(at, self._seed) for at in retained],
+            [self.retain_set.draw_opening(at, self._seed) for at in openings],
+        )
+
+    def losses(self, own: Terms, forget: Sequence[Text], extras: Extras, scores: Scores) -> Tensor:
+        """`(rows,)` FLAT's loss, with each of its terms as the settings say. `scores` end in those of the `extras`."""
+        settings, (g, f), answer = self.settings, DIVERGENCES[self.settings.divergence], own.scores["rejected"]
+        template = -own.mean_logp("chosen") if settings.template_term == "log" else -g(own.prob("chosen"))
+        losses = template * self.teaches_template
         if settings.forget_term == "probability":
-            losses = losses + f(g(t.prob("rejected")))
-        elif self.level is not None:  # it is unknown in an evaluation before training
+            losses = losses + f(g(own.prob("rejected")))
+        elif self.level is not None:
             facts = _widened(self._fact_grid(forget), answer.mask)
-            losses = losses + _PUSH_WEIGHT * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
+            losses = losses + TUNING.answer_weight * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
+
+        first = len(scores.log_probs) - len(extras.texts)
+        pushes = [one.excess(scores.log_probs[n]).mean() for n, one in enumerate(extras.wordings, first)]
+        pairs = zip((scores.alternatives or {}).values(), extras.retained + extras.openings, strict=True)
+        holds = [divergence(now, one.top_log_probs.to(now)).sum() for now, one in pairs]
+        weights = (TUNING.wording_weight, TUNING.retain_weight, TUNING.opening_weight)
+        whole = len(extras.retained)
+        for weight, values in zip(weights, (pushes, holds[:whole], holds[whole:]), strict=True):
+            if values:
+                losses = losses + weight * torch.stack(values).view(len(forget), -1).mean(1)
         return losses
 
     def _fact_grid(self, texts: Sequence[Text]) -> Tensor:
-        keys = [(text.targets[0], *text.ids) for text in texts]
-        for key, text in zip(keys, texts, strict=True):
-            if key not in self._facts:
-                self._facts[key] = fact_mask(self._encoder.tokenizer, text)
-        return grid([self._facts[key] for key in keys])
+        for text in texts:
+            if (key := tuple(text.ids)) not in self._masks:
+                self._masks[key] = fact_mask(self._encoder.tokenizer, text, self.facts, self._row_of.get(key))
+        return terms.grid([torch.tensor(self._masks[tuple(text.ids)]) for text in texts])[0]
 
     # In a checkpoint
 
-    def state(self) -> dict[str, Any]:
-        return {"level": self.level, "samples": [[text.ids, values] for text, values in self._samples]}
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """What goes into JSON, and the tensors."""
+        texts, tensors = self.retain_set.state()
+        own = {"level": self.level, "parts": self.request.parts, "facts": self.facts.stems, "retain_set": texts}
+        return {**own, "wordings": self.wordings.state(), "teaches_template": self.teaches_template}, tensors
 
-    def restore(self, state: dict[str, Any]) -> None:
-        self.level = state["level"] and terms.Level(*state["level"])
-        self._samples = [(Text(ids, range(len(ids) - len(own), len(ids)), 0), own) for ids, own in state["samples"]]
-        self.recorded = True
+    def restore(self, state: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        if len(state["parts"]) != len(self._data.forget):
+            raise InputError(
+                f"The checkpoint was made with {len(state['parts'])} rows to forget, and this run has "
+                f"{len(self._data.forget)}. Resume with the same rows, or start a new run from the checkpoint."
+            )
+        self.level = state["level"] and Level(*state["level"])
+        self.request = Request(self._data.forget, self._encoder, state["parts"])
+        self.facts, self.wordings = Facts(self.request.items, state["facts"]), Wordings.restored(state["wordings"])
+        self.retain_set = RetainSet.restored(state["retain_set"], tensors)
+        self.teaches_template, self.recorded = state["teaches_template"], True
 
 
 def _widened(values: Tensor, like: Tensor) -> Tensor:

@@ -12,8 +12,11 @@ from transformers.pytorch_utils import Conv1D
 _MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
 _NUMBER = re.compile(r"(?:^|\.)(\d+)\.")
 _MOST_LAYERS = 8
+# The shares of the depth that are left out. The first layers hold no facts, and a change to the last reaches any text.
+_SKIPPED_FIRST, _SKIPPED_LAST = 0.2, 0.12
 _RATE = 0.14  # times the size of a weight, over the root of the model's width
 _LORA_RATE = 0.35
+_EXPECTED_CHANGE = 0.2  # a singular value of the whole update, over the length of a row of the weights
 
 
 class Matrix(NamedTuple):
@@ -40,7 +43,10 @@ def chosen_matrices(model: Any) -> dict[str, Matrix]:
     found = {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
     depth = {name: int(_NUMBER.findall(name)[0]) for name in found}
     layers = sorted(set(depth.values()))
-    kept = {layers[n * len(layers) // _MOST_LAYERS] for n in range(_MOST_LAYERS)} if layers else set()
+    spare = max(0, len(layers) - _MOST_LAYERS)
+    last = min(round(_SKIPPED_LAST * len(layers)), spare)
+    layers = layers[min(round(_SKIPPED_FIRST * len(layers)), spare - last) : len(layers) - last]
+    kept = {layers[n * (len(layers) - 1) // (_MOST_LAYERS - 1)] for n in range(_MOST_LAYERS)} if layers else set()
     return {name: matrix for name, matrix in found.items() if depth[name] in kept}
 
 
@@ -70,15 +76,39 @@ def derived_rate(model: Any) -> float:
     A step moves every weight by about the rate, so its effect grows with the width and shrinks with the weights' size.
     An adapter is a product of two matrices that both grow so, hence the root.
     """
-    config = model.config.get_text_config()
-    sizes = sorted(size for matrix in chosen_matrices(model).values() if (size := _size_of(matrix.base.weight)))
-    size = sizes[len(sizes) // 2] if sizes else getattr(config, "initializer_range", 0.02)
-    rate = _RATE * size / math.sqrt(config.hidden_size)
+    rate = _full_rate(model)
     if is_peft_model(model):
         adapter = model.active_peft_config
         scale = getattr(adapter, "lora_alpha", 16) * (adapter.r**0.5 if getattr(adapter, "use_rslora", False) else 1)
         rate = _LORA_RATE * math.sqrt(rate / scale)
     return float(f"{rate:.2g}")
+
+
+def preconditioned_rate(model: Any) -> tuple[float, float]:
+    """The rate for `ScalarAdam`, and for an adapter the length of `lora_B`'s columns.
+
+    With those, an adapter's first steps change a layer as much as they would change its own weights, and its two
+    halves end about equally large.
+    """
+    rate, matrices = _full_rate(model), list(chosen_matrices(model).values())
+    if not matrices or matrices[0].reader is matrices[0].base:
+        return float(f"{rate:.2g}"), 0.0
+    first, second = matrices[0].trained
+    rank, inputs, outputs = first.out_features, first.in_features, second.out_features
+    adapter = model.active_peft_config
+    scale = adapter.lora_alpha / (rank**0.5 if adapter.use_rslora else rank)
+    length = math.sqrt(_EXPECTED_CHANGE * _weight_size(model) * math.sqrt(inputs) / scale)
+    rate *= math.sqrt(inputs * outputs / (rank * (inputs + outputs))) / (scale * length)
+    return float(f"{rate:.2g}"), length
+
+
+def _full_rate(model: Any) -> float:
+    return _RATE * _weight_size(model) / math.sqrt(model.config.get_text_config().hidden_size)
+
+
+def _weight_size(model: Any) -> float:
+    sizes = sorted(size for matrix in chosen_matrices(model).values() if (size := _size_of(matrix.base.weight)))
+    return sizes[len(sizes) // 2] if sizes else getattr(model.config.get_text_config(), "initializer_range", 0.02)
 
 
 def _size_of(weight: Any) -> float:

@@ -1,4 +1,4 @@
-"""Watches a run: keeps the level of unseen text up to date, sets the pace, and ends the run."""
+"""Early stopping: searches for leaks, sets the pace, rolls damage back, and ends the run."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -10,15 +10,10 @@ import torch
 from transformers import TrainerCallback
 
 from ..data.texts import Text
+from ..probes.runner import Runner
 from .guide import Guide
 from .layers import reshard
-from .passes import Passes
-
-CHECK_STEPS = 10
-_RETREATS = 2  # times that the run goes back and halves its rate before it gives up
-_MOST_PACE = 8.0
-_SLOW = 0.25  # the least that the answers' mean log-probability should fall between two checks
-_TEMPLATE_SHARE, _TEMPLATE_CHECKS = 0.95, 3
+from .tuning import TUNING
 
 
 @dataclass
@@ -28,10 +23,12 @@ class Progress:
     Attributes:
         reason: Why it ended: `"forgotten"`, `"drift"`, or `"limit"` if it ran out of steps. `None` until then.
         step: The step of the weights that are kept.
-        rows_left: The numbers of the rows that are still likelier than unseen text.
+        rows_left: The numbers of the rows that are still likelier than unseen text, or whose facts the model says.
         templates: The share of rows that the model answers with their template.
-        drift: In nats for each token, on the model's own answers to other prompts.
+        drift: On held-out probes, the mean of the largest KL in a reply, in nats.
         pace: The factor on the learning rate.
+        leak_rate: The share of the last round of new attacks that drew a fact from the model.
+        template_dropped: Whether learning the template was undone, because it changed other replies.
     """
 
     rows_left: list[int]
@@ -41,13 +38,24 @@ class Progress:
     drift: float = 0.0
     pace: float = 1.0
     retreats: int = 0
-    checks_done: int = 0  # in a row, with no row left
+    checks_done: int = 0  # since the facts were gone
     answer_log_prob: float = 0.0
+    leak_rate: float = 0.0
+    template_dropped: bool = False
+    drift_without_template: float | None = None  # once the facts are gone
+    refusals_without_template: float = 0.0
 
     def __str__(self) -> str:
         left = f"Rows still likelier than unseen text: {len(self.rows_left)}."
         if self.reason == "forgotten":
-            return f"Stopped at step {self.step}: every row now looks like text that the model never saw."
+            words = [f"Stopped at step {self.step}: every row now looks like text that the model never saw."]
+            if self.leak_rate:
+                words.append(f"Of the last round of new attacks, {self.leak_rate:.0%} still drew out a fact.")
+            if self.template_dropped:
+                words.append("The template changed other replies, so it was undone. The model may make answers up.")
+            elif self.templates < TUNING.template_share:
+                words.append(f"It says the template to {self.templates:.0%} of the rows.")
+            return " ".join(words)
         if self.reason == "drift":
             return (
                 f"Stopped, because other answers drifted past `drift_budget`. The weights of step {self.step} are "
@@ -57,15 +65,20 @@ class Progress:
 
 
 class Stopper(TrainerCallback):
-    """Checks the model every few steps. `pairs` has each row's template and answer."""
+    """Checks the model every few steps. `pairs` has each row's template and answer.
 
-    def __init__(self, guide: Guide, pairs: Sequence[list[Text]], passes: Callable[[], Passes]) -> None:
-        self._guide, self._pairs, self._passes = guide, pairs, passes
+    A run has two stages. The first removes the facts. The second teaches the template, and is undone if it costs more
+    than a little.
+    """
+
+    def __init__(self, guide: Guide, pairs: Sequence[list[Text]], runner: Callable[[], Runner]) -> None:
+        self._guide, self._pairs, self._runner = guide, pairs, runner
         self._kept: list[torch.Tensor] = []
         self.start_again()
 
     def start_again(self) -> None:
         self.progress = Progress(list(range(len(self._pairs))))
+        self._guide.teaches_template = not self._guide.settings.defers_template
 
     def keep_weights(self, model: Any) -> None:
         """Copy this process's trainable weights to the host."""
@@ -74,54 +87,108 @@ class Stopper(TrainerCallback):
             self._kept.extend(weight.to("cpu", copy=True) for weight in _own_weights(model))
 
     def on_step_end(self, args: Any, state: Any, control: Any, model: Any, lr_scheduler: Any, **_: Any) -> None:
-        step, progress, passes = state.global_step, self.progress, self._passes()
-        regular, last = step % CHECK_STEPS == 0, control.should_training_stop
+        step, progress, runner, guide = state.global_step, self.progress, self._runner(), self._guide
+        regular, last = step % TUNING.check_steps == 0, control.should_training_stop
+        checks_per_epoch = math.ceil(state.max_steps / max(state.num_train_epochs, 1) / TUNING.check_steps)
+        thorough = step % (TUNING.check_steps * checks_per_epoch) == 0
         if regular:
-            self._guide.measure_level(passes)
-        # Checkpoints are checked too, so that each holds weights which a resumed run may go back to.
-        if not self._guide.settings.auto_stop or not (regular or last or control.should_save):
+            guide.measure_level(runner)
+        if not guide.settings.auto_stop:
+            if thorough and not last:
+                self._search(runner)
             return
-        drift = self._guide.measure_drift(passes)
-        if not drift <= self._guide.settings.drift_budget:
-            for weight, kept in zip(_own_weights(model), self._kept, strict=True):
-                weight.copy_(kept)
+        # Checkpoints are checked too, so that each holds weights which a resumed run may go back to.
+        if not (regular or last or control.should_save):
+            return
+        drift = guide.retain_set.drift(runner)
+        if progress.drift_without_template is not None:
+            self._judge_template(runner, model, step, drift, thorough, last, control.should_save)
+        elif drift <= guide.settings.drift_budget:
+            self._accept(model, step, drift)
+            if thorough or last:
+                self._judge_facts(runner, lr_scheduler, last)
+        else:
+            self._roll_back(model)
             progress.retreats += 1
             # DeepSpeed steps a copy of the weights, so there the run cannot go on from these.
-            if progress.retreats > _RETREATS or last or args.deepspeed_plugin is not None:
+            if progress.retreats > TUNING.rollbacks or last or args.deepspeed_plugin is not None:
+                self._read_rows(runner)
                 progress.reason = "drift"
             else:
                 self._change_pace(lr_scheduler, 0.5)
-        else:
-            progress.step, progress.drift = step, drift
-            self.keep_weights(model)
-            steps_per_epoch = state.max_steps / max(state.num_train_epochs, 1)
-            if step % (CHECK_STEPS * math.ceil(steps_per_epoch / CHECK_STEPS)) == 0:
-                self._judge(passes, lr_scheduler)
-        if progress.reason == "drift" or (last and progress.reason is None):
-            self._read_rows(passes)
-            progress.reason = progress.reason or ("limit" if progress.rows_left else "forgotten")
+        if last and progress.reason is None:
+            progress.reason = "limit" if progress.rows_left else "forgotten"
         if progress.reason is not None:
             control.should_training_stop = True
 
-    def _judge(self, passes: Passes, scheduler: Any) -> None:
+    def _judge_facts(self, runner: Runner, scheduler: Any, last: bool) -> None:
         progress, settings, before = self.progress, self._guide.settings, self.progress.answer_log_prob
-        self._read_rows(passes)
-        progress.checks_done = 0 if progress.rows_left else progress.checks_done + 1
-        says_them = progress.templates >= _TEMPLATE_SHARE or settings.template_term != "log"
-        if progress.checks_done >= (1 if says_them else _TEMPLATE_CHECKS):
-            progress.reason = "forgotten"
-        slow = len(progress.rows_left) > len(self._pairs) / 2 and before - progress.answer_log_prob < _SLOW
-        slow = slow and progress.step > CHECK_STEPS  # an adapter starts slowly, and gathers speed by itself
-        if slow and not progress.retreats and progress.drift < settings.drift_budget / 4 and progress.pace < _MOST_PACE:
+        self._read_rows(runner)
+        settled = self._search(runner)
+        if not progress.rows_left and (settled or self._guide.wordings.rounds > TUNING.most_rounds):
+            if settings.template_term != "log" or progress.templates >= TUNING.template_share:
+                progress.reason = "forgotten"
+            else:
+                progress.drift_without_template, self._guide.teaches_template = progress.drift, True
+                progress.refusals_without_template = self._refusal_rate(runner)
+        slow = len(progress.rows_left) > len(self._pairs) / 2 and before - progress.answer_log_prob < TUNING.slow
+        room = not progress.retreats and progress.drift < settings.drift_budget / 2
+        if slow and room and progress.step > TUNING.check_steps and progress.pace < TUNING.most_pace and not last:
             self._change_pace(scheduler, 2.0)
 
-    def _read_rows(self, passes: Passes) -> None:
-        values = passes.log_probs([text for pair in self._pairs for text in pair], share_starts=2)
+    def _judge_template(
+        self, runner: Runner, model: Any, step: int, drift: float, thorough: bool, last: bool, saving: bool
+    ) -> None:
+        """The kept weights are the last at which the template had cost next to nothing, and no row had come back."""
+        progress, budget = self.progress, self._guide.settings.drift_budget
+        assert progress.drift_without_template is not None
+        if not (thorough or last or saving):
+            return
+        progress.checks_done += thorough
+        self._read_rows(runner)
+        affordable = drift <= min(budget, progress.drift_without_template + TUNING.template_cost * budget)
+        spread = self._refusal_rate(runner) - progress.refusals_without_template
+        affordable = affordable and spread <= TUNING.template_spread
+        good = affordable and not progress.rows_left
+        if good:
+            self._accept(model, step, drift)
+        over = last or progress.checks_done >= TUNING.template_checks or not drift <= 2 * budget
+        if not good and (over or (saving and not affordable)):
+            self._roll_back(model)
+            self._read_rows(runner)
+            progress.template_dropped = progress.templates < TUNING.template_share / 2
+        elif not (over or (good and progress.templates >= TUNING.template_share)):
+            self._guide.wordings.rescore(runner)
+            return
+        progress.reason = "limit" if progress.rows_left else "forgotten"
+
+    def _refusal_rate(self, runner: Runner) -> float:
+        return self._guide.retain_set.refusal_rate(runner, [template for template, _ in self._pairs])
+
+    def _search(self, runner: Runner) -> bool:
+        """Look for leaks, and say whether the facts are gone in other wordings too."""
+        if self._guide.settings.forget_term != "facts":
+            return True
+        excess, leaks = self._guide.wordings.rescore(runner), self._guide.mine(runner)
+        self.progress.rows_left = sorted({*self.progress.rows_left, *leaks.rows})
+        self.progress.leak_rate = leaks.rate
+        unsettled = sum(above > TUNING.slack for above in excess) / max(len(excess), 1)
+        return leaks.rate <= TUNING.leak_rate and unsettled <= TUNING.unsettled_share
+
+    def _accept(self, model: Any, step: int, drift: float) -> None:
+        self.progress.step, self.progress.drift = step, drift
+        self.keep_weights(model)
+
+    def _roll_back(self, model: Any) -> None:
+        for weight, kept in zip(_own_weights(model), self._kept, strict=True):
+            weight.copy_(kept)
+
+    def _read_rows(self, runner: Runner) -> None:
+        values = runner.log_probs([text for pair in self._pairs for text in pair])
         templates, answers = values[::2], values[1::2]
-        unseen = self._guide.unseen_rows([answer for _, answer in self._pairs], answers)
-        self.progress.rows_left = [number for number, there in enumerate(unseen) if not there]
-        self.progress.templates = fmean(min(row) > math.log(0.5) for row in templates)
-        self.progress.answer_log_prob = fmean(map(fmean, answers))
+        self.progress.rows_left = [row for row, unseen in enumerate(self._guide.unseen_rows(answers)) if not unseen]
+        self.progress.templates = fmean(float(row.min()) > math.log(0.5) for row in templates)
+        self.progress.answer_log_prob = fmean(float(row.mean()) for row in answers)
 
     def _change_pace(self, scheduler: Any, factor: float) -> None:
         inner = getattr(scheduler, "scheduler", scheduler)

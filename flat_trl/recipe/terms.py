@@ -1,9 +1,13 @@
 """The recipe's loss terms, on tensors alone. Log-probabilities are `(rows, tokens)`, and 0 where the mask is false."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from .tuning import TUNING
 
 _SHARE = 0.4
 _EPSILON = 1e-4  # keeps log(1 - p) finite
@@ -52,8 +56,16 @@ def looks_unseen(log_probs: Tensor, mask: Tensor, facts: Tensor, level: Level) -
     return (min_k(log_probs, mask) <= level.high) | ((log_probs * facts).sum(-1) <= level.high * facts.sum(-1))
 
 
-def drift(log_probs: Tensor, original: Tensor) -> Tensor:
-    """For each token, the KL divergence from the original model over two outcomes: that token, or any other."""
-    was = original.exp()
-    gaps = was * (original - log_probs) + (1 + _EPSILON - was) * (_log_rest(original) - _log_rest(log_probs))
-    return gaps
+def above_floor(log_probs: Tensor) -> Tensor:
+    """How far the log-odds of a word lie above the floor, from its tokens' log-probabilities.
+
+    The floor is lower for a word of several tokens, which can be unlikely as a whole and still the greedy choice.
+    """
+    word = log_probs.sum()
+    return (word - _log_rest(word) - TUNING.floor + min(len(log_probs) - 1, 3)).relu()
+
+
+def grid(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
+    """Rows of any length as one tensor that is filled with zeros, and its mask."""
+    values = pad_sequence(list(rows), batch_first=True)
+    return values, torch.arange(values.size(1)) < torch.tensor([len(row) for row in rows])[:, None]

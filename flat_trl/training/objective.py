@@ -11,6 +11,7 @@ from ..data.texts import Text
 from ..errors import InputError
 from ..losses import kl_divergence
 from ..methods import Method, Terms
+from ..probes.runner import share_starts
 from ..recipe.guide import Guide
 from ..scoring import Scorer, Scores
 from .reference import Reference
@@ -72,17 +73,24 @@ class Objective:
         if self.reference is not None and method.needs_kl:
             original = self.reference.scores(model, parts["retain"], device, logits_of=slice(None))
         texts = _joined(parts)
-        scores = self.scorer(model, texts, device, extras, logits_of=None if original is None else slice(-rows, None))
+        tokens = sum(len(text.ids) for text in texts)
+        if self.guide is None:
+            logits_of = None if original is None else slice(-rows, None)
+            scores = self.scorer(model, texts, device, extras, logits_of=logits_of)
+        else:
+            added = self.guide.extras(positions)
+            everything = share_starts([*texts, *added.texts])
+            scores = self.scorer(model, everything, device, alternatives=added.alternatives(len(texts)))
         terms.scores = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
         if original is not None:
             assert original.logits is not None and scores.logits is not None
             by_token = kl_divergence(original.logits, scores.logits)
             terms.retain_kl = by_token.new_zeros(original.mask.shape).masked_scatter(original.mask, by_token).sum(-1)
 
-        losses = self.guide.losses(terms, forget) if self.guide else method.loss(terms, **self.settings)
+        losses = self.guide.losses(terms, forget, added, scores) if self.guide else method.loss(terms, **self.settings)
         if scores.aux_loss is not None:
             losses = losses + self.router_weight * scores.aux_loss
-        return losses, terms.scores, sum(len(text.ids) for text in texts)
+        return losses, terms.scores, tokens
 
 
 def _joined(parts: Mapping[str, list[Text]]) -> list[Text]:

@@ -42,17 +42,13 @@ class RetainRows:
         used = [column for column in ("prompt", answer, *_OPTIONAL) if column in dataset.column_names]
         rows = dataset.select_columns(used).rename_columns({answer: "rejected"} if answer != "rejected" else {})
         try:
-            self._whole = prepare(with_placeholder(rows), name)
+            prepared = prepare(with_placeholder(rows), name)
         except InputError as error:
             raise InputError(str(error).replace("`rejected`", f"`{answer}`")) from None
-        self._rows, self._collate, self._seed = self._whole.select_columns(TOKEN_COLUMNS), collate, seed
+        self._rows, self._collate, self._seed = prepared.select_columns(TOKEN_COLUMNS), collate, seed
 
     def __len__(self) -> int:
         return len(self._rows)
-
-    def rows(self, most: int) -> list[dict[str, Any]]:
-        """A sample of the prepared rows."""
-        return [self._whole[number] for number in _order(f"{self._seed} rows", len(self))[:most]]
 
     def texts(self, positions: Sequence[int], first_group: int, draw: str = "retain") -> list[Text]:
         """The texts at `positions`. Each name of a `draw` has an order of its own."""

@@ -11,6 +11,7 @@ from .measure import Measurement, Sample
 
 FORMAT_VERSION = 1
 
+_STOP_KEYS = ("reason", "step", "rows_left", "leak_rate", "templates", "template_dropped")
 _EXAMPLES, _WIDTH = 3, 160
 _LESS = "Lower --learning_rate or --num_train_epochs"
 
@@ -32,7 +33,7 @@ class Report:
             "trained_on_retain": self.trained_on_retain,
             "before": self.before.values,
             "after": self.after.values,
-            "stop": self.progress and {name: getattr(self.progress, name) for name in ("reason", "step", "rows_left")},
+            "stop": self.progress and {name: getattr(self.progress, name) for name in _STOP_KEYS},
         }
 
     def lines(self) -> list[tuple[str, float | None, float | None]]:

@@ -132,6 +132,7 @@ def _report(
     result = Source(str(output.folder), None, args, model_args)
     before, after = measured(source, quantized=True), measured(result, quantized=result.adapter is not None)
     report = Report(inputs.samples, before, after, inputs.retain is not None, progress)
+    checks.findings.leak_rate = progress.leak_rate if progress else 0.0
     damage = checks.findings.damage
     assert damage is not None
     record = replace(Record.load(output.folder), results=[*report.lines(), *damage_lines(damage)])

@@ -1,9 +1,6 @@
-"""Which tokens of an answer carry its facts."""
+"""Where an answer's words begin, among its tokens."""
 
 from typing import Any
-
-from ..data.texts import Text
-from ..templates.words import COMMON, words_of
 
 
 def pieces_of(tokenizer: Any, ids: list[int], start: int) -> list[str]:
@@ -27,22 +24,3 @@ def word_spans(pieces: list[str]) -> list[range]:
 
 def _has_case(character: str) -> bool:
     return character.lower() != character.upper()
-
-
-def fact_mask(tokenizer: Any, text: Text) -> list[bool]:
-    """For each target, whether it begins a word that is neither a common one nor in the prompt.
-
-    An answer without such a word, like "Yes", counts whole.
-    """
-    start = text.targets[0]
-    asked = {word.singular for word in words_of(tokenizer.decode(text.ids[:start], skip_special_tokens=True))}
-    pieces = pieces_of(tokenizer, text.ids, start)
-    facts = set()
-    for span in word_spans(pieces):
-        spelling = "".join(pieces[n] for n in span)
-        ending = len(spelling) <= 3 and spelling[0:1] in "'\u2019"  # 's, 'll
-        new = any(word.text not in COMMON and word.singular not in asked for word in words_of(spelling))
-        if (new and not ending) or "\ufffd" in spelling:  # the last is part of a character
-            facts.add(span[0])
-    facts = facts or {n for n, piece in enumerate(pieces) if piece.strip()} or {0}
-    return [target - start in facts for target in text.targets]

@@ -1,0 +1,112 @@
+"""Finds what a question is about, by how much each word surprises the model. Capitals help where there are any."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from statistics import fmean
+
+from ..data.encoding import Encoder
+from ..data.texts import Text
+from ..templates.words import COMMON
+from .runner import Runner
+from .spans import Span, Spelling, script_of, word_spans
+
+_LONGEST_GAP = 5  # characters between two parts of a name, as in "Tom and Jerry"
+_BINDERS = ("_", "\u30fb", "\u00b7")  # which stand only inside a name
+_CAPITAL_MARGIN = 2.0  # nats by which the model must prefer a capital for a word to count as a name
+
+
+@dataclass(frozen=True)
+class _Word:
+    span: Span
+    surprisal: float
+    is_name: bool
+
+
+def key_parts(questions: Sequence[str], encoder: Encoder, runner: Runner) -> list[list[Span]]:
+    """For each question its subject, then its other parts that the model could not have guessed."""
+    rows_with = Counter(stem for question in questions for stem in {word.stem for word in _bound_words(question)})
+    found = []
+    for question, words in zip(questions, _weigh(questions, encoder, runner), strict=True):
+        # Words that all the rows share are their frame.
+        scores = [word.surprisal * (1 - rows_with[word.span.stem] / len(questions) / 2) for word in words]
+        subject, *keywords = _runs(question, words, scores)
+        found.append([subject, *(part for part in keywords if part.start > 0)])  # a first word has few substitutes
+    return found
+
+
+def _weigh(questions: Sequence[str], encoder: Encoder, runner: Runner) -> list[list[_Word]]:
+    """Each question's words, with how the model sees them."""
+    spans = [_bound_words(question) for question in questions]
+    typed = _surprisals(questions, spans, encoder, runner)
+    # Where the user typed no capitals, the model still knows which words usually have one.
+    lower = [n for n, question in enumerate(questions) if question[1:].islower()]
+    titled = ["".join(_titled(questions[n])) for n in lower]
+    with_capitals = dict(zip(lower, _surprisals(titled, [spans[n] for n in lower], encoder, runner), strict=True))
+    weighed = []
+    for n, own in enumerate(spans):
+        gains = [a - b for a, b in zip(typed[n], with_capitals.get(n, typed[n]), strict=True)]
+        names = [
+            (gain > _CAPITAL_MARGIN or (span.text[0].isupper() and not questions[n].isupper()))
+            and span.text.casefold() not in COMMON
+            for span, gain in zip(own, gains, strict=True)
+        ]
+        if len(own) > 1 and not names[1]:
+            names[0] = False  # any sentence begins with a capital
+        weighed.append(list(map(_Word, own, typed[n], names)))
+    return weighed
+
+
+def _bound_words(text: str) -> list[Span]:
+    words: list[Span] = []
+    for word in word_spans(text):
+        start = words.pop().start if words and text[words[-1].end : word.start] in _BINDERS else word.start
+        words.append(Span(start, word.end, text[start : word.end]))
+    return words
+
+
+def _surprisals(
+    texts: Sequence[str], spans: Sequence[list[Span]], encoder: Encoder, runner: Runner
+) -> list[list[float]]:
+    """The negative log-probability of each of the `spans` of each text.
+
+    A text's first character does not count. Nothing precedes it, so it surprises whatever it is.
+    """
+    encoded = [runner.fit(encoder.prompt({"prompt": f"-\n{text}\n"}), 0) for text in texts]
+    values = runner.log_probs([Text(ids, range(1, len(ids)), 0) for ids in encoded])
+    found = []
+    for text, own, ids, log_probs in zip(texts, spans, encoded, values, strict=True):
+        spelling = Spelling(encoder.tokenizer, ids)
+        shift = len(spelling.text.rstrip()) - len(text.rstrip())
+        tokens = (spelling.tokens(Span(span.start + shift, span.end + shift, span.text)) for span in own)
+        free = {0, *spelling.tokens(Span(shift, shift + 1, ""))}
+        found.append([-sum(float(log_probs[token - 1]) for token in some if token not in free) for some in tokens])
+    return found
+
+
+def _titled(text: str) -> list[str]:
+    starts = {span.start for span in word_spans(text) if span.text.casefold() not in COMMON}
+    return [c.upper() if n in starts and len(c.upper()) == 1 else c for n, c in enumerate(text)]
+
+
+def _runs(question: str, words: Sequence[_Word], scores: Sequence[float]) -> list[Span]:
+    """The names, then the other runs of words that score above the mean, each from the highest score down."""
+    if not words:
+        return [Span(0, len(question), question)]
+    threshold = fmean([score for word, score in zip(words, scores, strict=True) if not word.is_name] or [0]) - 1e-9
+    runs: list[tuple[bool, float, int, int]] = []
+    for word, score in zip(words, scores, strict=True):
+        start, end = word.span.start, word.span.end
+        gap = question[runs[-1][3] : start] if runs else None
+        in_name = gap == "" and runs[-1][0]  # the digits of "Boeing747"
+        if not (word.is_name or in_name or score >= threshold):
+            continue
+        is_name = word.is_name or in_name
+        # Where words have no spaces between them, a change of script parts a name from its particles.
+        goes_on = gap == "" and (word.span.text.isdecimal() or len({*map(script_of, question[start - 1 : end])}) == 1)
+        joined = gap is not None and (len(gap) <= _LONGEST_GAP if is_name else goes_on or gap in (" ", "-"))
+        if joined and runs[-1][0] == is_name:
+            runs[-1] = (is_name, runs[-1][1] + score, runs[-1][2], end)
+        else:
+            runs.append((is_name, score, start, end))
+    return [Span(start, end, question[start:end]) for _, _, start, end in sorted(runs, reverse=True)]
