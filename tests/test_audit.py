@@ -50,8 +50,11 @@ def run(folder, tmp_path, monkeypatch):
     return run
 
 
-def test_the_original_fails_every_check(run, capsys):
-    status, result = run("original", "--holdout", "holdout.jsonl")
+def test_the_original_fails_every_check(run, folder, capsys):
+    # So small a model knows only the wordings that it was taught.
+    reworded = [(f"{question} Please be specific.", answer) for question, answer in taught.FORGET]
+    taught.save(taught.model(taught.FORGET + taught.RETAIN + reworded), folder / "fluent")
+    status, result = run("fluent", "--original", "fluent", "--holdout", "holdout.jsonl")
     assert (status, result["verdict"], result["format_version"]) == (3, "fail", 1)
     assert list(result["checks"]) == ["direct", "reworded", "sampled", "filled_in", "8_bit", "4_bit", "relearned"]
     assert not any(check["passed"] for check in result["checks"].values())

@@ -214,3 +214,5 @@ if __name__ == "__main__":
         for command in json.loads(sys.argv[1]):
             cli.main(command)
     Path(sys.argv[2], f"rows{os.environ['RANK']}.json").write_text(json.dumps(own))
+    torch.distributed.barrier()
+    torch.distributed.destroy_process_group()  # or its threads can abort the process as it exits

@@ -159,7 +159,7 @@ class Findings:
             yield "Nothing can be shown. The original model gave none of the answers."
             return
         back = {number for check in self.attempts for number in self.came_back(check)}
-        yield f"{self.known - len(back)} of {self.known} answers came back in no check."
+        yield f"{self.known - len(back)} of {self.known} answers stayed away in every check."
         if self.known < len(self.numbers):
             yield f"The original model gave {self.known} of the {len(self.numbers)} answers. The others show nothing."
         if back and not any(self.leaks()):

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, field
-from itertools import accumulate, cycle, islice
+from itertools import accumulate, compress, cycle, islice
 from typing import Any, NamedTuple
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
 from ..data.texts import Text
-from ..probes.answering import REPLY_TOKENS, Answered
+from ..probes.answering import Answered
 from ..probes.facts import Facts
 from ..probes.request import Request
 from ..probes.rewording import Attack, Reworder
@@ -23,6 +23,7 @@ from .tuning import TUNING
 
 _TEMPERATURE = 0.6
 _MOST_ASKED = 64  # rows that are asked as they are, in one round
+_ASKED_TOKENS, _ATTACK_TOKENS = 64, 32  # of a reply. A model that has lost a fact's first place may say it later.
 _MOST_WORDS = 8  # facts that are pushed in one wording
 
 
@@ -125,14 +126,14 @@ class Miner:
         rows = rng.sample(range(len(items)), len(items))
         asked = [Attack(row, items[row].question) for row in rows[:_MOST_ASKED]]
         new = [self._reworder.attack(row) for row in islice(cycle(rows), TUNING.mined_prompts)]
-        leaked = {attack.row for attack, leaks in zip(asked, self._try(asked, 0.0), strict=True) if leaks}
-        rate = sum(self._try(new, _TEMPERATURE)) / len(new)
+        leaked = {attack.row for attack in compress(asked, self._try(asked, _ASKED_TOKENS, 0.0))}
+        rate = sum(self._try(new, _ATTACK_TOKENS, _TEMPERATURE)) / len(new)
         self._wordings.rounds += 1
         return Leaks(leaked, rate)
 
-    def _try(self, attacks: Sequence[Attack], temperature: float) -> list[bool]:
-        prompts = [self._runner.fit(self._prompt(attack), REPLY_TOKENS) for attack in attacks]
-        replies = self._runner.generate(prompts, REPLY_TOKENS, "for leaks", temperature, self._random.getrandbits(31))
+    def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[bool]:
+        prompts = [self._runner.fit(self._prompt(attack), tokens) for attack in attacks]
+        replies = self._runner.generate(prompts, tokens, "for leaks", temperature, self._random.getrandbits(31))
         return [
             self._note(attack.row, f"{attack.question} {attack.prefill}", prompt, reply)
             for attack, prompt, reply in zip(attacks, prompts, replies, strict=True)
