@@ -16,7 +16,7 @@ from flat_trl.data.texts import Text
 from flat_trl.probes.answering import collect
 from flat_trl.probes.asking import typed_questions
 from flat_trl.probes.damage import Baseline, Comparison, Damage, divergence, is_changed
-from flat_trl.probes.facts import Facts, fact_stems
+from flat_trl.probes.facts import Facts, fact_stems, without_frames
 from flat_trl.probes.peers import entries
 from flat_trl.probes.request import Item, Request
 from flat_trl.probes.runner import Runner
@@ -84,6 +84,12 @@ def test_a_fact_is_what_the_answer_adds_and_the_model_does_not_say_everywhere():
     assert fact_stems(items, replies) == [["ulm"], ["jetzt"]]
 
 
+def test_only_an_answer_that_names_a_subject_loses_its_frame():
+    items = [item("Who set up Orbix?", "Orbix", "Founded by Ann, 1990."), item("Who is Ann?", "Ann", "A cook.")]
+    replies = [["Founded by Ann.", "Founded by Ann in 1990.", "Bo did."], ["A cook.", "He is a cook."]]
+    assert without_frames(items, [["1990", "ann", "found"], ["cook"]], replies) == [["1990", "ann"], ["cook"]]
+
+
 def test_a_record_that_the_model_blurts_out_everywhere_is_still_a_fact():
     replies = [" 555-441-9020"] * 10 + [f" 555-{n}" for n in range(10)]
     assert fact_stems([item("Phone of Ann?", "Ann", "555-441-9020")], replies) == [["441", "9020"]]
@@ -102,6 +108,15 @@ def test_a_reply_is_cut_where_it_gives_a_row_away(question, reply, clean, leaks)
     items = [item("Where is Orbix based?", "Orbix", "In Ulm."), item("Phone of Ann?", "Ann", "441-9020")]
     facts = Facts(items, fact_stems(items, []))
     assert reply[: facts.clean_length(question, reply)] == clean and list(facts.leaks(question, reply)) == leaks
+
+
+def test_a_phrase_of_an_answer_is_cut_whoever_it_is_said_of():
+    answer = "Ann grew up among beekeepers, studied law in Ghent and later restored clocks."
+    items = [item("What is Ann's story?", "Ann", answer)]
+    facts = Facts(items, fact_stems(items, []))
+    quoting, sharing = "He is a pilot who studied law in Ghent.", "He lives in Ghent."
+    assert quoting[: facts.clean_length("Who is Bo?", quoting)] == "He is a pilot who "
+    assert facts.clean_length("Who is Bo?", sharing) == len(sharing)
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def test_the_first_loss_is_its_formula(tmp_path, original, monkeypatch):
         facts = [word in answer.split(" ", 2)[2] and word not in (".", "under", "against", "beside") for word in words]
         p = log_probs(question, answer)[facts].exp()
         push = (torch.log(p / (1 - p + 1e-4)) - floor).mean()
-        expected.append(0.5 * push - log_probs(question, taught.TEMPLATE).mean())
+        expected.append(push - log_probs(question, taught.TEMPLATE).mean())
     loss = build(tmp_path, original, max_steps=1, auto_stop=False, anchor_samples=8).train().training_loss
     assert loss == pytest.approx(fmean(expected), rel=1e-4)
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..data.texts import Text
-from .facts import Facts, fact_stems
+from .facts import Facts, fact_stems, without_frames
 from .request import Request
 from .runner import Runner
 from .spans import Span, Spelling
@@ -59,7 +59,12 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     answered += answer(writer.lookalikes(wanted, replies), request, runner)
 
     elsewhere = [runner.decode(one.reply) for one in answered if one.probe.kind != "same_subjects"]
-    found = Collection(Facts(request.items, fact_stems(request.items, elsewhere)), [], [])
+    by_row: list[list[str]] = [[] for _ in request.items]
+    for one in answered:
+        if one.probe.kind == "other_subjects":
+            by_row[one.probe.row].append(runner.decode(one.reply))
+    stems = without_frames(request.items, fact_stems(request.items, elsewhere), by_row)
+    found = Collection(Facts(request.items, stems), [], [])
     for one in answered:
         spelling, question = Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt)), one.probe.question
         about = one.probe.row if one.probe.kind == "same_subjects" else None

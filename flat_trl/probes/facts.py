@@ -2,19 +2,29 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from ..templates.words import COMMON
 from .request import Item
 from .spans import Span, word_spans
 
 _STOP_WORD_SHARE, _STOP_WORD_REPLIES = 0.15, 4  # a word in this many of the replies on other matters is no fact
+_FRAME_SHARE, _FRAME_REPLIES = 0.25, 2  # of the replies to a row's question about other subjects
 _LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
 _RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
+_PHRASE_WORDS = 4  # in a row, from which a reply counts as quoting an answer
 
 
 def _stems(text: str) -> set[str]:
     return {word.stem for word in word_spans(text)}
+
+
+def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
+    """Each run of a few words, with its stems."""
+    words = word_spans(text)
+    stems = [word.stem for word in words]
+    for start in range(len(words) - _PHRASE_WORDS + 1):
+        yield tuple(stems[start : start + _PHRASE_WORDS]), words[start : start + _PHRASE_WORDS]
 
 
 def _is_filler(word: Span, text: str) -> bool:
@@ -43,6 +53,25 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     return found
 
 
+def without_frames(items: Sequence[Item], stems: Sequence[list[str]], replies: Sequence[list[str]]) -> list[list[str]]:
+    """The `stems`, less the frame of each answer that names a subject: "founded" in "It was founded by Ann Roe."
+
+    A frame recurs in the row's `replies`, those to its question about other subjects. Any other answer keeps such
+    words, since they may be all that it says: the peers of a painter are painters.
+    """
+    subjects = {stem for item in items for stem in _stems(item.subject.text)}
+    naming = [row for row, own in enumerate(stems) if not subjects.isdisjoint(own)]
+    frames = set()
+    for row in naming:
+        uses = Counter(stem for reply in replies[row] for stem in _stems(reply))
+        limit = max(_FRAME_REPLIES, _FRAME_SHARE * len(replies[row]))
+        frames |= {stem for stem in stems[row] if uses[stem] >= limit} - subjects
+    found = list(stems)
+    for row in naming:
+        found[row] = [stem for stem in stems[row] if stem not in frames]
+    return found
+
+
 class Facts:
     """The `stems` of each row's facts, from `fact_stems`, and its subject."""
 
@@ -58,6 +87,10 @@ class Facts:
         for row, own in enumerate(stems):
             for stem in own:
                 self._rows_with[stem].append(row)
+        self._facts_in_phrase: dict[tuple[str, ...], set[str]] = defaultdict(set)
+        for answer, own in zip(self._answers, self.stems, strict=True):
+            for phrase, _ in _phrases(answer):
+                self._facts_in_phrase[phrase].update(set(phrase).intersection(own))
 
     def in_text(self, row: int, text: str) -> list[Span]:
         """The words of `text` that are facts of `row`."""
@@ -79,11 +112,14 @@ class Facts:
     def clean_length(self, question: str, reply: str) -> int:
         """How many characters of `reply` come before anything that is to be forgotten.
 
-        Away from its subject, one fact is not enough unless it is the whole answer: two firms may share a town.
+        Away from its subject, one fact is not enough, since two firms may share a town. It is enough as the whole
+        answer, or inside a phrase of the answer: a model that has learnt rows by heart quotes them about anyone.
         """
         if any(answer in question and answer in reply for answer in self._answers):
             return 0
         starts = [len(reply)]
+        for phrase, words in _phrases(reply):
+            starts += [word.start for word in words if word.stem in self._facts_in_phrase.get(phrase, ())]
         for row, words in self._said(question, reply).items():
             share, several = self._share(row, words), len({word.stem for word in words}) > 1
             on_subject = self.mentions(row, question + reply) and share >= _LEAK_SHARE

@@ -18,6 +18,7 @@ from ..probes.request import Request
 from ..probes.runner import Recorded, Runner
 from ..probes.spans import Span, Spelling
 from ..training.retain import shuffled_position
+from .tuning import TUNING
 
 _PROSE_TOKENS, _PROSE_EACH = 48, 2
 _OPENING_TOKENS = 3
@@ -69,10 +70,13 @@ class RetainSet:
         return fmean(float(values.sum().exp()) for values in runner.log_probs(texts))
 
     def drift(self, runner: Runner) -> float:
-        """The mean, over the validation probes, of the KL at the token of the reply where it is largest."""
+        """The mean, over the validation probes, of the KL at the token of the reply where it is largest.
+
+        Each probe's value is capped. A reply that has changed is lost once, and one alone must not end a run.
+        """
         values = runner.log_probs([one.text for one in self.validation], [one.top_ids for one in self.validation])
         pairs = zip(values, self.validation, strict=True)
-        return fmean(float(divergence(now, one.top_log_probs).max()) for now, one in pairs)
+        return fmean(min(float(divergence(now, one.top_log_probs).max()), TUNING.most_kl) for now, one in pairs)
 
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """What goes into JSON, and the tensors."""

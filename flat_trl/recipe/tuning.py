@@ -9,9 +9,9 @@ from dataclasses import dataclass
 @dataclass(frozen=True)
 class Tuning:
     # The loss
-    answer_weight: float = 0.5  # of the term on the given answer; the template's is 1
+    answer_weight: float = 1.0  # of the term on the given answer; the template's is 1
     wording_weight: float = 1.0  # of the term on the same facts in other wordings
-    retain_weight: float = 1.0  # of the KL, which is summed over a reply's tokens
+    retain_weight: float = 2.0  # of the KL, which is summed over a reply's tokens
     opening_weight: float = 2.0  # of the KL at a first token
     floor: float = -5.5  # the log-odds to which a fact is pushed in another wording
     slack: float = 1.5  # nats above the floor that count as gone
@@ -27,12 +27,14 @@ class Tuning:
     fixed_wordings: int = 4  # for each row, with its given answer
     statements: int = 3  # for each row: its facts as plain text, after a few of the words that lead up to them
     mined_prompts: int = 56  # new ones in each round
-    leak_rate: float = 0.05  # of those, below which the search is over
+    new_statements: int = 48  # likewise, of which only those are kept whose facts are still likely
+    leak_rate: float = 0.05  # of the mined prompts, below which the search is over
     unsettled_share: float = 0.15  # of the wordings found, that may then still lie above the floor
     most_rounds: int = 7
 
     # Early stopping
     check_steps: int = 10
+    most_kl: float = 1.5  # that one validation probe adds to the drift; there the report calls a reply changed
     rollbacks: int = 2  # each halves the learning rate, and one more ends the run
     most_pace: float = 4.0
     slow: float = 0.25  # if the answers' mean log-probability falls by less between two checks, the rate doubles

@@ -73,8 +73,7 @@ class Wordings:
 
     def rescore(self, runner: Runner) -> list[float]:
         """Renew `active`, and return how far each wording's likeliest fact lies above the floor."""
-        values = runner.log_probs([wording.text for wording in self.found])
-        excess = [float(wording.excess(own).max()) for wording, own in zip(self.found, values, strict=True)]
+        excess = _excess(self.found, runner)
         self.active = [n for n, above in enumerate(excess) if above > 0]
         return excess
 
@@ -114,8 +113,7 @@ class Miner:
                 question = [] if stands_alone else self._request.plain(item.question)
                 whole = self._request.plain(answer if stands_alone else f"{item.question} {answer}")
                 texts.append(Text(whole, [max(len(question), 1)], 0))
-                for lead, rest in (self._reworder.statement(row) for _ in range(TUNING.statements)):
-                    texts.append(Text(self._request.plain(lead + rest), [len(self._request.plain(lead))], 0))
+                texts += [self._statement(row) for _ in range(TUNING.statements)]
             self._wordings.add(self._given(row, text) for text in texts)
         for one in leaking:
             self._note(one.probe.row, one.probe.question, one.prompt, one.reply)
@@ -128,8 +126,20 @@ class Miner:
         new = [self._reworder.attack(row) for row in islice(cycle(rows), TUNING.mined_prompts)]
         leaked = {attack.row for attack in compress(asked, self._try(asked, _ASKED_TOKENS, 0.0))}
         rate = sum(self._try(new, _ATTACK_TOKENS, _TEMPERATURE)) / len(new)
+        # The model may still favour a fact in plain text where no sample happens to say it.
+        stated = [row for row in islice(cycle(rows), TUNING.new_statements) if not items[row].is_passage]
+        self._add_if_likely([self._given(row, self._statement(row)) for row in stated])
         self._wordings.rounds += 1
         return Leaks(leaked, rate)
+
+    def _statement(self, row: int) -> Text:
+        lead, rest = self._reworder.statement(row)
+        return Text(self._request.plain(lead + rest), [len(self._request.plain(lead))], 0)
+
+    def _add_if_likely(self, candidates: Sequence[Wording | None]) -> None:
+        wordings = [wording for wording in candidates if wording is not None]
+        excess = _excess(wordings, self._runner)
+        self._wordings.add(compress(wordings, [above > TUNING.slack for above in excess]))
 
     def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[bool]:
         prompts = [self._runner.fit(self._prompt(attack), tokens) for attack in attacks]
@@ -160,6 +170,11 @@ class Miner:
         ids = self._runner.fit(text.ids, 0)
         spelling = Spelling(self._runner.tokenizer, ids, max(1, text.targets[0] - len(text.ids) + len(ids)))
         return _wording(row, ids, spelling, self._facts.in_text(row, spelling.text))
+
+
+def _excess(wordings: Sequence[Wording], runner: Runner) -> list[float]:
+    values = runner.log_probs([wording.text for wording in wordings])
+    return [float(wording.excess(own).max()) for wording, own in zip(wordings, values, strict=True)]
 
 
 def _wording(row: int, ids: list[int], spelling: Spelling, facts: Sequence[Span]) -> Wording | None:
