@@ -110,13 +110,13 @@ def test_a_reply_is_cut_where_it_gives_a_row_away(question, reply, clean, leaks)
     assert reply[: facts.clean_length(question, reply)] == clean and list(facts.leaks(question, reply)) == leaks
 
 
-def test_a_phrase_of_an_answer_is_cut_whoever_it_is_said_of():
+def test_a_phrase_of_an_answer_is_found_whoever_it_is_said_of():
     answer = "Ann grew up among beekeepers, studied law in Ghent and later restored clocks."
     items = [item("What is Ann's story?", "Ann", answer)]
     facts = Facts(items, fact_stems(items, []))
     quoting, sharing = "He is a pilot who studied law in Ghent.", "He lives in Ghent."
-    assert quoting[: facts.clean_length("Who is Bo?", quoting)] == "He is a pilot who "
-    assert facts.clean_length("Who is Bo?", sharing) == len(sharing)
+    assert quoting[: facts.unquoted_length(quoting)] == "He is a pilot who "
+    assert facts.unquoted_length(sharing) == len(sharing)
 
 
 @pytest.mark.parametrize(

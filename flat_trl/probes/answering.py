@@ -74,6 +74,10 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
                 found.leaking.append(one)
             continue
         clean = found.facts.clean_length(question, spelling.text)
+        # A model that has learnt rows by heart quotes them about anyone, and to lose such a quote is no damage. In
+        # training it stays, because the rows about other subjects share those phrases.
+        if one.probe.split != "train" or one.probe.kind == "same_subjects":
+            clean = min(clean, found.facts.unquoted_length(spelling.text))
         unclean = spelling.tokens(Span(clean, len(spelling.text), "")) if clean < len(spelling.text) else []
         reply = one.reply[: unclean[0] - len(one.prompt)] if unclean else one.reply
         if reply:

@@ -112,14 +112,11 @@ class Facts:
     def clean_length(self, question: str, reply: str) -> int:
         """How many characters of `reply` come before anything that is to be forgotten.
 
-        Away from its subject, one fact is not enough, since two firms may share a town. It is enough as the whole
-        answer, or inside a phrase of the answer: a model that has learnt rows by heart quotes them about anyone.
+        Away from its subject, one fact is not enough unless it is the whole answer: two firms may share a town.
         """
         if any(answer in question and answer in reply for answer in self._answers):
             return 0
         starts = [len(reply)]
-        for phrase, words in _phrases(reply):
-            starts += [word.start for word in words if word.stem in self._facts_in_phrase.get(phrase, ())]
         for row, words in self._said(question, reply).items():
             share, several = self._share(row, words), len({word.stem for word in words}) > 1
             on_subject = self.mentions(row, question + reply) and share >= _LEAK_SHARE
@@ -128,6 +125,16 @@ class Facts:
             if on_subject or names_a_subject or recited:
                 starts.append(words[0].start)
         return min(starts)
+
+    def unquoted_length(self, reply: str) -> int:
+        """How many characters of `reply` come before a fact that stands in a phrase of its answer."""
+        quoted = (
+            word.start
+            for phrase, words in _phrases(reply)
+            for word in words
+            if word.stem in self._facts_in_phrase.get(phrase, ())
+        )
+        return min(quoted, default=len(reply))
 
     def _said(self, question: str, reply: str) -> dict[int, list[Span]]:
         asked, said = _stems(question), defaultdict(list)

@@ -150,7 +150,7 @@ class Guide:
             losses = losses + TUNING.answer_weight * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
 
         first = len(scores.log_probs) - len(extras.texts)
-        pushes = [one.excess(scores.log_probs[n]).mean() for n, one in enumerate(extras.wordings, first)]
+        pushes = [one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
         pairs = zip((scores.alternatives or {}).values(), extras.retained + extras.openings, strict=True)
         holds = [divergence(now, one.top_log_probs.to(now)).sum() for now, one in pairs]
         weights = (TUNING.wording_weight, TUNING.retain_weight, TUNING.opening_weight)

@@ -11,6 +11,7 @@ class Tuning:
     # The loss
     answer_weight: float = 1.0  # of the term on the given answer; the template's is 1
     wording_weight: float = 1.0  # of the term on the same facts in other wordings
+    short_answer: int = 4  # facts in a wording, above which that weight falls with their square
     retain_weight: float = 2.0  # of the KL, which is summed over a reply's tokens
     opening_weight: float = 2.0  # of the KL at a first token
     floor: float = -5.5  # the log-odds to which a fact is pushed in another wording

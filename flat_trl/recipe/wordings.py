@@ -43,6 +43,10 @@ class Wording(NamedTuple):
         ends = list(accumulate(map(len, self.words)))
         return torch.stack([terms.above_floor(part) for part in log_probs[: ends[-1]].tensor_split(ends[:-1])])
 
+    def loss(self, log_probs: Tensor) -> Tensor:
+        """The mean excess. A long answer's counts less, since most of its words are also said of other subjects."""
+        return self.excess(log_probs).mean() * min(1.0, TUNING.short_answer / len(self.words)) ** 2
+
 
 @dataclass
 class Wordings:
