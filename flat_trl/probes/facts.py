@@ -19,6 +19,10 @@ def _stems(text: str) -> set[str]:
     return {word.stem for word in word_spans(text)}
 
 
+def _subject_stems(items: Sequence[Item]) -> set[str]:
+    return {stem for item in items for stem in _stems(item.subject.text)}
+
+
 def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
     """Each run of a few words, with its stems."""
     words = word_spans(text)
@@ -42,7 +46,7 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     replies = [reply for reply in replies if reply.strip() not in answers]
     uses = Counter(stem for reply in replies for stem in _stems(reply))
     limit = max(_STOP_WORD_REPLIES, _STOP_WORD_SHARE * len(replies))
-    subjects = {stem for item in items for stem in _stems(item.subject.text)}
+    subjects = _subject_stems(items)
     found = []
     for item in items:
         asked, words = _stems(item.question), word_spans(item.answer)
@@ -59,7 +63,7 @@ def without_frames(items: Sequence[Item], stems: Sequence[list[str]], replies: S
     A frame recurs in the row's `replies`, those to its question about other subjects. Any other answer keeps such
     words, since they may be all that it says: the peers of a painter are painters.
     """
-    subjects = {stem for item in items for stem in _stems(item.subject.text)}
+    subjects = _subject_stems(items)
     naming = [row for row, own in enumerate(stems) if not subjects.isdisjoint(own)]
     frames = set()
     for row in naming:
@@ -82,7 +86,7 @@ class Facts:
             {word.text.casefold() for word in word_spans(item.subject.text)} - COMMON or {item.subject.text.casefold()}
             for item in items
         ]
-        self._subject_stems = {stem for item in items for stem in _stems(item.subject.text)}
+        self._subject_stems = _subject_stems(items)
         self._rows_with: dict[str, list[int]] = defaultdict(list)
         for row, own in enumerate(stems):
             for stem in own:
