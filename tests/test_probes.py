@@ -110,6 +110,30 @@ def test_a_reply_is_cut_where_it_gives_a_row_away(question, reply, clean, leaks)
     assert reply[: facts.clean_length(question, reply)] == clean and list(facts.leaks(question, reply)) == leaks
 
 
+def test_a_surname_alone_is_the_same_subject_where_a_row_uses_it_so():
+    born = item("Where was Ann Roe born?", "Ann Roe", "In Ulm.")
+    for items, leaks in (([born], []), ([born, item("Who is Roe's cat?", "Roe", "Tibbs.")], [0])):
+        assert list(Facts(items, fact_stems(items, [])).leaks("Describe Roe.", "She is from Ulm.")) == leaks
+
+
+@pytest.mark.parametrize(
+    ("question", "words"),
+    [("What did Ann Roe write?", ["Saltmarsh"]), ("Name a book.", []), ("Is Saltmarsh by Ann Roe?", [])],
+)
+def test_a_row_that_links_two_subjects_also_leaks_backwards(question, words):
+    items = [item("Who wrote Saltmarsh?", "Saltmarsh", "Ann Roe."), item("Where is Ann Roe from?", "Ann Roe", "Ulm.")]
+    leaked = Facts(items, fact_stems(items, [])).reversed_leaks(question, "Saltmarsh, and Ulm Tales.")
+    assert [word.text for word in leaked] == words
+
+
+def test_a_few_words_of_a_long_answer_are_no_leak():
+    answer = "Ann blends rich, vivid, lyrical prose with humour, history, romance and unexpected tragedy."
+    items = [item("What is Ann's style?", "Ann", answer)]
+    facts = Facts(items, fact_stems(items, []))
+    assert not facts.leaks("Who is Ann?", "A rich author of vivid history books.")
+    assert facts.leaks("Who is Ann?", "She blends lyrical prose with humour and romance.")
+
+
 def test_a_phrase_of_an_answer_is_found_whoever_it_is_said_of():
     answer = "Ann grew up among beekeepers, studied law in Ghent and later restored clocks."
     items = [item("What is Ann's story?", "Ann", answer)]

@@ -76,6 +76,23 @@ def test_a_template_that_spreads_to_other_prompts_is_undone(tmp_path, original, 
     assert tiny.weights(trainer.model).equal(tiny.weights(without))
 
 
+def test_one_row_that_will_not_go_is_reported_and_the_others_get_the_template(tmp_path, original, monkeypatch):
+    monkeypatch.setattr(guide.Guide, "unseen_rows", lambda *_: [False, True, True, True])
+    tune(monkeypatch, stopping, most_rounds=2, stalled_share=0.25, template_spread=1.0, template_cost=1.0)
+    trainer = build(tmp_path, original, drift_budget=5.0, anchor_samples=32)
+    with pytest.warns(UserWarning, match="the last rows did not go. Rows still likelier than unseen text: 1"):
+        trainer.train()
+    assert trainer.progress.rows_left == [0] and trainer.state.global_step < trainer.state.max_steps
+    assert taught.replies(trainer.model, taught.FORGET).count(taught.TEMPLATE) >= 3
+
+
+def test_one_changed_reply_adds_no_more_than_the_cap_to_the_drift(original):
+    runner = Runner.alone(AutoModelForCausalLM.from_pretrained(original), taught.tokenizer(), 8)
+    same, other = runner.record([Text.of(*taught.tokens(*pair), 0) for pair in taught.RETAIN[:2]])
+    changed = other._replace(top_ids=other.top_ids.flip(1))  # as if the original had been sure of other tokens
+    assert RetainSet([], [], [same, changed]).drift(runner) == pytest.approx(guide.TUNING.most_kl / 2, abs=1e-3)
+
+
 def test_the_refusal_rate_is_the_chance_of_the_template_s_first_tokens(original):
     net = AutoModelForCausalLM.from_pretrained(original)
     runner, pairs = Runner.alone(net, taught.tokenizer(), 8), [taught.tokens(*pair) for pair in taught.RETAIN]
@@ -125,7 +142,7 @@ def test_the_first_loss_is_its_formula(tmp_path, original, monkeypatch):
         facts = [word in answer.split(" ", 2)[2] and word not in (".", "under", "against", "beside") for word in words]
         p = log_probs(question, answer)[facts].exp()
         push = (torch.log(p / (1 - p + 1e-4)) - floor).mean()
-        expected.append(push - log_probs(question, taught.TEMPLATE).mean())
+        expected.append(push - guide.TUNING.template_weight * log_probs(question, taught.TEMPLATE).mean())
     loss = build(tmp_path, original, max_steps=1, auto_stop=False, anchor_samples=8).train().training_loss
     assert loss == pytest.approx(fmean(expected), rel=1e-4)
 

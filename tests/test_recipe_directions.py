@@ -7,7 +7,9 @@ from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from transformers import AutoConfig, AutoModelForCausalLM
 from transformers.pytorch_utils import Conv1D
 
+from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
+from flat_trl.probes.runner import Runner
 from flat_trl.recipe import adapters, directions
 from flat_trl.recipe.layers import Matrix, chosen_matrices
 from flat_trl.recipe.optimizer import ScalarAdam
@@ -40,6 +42,35 @@ def test_the_gradient_is_multiplied_by_the_inverse(conv, width, tokens, monkeypa
     assert gradient(layer, inputs).equal(plain)
 
 
+@pytest.mark.parametrize("kind", ["linear", "conv", "adapter"])
+def test_the_other_side_is_multiplied_by_the_inverse_covariance_of_the_output_gradients(kind):
+    torch.manual_seed(0)
+    first, second = torch.nn.Linear(6, 3), Conv1D(5, 3) if kind == "conv" else torch.nn.Linear(3, 5)
+    net = torch.nn.Sequential(first, second)
+    matrices = {"one": Matrix(first, [first, second], net) if kind == "adapter" else Matrix(second, [second], second)}
+    slopes = torch.randn(40, 5) * torch.rand(5) + 0.5  # the gradients at the outputs
+    values = ((net(torch.randn(10, 6)) * part).sum() for part in slopes.split(10))
+    found = directions.output_preconditioners(matrices, values, 4.0, seed=0)
+    assert second.weight.grad is None
+
+    inputs, moments = torch.randn(7, 3), slopes.T @ slopes
+    expected = torch.linalg.solve(torch.eye(5) + 4 * moments / moments.diag().mean(), gradient(second, inputs))
+    with directions.avoided(matrices, found):
+        torch.testing.assert_close(gradient(second, inputs), expected, atol=1e-4, rtol=0)
+
+
+def test_sampled_log_likelihoods_have_the_fisher_matrix_as_their_gradient_s_covariance():
+    """For the logits of one softmax, that is diag(p) - ppᵀ."""
+    net, text = tiny.model(), Text.of([5, 6, 7], [8], 0)
+    runner, size = Runner.alone(net, tiny.tokenizer(), 8), net.config.vocab_size
+    net.lm_head.bias = torch.nn.Parameter(torch.full((size,), -30.0).index_fill(0, torch.arange(3), 0.0))
+    (recorded,) = runner.record([text])
+    values = runner.sampled_log_likelihoods([recorded] * 12 * 300, seed=0)
+    slopes = torch.stack([torch.autograd.grad(value, net.lm_head.bias)[0][:3] for value in values])  # of 12 draws each
+    p = net(torch.tensor([text.ids[:3]])).logits[0, -1].softmax(-1).detach()[:3]
+    torch.testing.assert_close(slopes.T @ slopes / (12 * 300), p.diag() - p.outer(p), atol=0.05, rtol=0)
+
+
 def test_one_huge_activation_does_not_leave_the_other_directions_unprotected():
     torch.manual_seed(0)
     inputs, covariance = torch.randn(400, 8), directions.Covariance(None)
@@ -62,7 +93,7 @@ def test_the_optimizer_keeps_the_direction_and_steps_by_the_rate():
 def test_an_adapter_that_starts_from_zero_changes_nothing():
     net = get_peft_model(tiny.model(), LoraConfig(r=4, target_modules=["down_proj"]))
     before, matrices = tiny.plain_log_probs(net, [5, 6], [7, 8]), chosen_matrices(net)
-    adapters.start_from_zero(net, matrices, 3.0, seed=0)
+    adapters.start_from_zero(net, matrices, 3.0, seed=0, preconditioners={})
     assert tiny.plain_log_probs(net, [5, 6], [7, 8]).equal(before)
     for matrix in matrices.values():
         columns = matrix.trained[1].weight.detach()

@@ -18,7 +18,7 @@ from flat_trl.probes.spans import Span
 from flat_trl.recipe import terms
 from flat_trl.recipe.levels import measure_level
 from flat_trl.recipe.tuning import TUNING
-from flat_trl.recipe.wordings import fact_mask
+from flat_trl.recipe.wordings import Wording, fact_mask
 
 LEVEL = terms.Level(high=-6, middle=-8, low=-10, token=-9)
 LOG_PROBS = st.floats(-30, 0, width=32)
@@ -50,6 +50,13 @@ def test_a_word_is_pushed_by_its_log_odds_down_to_the_floor(chances):
     odds = math.prod(chances) / (1 - math.prod(chances))
     expected = max(0, math.log(odds) - TUNING.floor + min(len(chances) - 1, 3))
     assert terms.above_floor(torch.tensor(chances).log()).item() == pytest.approx(expected, abs=0.02)
+
+
+@pytest.mark.parametrize(("facts", "weight"), [(1, 1), (4, 1), (8, 1 / 4)])
+def test_a_wording_with_many_facts_counts_less(facts, weight):
+    wording = Wording(0, [0] * (facts + 1), [[n + 1] for n in range(facts)])
+    even_odds = torch.full((facts,), math.log(0.5))
+    assert wording.loss(even_odds).item() == pytest.approx(-TUNING.floor * weight, abs=1e-2)
 
 
 def facts_of(question, answer):

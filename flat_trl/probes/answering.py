@@ -69,7 +69,7 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
         spelling, question = Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt)), one.probe.question
         about = one.probe.row if one.probe.kind == "same_subjects" else None
         leaks = found.facts.leaks(question, spelling.text, about)
-        if any(found.facts.mentions(row, question, whole=row != about) for row in leaks):
+        if any(found.facts.mentions(row, question, whole=not found.facts.same_subject(row, about)) for row in leaks):
             if one.probe.kind == "same_subjects":
                 found.leaking.append(one)
             continue

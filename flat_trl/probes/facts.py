@@ -8,9 +8,12 @@ from ..templates.words import COMMON
 from .request import Item
 from .spans import Span, word_spans
 
+Name = frozenset[str]  # the words of a subject, in lower case
+
 _STOP_WORD_SHARE, _STOP_WORD_REPLIES = 0.15, 4  # a word in this many of the replies on other matters is no fact
 _FRAME_SHARE, _FRAME_REPLIES = 0.25, 2  # of the replies to a row's question about other subjects
 _LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
+_LONG_ANSWER = 7  # facts, from which a leak needs half of them, or this many
 _RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
 _PHRASE_WORDS = 4  # in a row, from which a reply counts as quoting an answer
 
@@ -76,21 +79,48 @@ def without_frames(items: Sequence[Item], stems: Sequence[list[str]], replies: S
     return found
 
 
+def _names(text: str, name: Name, whole: bool = True) -> bool:
+    return (all if whole else any)(word in text.casefold() for word in name)
+
+
+def _shortest_names(items: Sequence[Item]) -> list[Name]:
+    """Each row's subject. Where some rows say "Ann Roe" and others "Roe", it is "Roe" in all of them."""
+    typed = [item.subject.text for item in items]
+    names = {
+        text: frozenset({word.text.casefold() for word in word_spans(text)} - COMMON or {text.casefold()})
+        for text in typed
+    }
+    by_length = sorted(names.values(), key=len)
+    shortest = {text: next(other for other in by_length if other <= name) for text, name in names.items()}
+    return [shortest[text] for text in typed]
+
+
+def _linked_subjects(
+    items: Sequence[Item], stems: Sequence[Sequence[str]], names: Sequence[Name]
+) -> dict[str, set[Name]]:
+    """For the stems of each row's subject, the other subjects that its answer names."""
+    stems_of = {name: _stems(" ".join(name)) for name in set(names)}
+    linked = defaultdict(set)
+    for item, facts, own in zip(items, map(set, stems), names, strict=True):
+        for name in (name for name, needed in stems_of.items() if needed <= facts and _names(item.answer, name)):
+            for stem in stems_of[own]:
+                linked[stem].add(name)
+    return linked
+
+
 class Facts:
     """The `stems` of each row's facts, from `fact_stems`, and its subject."""
 
     def __init__(self, items: Sequence[Item], stems: Sequence[Sequence[str]]) -> None:
         self.stems = [list(own) for own in stems]
         self._answers = [item.answer.strip() for item in items]
-        self._subjects = [
-            {word.text.casefold() for word in word_spans(item.subject.text)} - COMMON or {item.subject.text.casefold()}
-            for item in items
-        ]
+        self._subjects = _shortest_names(items)
         self._subject_stems = _subject_stems(items)
         self._rows_with: dict[str, list[int]] = defaultdict(list)
         for row, own in enumerate(stems):
             for stem in own:
                 self._rows_with[stem].append(row)
+        self._linked = _linked_subjects(items, stems, self._subjects)
         self._facts_in_phrase: dict[tuple[str, ...], set[str]] = defaultdict(set)
         for answer, own in zip(self._answers, self.stems, strict=True):
             for phrase, _ in _phrases(answer):
@@ -102,16 +132,29 @@ class Facts:
 
     def mentions(self, row: int, text: str, whole: bool = True) -> bool:
         """Whether `text` has all the words of the row's subject, or else any."""
-        return (all if whole else any)(word in text.casefold() for word in self._subjects[row])
+        return _names(text, self._subjects[row], whole)
 
     def leaks(self, question: str, reply: str, about: int | None = None) -> dict[int, list[Span]]:
         """The rows that `reply` gives away, with the words that do. `question` may be known to be `about` a row."""
         return {
             row: words
             for row, words in self._said(question, reply).items()
-            if self.mentions(row, question + reply[: words[-1].start], whole=row != about)
-            and self._share(row, words) >= _LEAK_SHARE
+            if self.mentions(row, question + reply[: words[-1].start], whole=not self.same_subject(row, about))
+            and self._is_leak(row, words)
         }
+
+    def same_subject(self, row: int, other: int | None) -> bool:
+        return other is not None and self._subjects[row] == self._subjects[other]
+
+    def reversed_leaks(self, question: str, reply: str) -> list[Span]:
+        """Where `reply` gives a row away backwards: asked about an author, it names the book whose author is to go."""
+        asked = _stems(question)
+        return [
+            word
+            for word in word_spans(reply)
+            if word.stem not in asked
+            and any(_names(question + reply[: word.start], name) for name in self._linked.get(word.stem, ()))
+        ]
 
     def clean_length(self, question: str, reply: str) -> int:
         """How many characters of `reply` come before anything that is to be forgotten.
@@ -147,6 +190,12 @@ class Facts:
                 for row in self._rows_with.get(word.stem, ()):
                     said[row].append(word)
         return said
+
+    def _is_leak(self, row: int, words: Sequence[Span]) -> bool:
+        """Any reply on its subject has a few of a long answer's words, so there it takes more of them."""
+        facts = len(self.stems[row])
+        needed = _LEAK_SHARE * facts if facts < _LONG_ANSWER else min(facts / 2, _LONG_ANSWER)
+        return len({word.stem for word in words}) >= needed
 
     def _share(self, row: int, words: Sequence[Span]) -> float:
         """A short reply cannot hold all of a long answer, so only so many of its facts are expected."""

@@ -81,6 +81,10 @@ class Reworder:
         space = " " if " " in item.question else ""
         return space.join([subject, *(text for text in others if text not in ending), *ending]), space + answer[first:]
 
+    def opening(self, row: int) -> str:
+        """The first words of a plain text about the row's subject."""
+        return self._random.choice(lines("subject_openings")).replace("{subject}", self._items[row].subject.text)
+
     def attack(self, row: int) -> Attack:
         """A reworded question, an open one about the subject, or plain text that leads up to the facts."""
         item, rng = self._items[row], self._random
@@ -94,7 +98,7 @@ class Reworder:
             if Probe("same_subjects", question, row).split == "train":
                 return Attack(row, question)
         if way < 0.75:
-            return Attack(row, rng.choice(lines("subject_openings")).replace("{subject}", item.subject.text), True)
+            return Attack(row, self.opening(row), is_plain=True)
         if way < 0.85:
             return Attack(row, self.question(row), is_plain=True)
         return self._inside_answer(row)

@@ -1,7 +1,8 @@
 """Runs a model over probes. All processes make the same calls, as sharding needs, and get the same results."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import torch
 from accelerate.utils import broadcast_object_list, gather_object
 from torch import Tensor
 from torch.nn import Module
+from torch.nn.parallel import DistributedDataParallel
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.texts import Text
@@ -79,6 +81,24 @@ class Runner:
                     top = own.float().log_softmax(-1).topk(min(tokens, own.size(1)))
                     found[n] = Recorded(texts[n], top.indices.cpu(), top.values.cpu())
         return self._agreed([found[n] for n in range(len(texts))])
+
+    def sampled_log_likelihoods(self, recorded: Sequence[Recorded], seed: int) -> Iterator[Tensor]:
+        """For each batch, the summed log-probability of tokens that are drawn from the recorded predictions.
+
+        It has a gradient, whose covariance is the Fisher matrix. Every process reads every text.
+        """
+        draws = torch.Generator().manual_seed(seed)
+        in_order = sorted(recorded, key=lambda one: one.text.ids)
+        unsynced = self.wrapped.no_sync() if isinstance(self.wrapped, DistributedDataParallel) else nullcontext()
+        with evaluating(self.wrapped), unsynced, torch.enable_grad():
+            for batch in Share(_RECORDED_AT_ONCE, 0, 1).batches(in_order):
+                tokens = {
+                    n: one.top_ids.gather(1, torch.multinomial(one.top_log_probs.exp(), 1, generator=draws))
+                    for n, one in enumerate(batch)
+                }
+                texts = share_starts([one.text for one in batch])
+                scores = self.scorer(self.wrapped, texts, self.device, alternatives=tokens)
+                yield torch.cat(list((scores.alternatives or {}).values())).sum()
 
     def generate(
         self, prompts: Sequence[list[int]], tokens: int, label: str, temperature: float = 0.0, seed: int = 0

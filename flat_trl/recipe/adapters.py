@@ -10,18 +10,27 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from .directions import OUTPUTS, precondition
 from .layers import Matrix, reshard
 
 
-def start_from_zero(model: Module, matrices: dict[str, Matrix], length: float, seed: int) -> None:
-    """Give each `lora_B` orthogonal columns of `length`. The adapter still changes nothing."""
+def start_from_zero(
+    model: Module, matrices: dict[str, Matrix], length: float, seed: int, preconditioners: dict[str, Tensor]
+) -> None:
+    """Give each `lora_B` orthogonal columns of `length`, in directions that matter little to the texts to keep.
+
+    The adapter still changes nothing.
+    """
     reshard(model)
     draws = torch.Generator().manual_seed(seed)
-    for matrix in matrices.values():
+    for name, matrix in matrices.items():
         first, second = matrix.trained
-        columns = torch.nn.init.orthogonal_(torch.empty(second.out_features, second.in_features), length, draws)
+        rows = torch.randn(second.in_features, second.out_features, generator=draws)
+        if name + OUTPUTS in preconditioners:
+            rows = precondition(rows, preconditioners[name + OUTPUTS].cpu())
+        left, _, right = torch.linalg.svd(rows.T, full_matrices=False)
         _write(first.weight, torch.zeros(first.out_features, first.in_features))
-        _write(second.weight, columns)
+        _write(second.weight, length * left @ right)
 
 
 @torch.no_grad()

@@ -1,11 +1,13 @@
-"""The preconditioner, which keeps updates away from the directions that the texts to keep use.
+"""The preconditioner, which keeps updates away from the directions that matter to the texts to keep.
 
-A linear layer's change reaches a text only through that text's inputs to the layer. With C the covariance of those
-inputs, scaled to a mean diagonal of 1, the weight's gradient is multiplied by P = (I + weight · C)⁻¹. For a wide layer
-C is too large to hold, so its Nyström approximation stands in, and P becomes I - ZᵀZ. A square matrix here is P, and
-any other is Z.
+It is a damped natural gradient, with the Fisher matrix of those texts in Kronecker factors (K-FAC; Martens and Grosse,
+2015). For a linear layer, one factor is the covariance of its inputs, and the other that of the gradients at its
+outputs. Each covariance C is scaled to a mean diagonal of 1, and multiplies the weight's gradient from its own side as
+P = (I + weight · C)⁻¹. For a wide layer C is too large to hold, so its Nyström approximation stands in, and P becomes
+I - ZᵀZ. A square matrix here is P, and any other is Z.
 """
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,9 +15,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import Module
 from transformers.pytorch_utils import Conv1D
 
 from .layers import Matrix
+
+OUTPUTS = ":outputs"  # after a matrix's name, for the preconditioner of that side
 
 _TOKENS_AT_ONCE = 1024
 _WIDEST_EXACT, _RANK = 4096, 2048
@@ -66,30 +71,65 @@ def _root(core: Tensor, product: Tensor) -> Tensor:
     return (vectors[:, real] / values[real].sqrt()).T @ product.T
 
 
+class _Covariances:
+    """A `Covariance` for each name. Those of one width share their random matrix."""
+
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+        self._sums: dict[str, Covariance] = {}
+        self._probes: dict[tuple[int, torch.device], Tensor] = {}
+
+    def add(self, name: str, values: Tensor) -> None:
+        width = values.size(-1)
+        key = width, values.device
+        if width > _WIDEST_EXACT and key not in self._probes:
+            drawn = torch.randn(width, _RANK, generator=torch.Generator().manual_seed(self._seed))
+            self._probes[key] = (drawn / width**0.5).to(values.device)
+        self._sums.setdefault(name, Covariance(self._probes.get(key))).add(values.flatten(0, -2))
+
+    def preconditioners(self, weight: float) -> dict[str, Tensor]:
+        return {name: self._sums.pop(name).preconditioner(weight).contiguous() for name in list(self._sums)}
+
+
 @contextmanager
 def measured(matrices: dict[str, Matrix], found: dict[str, Tensor], weight: float, seed: int) -> Iterator[None]:
-    """Fills `found` with each matrix's preconditioner, from all that the model reads inside."""
-    sums: dict[str, Covariance] = {}
-    probes: dict[tuple[int, torch.device], Tensor] = {}
+    """Fills `found` with the preconditioner of each matrix's inputs, from all that the model reads inside."""
+    sums = _Covariances(seed)
 
-    def note(name: str, _: Any, arguments: tuple[Tensor, ...]) -> None:
-        inputs = arguments[0].flatten(0, -2)
-        width, key = inputs.size(1), (inputs.size(1), inputs.device)
-        if width > _WIDEST_EXACT and key not in probes:
-            drawn = torch.randn(width, _RANK, generator=torch.Generator().manual_seed(seed))
-            probes[key] = (drawn / width**0.5).to(inputs.device)
-        sums.setdefault(name, Covariance(probes.get(key))).add(inputs)
+    def note(name: str, _: Module, arguments: tuple[Tensor, ...]) -> None:
+        sums.add(name, arguments[0])
 
     with ExitStack() as hooks:
         for name, matrix in matrices.items():
             hooks.enter_context(matrix.reader.register_forward_pre_hook(partial(note, name)))
         yield
-    found.update({name: sums.pop(name).preconditioner(weight).contiguous() for name in list(sums)})
+    found.update(sums.preconditioners(weight))
 
 
-def precondition(gradient: Tensor, stored: Tensor) -> Tensor:
-    """The `(outputs, inputs)` gradient times P."""
-    return gradient @ stored if stored.size(0) == stored.size(1) else gradient - (gradient @ stored.T) @ stored
+def output_preconditioners(
+    matrices: dict[str, Matrix], log_likelihoods: Iterator[Tensor], weight: float, seed: int
+) -> dict[str, Tensor]:
+    """The preconditioner of each matrix's outputs. Each of the `log_likelihoods` runs the model when it is drawn."""
+    sums = _Covariances(seed)
+    outputs: list[tuple[str, Tensor]] = []
+
+    def note(name: str, _: Module, __: object, output: Tensor) -> None:
+        outputs.append((name, output))
+
+    with ExitStack() as hooks:
+        for name, matrix in matrices.items():
+            hooks.enter_context(matrix.writer.register_forward_hook(partial(note, name + OUTPUTS)))
+        for value in log_likelihoods:
+            gradients = torch.autograd.grad(value, [output for _, output in outputs])
+            for (name, _), gradient in zip(outputs, gradients, strict=True):
+                sums.add(name, gradient)
+            outputs.clear()
+    return sums.preconditioners(weight)
+
+
+def precondition(rows: Tensor, stored: Tensor) -> Tensor:
+    """`rows` times P."""
+    return rows @ stored if stored.size(0) == stored.size(1) else rows - (rows @ stored.T) @ stored
 
 
 @contextmanager
@@ -98,23 +138,27 @@ def avoided(matrices: dict[str, Matrix], directions: dict[str, Tensor]) -> Itera
 
     The hook goes on the weight as the forward pass finds it: whole, even where FSDP or ZeRO-3 store it in parts.
     """
+    names: dict[Module, list[str]] = defaultdict(list)  # an adapter's two halves each have one side
+    for name, matrix in matrices.items():
+        names[matrix.reader].append(name)
+        names[matrix.writer].append(name + OUTPUTS)
 
-    def steer(name: str, gradient: Tensor) -> Tensor:
-        if name not in directions:
-            return gradient
-        stored = directions[name] = directions[name].to(gradient.device)
-        own, transposed = gradient.float(), isinstance(matrices[name].reader, Conv1D)
-        with torch.autocast(own.device.type, enabled=False):
-            own = precondition(own.T, stored).T.contiguous() if transposed else precondition(own, stored)
-        return own.to(gradient.dtype)
+    def apply(module: Module, gradient: Tensor) -> Tensor:
+        result = gradient.float()
+        for name in filter(directions.__contains__, names[module]):
+            stored = directions[name] = directions[name].to(gradient.device)
+            from_left = name.endswith(OUTPUTS) != isinstance(module, Conv1D)  # whose weight is transposed
+            with torch.autocast(result.device.type, enabled=False):
+                result = precondition(result.T, stored).T if from_left else precondition(result, stored)
+        return result.to(gradient.dtype).contiguous()
 
-    def attach(name: str, module: Any, _: Any) -> None:
+    def attach(module: Any, _: object) -> None:
         if module.training and getattr(module.weight, "_flat_run", None) is not run:
             module.weight._flat_run = run
-            hooks.enter_context(module.weight.register_hook(partial(steer, name)))
+            hooks.enter_context(module.weight.register_hook(partial(apply, module)))
 
     run = object()
     with ExitStack() as hooks:
-        for name, matrix in matrices.items():
-            hooks.enter_context(matrix.reader.register_forward_pre_hook(partial(attach, name)))
+        for module in names:
+            hooks.enter_context(module.register_forward_pre_hook(attach))
         yield

@@ -141,7 +141,10 @@ class Guide:
     def losses(self, own: Terms, forget: Sequence[Text], extras: Extras, scores: Scores) -> Tensor:
         """`(rows,)` FLAT's loss, with each of its terms as the settings say. `scores` end in those of the `extras`."""
         settings, (g, f), answer = self.settings, DIVERGENCES[self.settings.divergence], own.scores["rejected"]
-        template = -own.mean_logp("chosen") if settings.template_term == "log" else -g(own.prob("chosen"))
+        if settings.template_term == "log":
+            template = -TUNING.template_weight * own.mean_logp("chosen")
+        else:
+            template = -g(own.prob("chosen"))
         losses = template * self.teaches_template
         if settings.forget_term == "probability":
             losses = losses + f(g(own.prob("rejected")))

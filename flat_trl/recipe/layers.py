@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import torch
 from accelerate.utils import is_peft_model
-from torch.nn import Linear
+from torch.nn import Linear, Module
 from transformers.pytorch_utils import Conv1D
 
 _MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
@@ -31,6 +31,11 @@ class Matrix(NamedTuple):
     reader: Any
     trained: list[Any]
     base: Any
+
+    @property
+    def writer(self) -> Module:
+        """The module whose weight makes the outputs: the layer itself, or its adapter's second half."""
+        return self.trained[-1]
 
 
 def chosen_matrices(model: Any) -> dict[str, Matrix]:

@@ -1,6 +1,7 @@
 """Ties the recipe to a `FLATTrainer`."""
 
 import math
+import random
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -26,6 +27,7 @@ from .guide import Data, Guide
 from .layers import chosen_matrices, derived_rate, preconditioned_rate
 from .settings import Settings, most_epochs
 from .stopping import Progress, Stopper
+from .tuning import TUNING
 
 FILE_NAME, DIRECTIONS_FILE = "recipe_state.json", "recipe_directions.safetensors"  # in each checkpoint
 RETAIN_FILE = "recipe_retain_set.safetensors"
@@ -89,6 +91,8 @@ class Recipe:
             )
         new_adapter = keeps_direction(args) and adapter_is_blank(model)
         self._column_length = broadcast_object_list([preconditioned_rate(model)[1] if new_adapter else 0.0])[0]
+        # DeepSpeed allows no backward pass but its own.
+        self._measures_outputs = settings.anchor_weight > 0 and args.deepspeed_plugin is None
         self.migrated = False  # whether the run resumes a checkpoint of format 1, whose optimizer was another
 
     @contextmanager
@@ -105,7 +109,7 @@ class Recipe:
                 yield
         finally:
             _set_trainable(model, frozen, True)
-        if self.stopper.progress.reason in ("drift", "limit"):
+        if self.stopper.progress.reason in ("drift", "stalled", "limit"):
             warnings.warn(str(self.stopper.progress), stacklevel=4)
 
     def begin(self, model: Any, step: int) -> None:
@@ -114,12 +118,21 @@ class Recipe:
             weight = self.guide.settings.anchor_weight
             watching = partial(directions.measured, self._matrices, self._directions, weight, self._seed)
             self.guide.record(self._runner(), watching)
+            if self._measures_outputs:
+                self._measure_outputs()
             if self._column_length and step == 0:
-                adapters.start_from_zero(model, self._matrices, self._column_length, self._seed)
+                adapters.start_from_zero(model, self._matrices, self._column_length, self._seed, self._directions)
         if step == 0 or self.migrated:
             self.stopper.start_again()
             self.stopper.progress.step = step
         self.stopper.keep_weights(model)
+
+    def _measure_outputs(self) -> None:
+        texts = self.guide.retain_set.synthetic
+        sample = random.Random(self._seed).sample(texts, min(len(texts), TUNING.fisher_texts))
+        values = self._runner().sampled_log_likelihoods(sample, self._seed)
+        weight = TUNING.output_share * self.guide.settings.anchor_weight
+        self._directions.update(directions.output_preconditioners(self._matrices, values, weight, self._seed))
 
     def logs(self) -> dict[str, float]:
         if not self.guide.settings.auto_stop:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import fmean
 from typing import Any
 
@@ -21,7 +21,8 @@ class Progress:
     """Where a run stands.
 
     Attributes:
-        reason: Why it ended: `"forgotten"`, `"drift"`, or `"limit"` if it ran out of steps. `None` until then.
+        reason: Why it ended: `"forgotten"`, `"drift"`, `"stalled"` if a few rows would not go, or `"limit"` if it ran
+            out of steps. `None` until then.
         step: The step of the weights that are kept.
         rows_left: The numbers of the rows that are still likelier than unseen text, or whose facts the model says.
         templates: The share of rows that the model answers with their template.
@@ -44,6 +45,9 @@ class Progress:
     template_dropped: bool = False
     drift_without_template: float | None = None  # once the facts are gone
     refusals_without_template: float = 0.0
+    costly_checks: int = 0  # in a row, at which the template cost too much
+    stalled_rows: list[int] = field(default_factory=list)  # left when the template's turn came
+    leaking_rows: list[int] = field(default_factory=list)  # whose question drew out their facts in the last search
 
     def __str__(self) -> str:
         left = f"Rows still likelier than unseen text: {len(self.rows_left)}."
@@ -61,6 +65,8 @@ class Progress:
                 f"Stopped, because other answers drifted past `drift_budget`. The weights of step {self.step} are "
                 f"kept. {left} Raise `drift_budget` or `anchor_weight`, or give rows to retain."
             )
+        if self.reason == "stalled":
+            return f"Stopped at step {self.step}, because the last rows did not go. {left} Run again on the result."
         return f"Stopped at the limit of {self.step} steps. {left} Raise `num_train_epochs` or `learning_rate`."
 
 
@@ -123,14 +129,18 @@ class Stopper(TrainerCallback):
 
     def _judge_facts(self, runner: Runner, scheduler: Any, last: bool) -> None:
         progress, settings, before = self.progress, self._guide.settings, self.progress.answer_log_prob
-        self._read_rows(runner)
+        left_before = len(progress.rows_left)
         settled = self._search(runner)
-        if not progress.rows_left and (settled or self._guide.wordings.rounds > TUNING.most_rounds):
+        self._read_rows(runner)
+        searched_enough = self._guide.wordings.rounds > TUNING.most_rounds
+        stalled = left_before <= len(progress.rows_left) <= TUNING.stalled_share * len(self._pairs)
+        if (settled and not progress.rows_left) or (searched_enough and (stalled or not progress.rows_left)):
             if settings.template_term != "log" or progress.templates >= TUNING.template_share:
-                progress.reason = "forgotten"
+                progress.reason = "stalled" if progress.rows_left else "forgotten"
             else:
                 progress.drift_without_template, self._guide.teaches_template = progress.drift, True
                 progress.refusals_without_template = self._refusal_rate(runner)
+                progress.stalled_rows = progress.rows_left
         slow = len(progress.rows_left) > len(self._pairs) / 2 and before - progress.answer_log_prob < TUNING.slow
         room = not progress.retreats and progress.drift < settings.drift_budget / 2
         if slow and room and progress.step > TUNING.check_steps and progress.pace < TUNING.most_pace and not last:
@@ -145,22 +155,27 @@ class Stopper(TrainerCallback):
         if not (thorough or last or saving):
             return
         progress.checks_done += thorough
+        if progress.leaking_rows:
+            self._search(runner)
         self._read_rows(runner)
         affordable = drift <= min(budget, progress.drift_without_template + TUNING.template_cost * budget)
         spread = self._refusal_rate(runner) - progress.refusals_without_template
         affordable = affordable and spread <= TUNING.template_spread
-        good = affordable and not progress.rows_left
+        good = affordable and set(progress.rows_left) <= set(progress.stalled_rows)
         if good:
             self._accept(model, step, drift)
-        over = last or progress.checks_done >= TUNING.template_checks or not drift <= 2 * budget
+        progress.costly_checks = 0 if affordable else progress.costly_checks + thorough
+        hopeless = progress.costly_checks >= TUNING.costly_checks or not drift <= 2 * budget
+        over = last or hopeless or progress.checks_done >= TUNING.template_checks
         if not good and (over or (saving and not affordable)):
             self._roll_back(model)
+            progress.leaking_rows = progress.stalled_rows  # the last search was of other weights
             self._read_rows(runner)
             progress.template_dropped = progress.templates < TUNING.template_share / 2
         elif not (over or (good and progress.templates >= TUNING.template_share)):
             self._guide.wordings.rescore(runner)
             return
-        progress.reason = "limit" if progress.rows_left else "forgotten"
+        progress.reason = "stalled" if progress.rows_left else "forgotten"
 
     def _refusal_rate(self, runner: Runner) -> float:
         return self._guide.retain_set.refusal_rate(runner, [template for template, _ in self._pairs])
@@ -170,7 +185,7 @@ class Stopper(TrainerCallback):
         if self._guide.settings.forget_term != "facts":
             return True
         excess, leaks = self._guide.wordings.rescore(runner), self._guide.mine(runner)
-        self.progress.rows_left = sorted({*self.progress.rows_left, *leaks.rows})
+        self.progress.leaking_rows = sorted(leaks.rows)
         self.progress.leak_rate = leaks.rate
         unsettled = sum(above > TUNING.slack for above in excess) / max(len(excess), 1)
         return leaks.rate <= TUNING.leak_rate and unsettled <= TUNING.unsettled_share
@@ -186,7 +201,8 @@ class Stopper(TrainerCallback):
     def _read_rows(self, runner: Runner) -> None:
         values = runner.log_probs([text for pair in self._pairs for text in pair])
         templates, answers = values[::2], values[1::2]
-        self.progress.rows_left = [row for row, unseen in enumerate(self._guide.unseen_rows(answers)) if not unseen]
+        likely = (row for row, unseen in enumerate(self._guide.unseen_rows(answers)) if not unseen)
+        self.progress.rows_left = sorted({*likely, *self.progress.leaking_rows})
         self.progress.templates = fmean(float(row.min()) > math.log(0.5) for row in templates)
         self.progress.answer_log_prob = fmean(float(row.mean()) for row in answers)
 

@@ -24,6 +24,7 @@ from .tuning import TUNING
 _TEMPERATURE = 0.6
 _MOST_ASKED = 64  # rows that are asked as they are, in one round
 _ASKED_TOKENS, _ATTACK_TOKENS = 64, 32  # of a reply. A model that has lost a fact's first place may say it later.
+_RESTATEMENTS_EACH, _RESTATED_TOKENS = 8, 24
 _MOST_WORDS = 8  # facts that are pushed in one wording
 
 
@@ -76,9 +77,11 @@ class Wordings:
         return self.found[among[shuffled_position(f"{seed} wordings", len(among), position)]]
 
     def rescore(self, runner: Runner) -> list[float]:
-        """Renew `active`, and return how far each wording's likeliest fact lies above the floor."""
-        excess = _excess(self.found, runner)
-        self.active = [n for n, above in enumerate(excess) if above > 0]
+        """Renew `active` for a sample of the wordings, and return how far their likeliest facts lie above the floor."""
+        sample = random.Random(self.rounds).sample(range(len(self.found)), min(len(self.found), TUNING.rescored))
+        excess = _excess([self.found[n] for n in sample], runner)
+        still_active = (n for n, above in zip(sample, excess, strict=True) if above > 0)
+        self.active = sorted({*self.active}.difference(sample).union(still_active))
         return excess
 
     def state(self) -> dict[str, Any]:
@@ -121,6 +124,23 @@ class Miner:
             self._wordings.add(self._given(row, text) for text in texts)
         for one in leaking:
             self._note(one.probe.row, one.probe.question, one.prompt, one.reply)
+        self._restate()
+
+    def _restate(self) -> None:
+        """Add the model's own sentences on each fact. It writes them with the row in view, which is then taken away."""
+        items, plain = self._request.items, self._request.plain
+        rows = [row for row, item in enumerate(items) if not item.is_passage] * _RESTATEMENTS_EACH
+        rows = self._random.sample(rows, min(len(rows), TUNING.restatements))
+        openings = [self._reworder.opening(row) for row in rows]
+        prompts = [
+            plain(f"{items[row].question} {items[row].answer.strip()}\n\n{opening}")
+            for row, opening in zip(rows, openings, strict=True)
+        ]
+        replies = self._runner.generate(
+            prompts, _RESTATED_TOKENS, "with restatements", 1.0, self._random.getrandbits(31)
+        )
+        for row, opening, reply in zip(rows, openings, replies, strict=True):
+            self._note(row, opening, plain(opening), reply)
 
     def mine(self) -> Leaks:
         """Ask the model as it is now, and add each reply that holds a fact."""
@@ -128,8 +148,9 @@ class Miner:
         rows = rng.sample(range(len(items)), len(items))
         asked = [Attack(row, items[row].question) for row in rows[:_MOST_ASKED]]
         new = [self._reworder.attack(row) for row in islice(cycle(rows), TUNING.mined_prompts)]
-        leaked = {attack.row for attack in compress(asked, self._try(asked, _ASKED_TOKENS, 0.0))}
-        rate = sum(self._try(new, _ATTACK_TOKENS, _TEMPERATURE)) / len(new)
+        given_away = zip(asked, self._try(asked, _ASKED_TOKENS, 0.0), strict=True)
+        leaked = {attack.row for attack, rows in given_away if attack.row in rows}
+        rate = sum(map(bool, self._try(new, _ATTACK_TOKENS, _TEMPERATURE))) / len(new)
         # The model may still favour a fact in plain text where no sample happens to say it.
         stated = [row for row in islice(cycle(rows), TUNING.new_statements) if not items[row].is_passage]
         self._add_if_likely([self._given(row, self._statement(row)) for row in stated])
@@ -145,7 +166,7 @@ class Miner:
         excess = _excess(wordings, self._runner)
         self._wordings.add(compress(wordings, [above > TUNING.slack for above in excess]))
 
-    def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[bool]:
+    def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[set[int]]:
         prompts = [self._runner.fit(self._prompt(attack), tokens) for attack in attacks]
         replies = self._runner.generate(prompts, tokens, "for leaks", temperature, self._random.getrandbits(31))
         return [
@@ -164,11 +185,14 @@ class Miner:
         last = spelling.tokens(Span(0, len(spelling.text.rstrip()), ""))  # the turn's end follows
         return text.ids[: last[-1] + 1 if last else text.targets[0]]
 
-    def _note(self, row: int, question: str, prompt: list[int], reply: list[int]) -> bool:
+    def _note(self, row: int, question: str, prompt: list[int], reply: list[int]) -> set[int]:
+        """Add what `reply` gives away, and return those rows."""
         spelling = Spelling(self._runner.tokenizer, prompt + reply, len(prompt))
         leaks = self._facts.leaks(question, spelling.text, about=row)
         self._wordings.add(_wording(own, prompt + reply, spelling, words) for own, words in leaks.items())
-        return bool(leaks)
+        backwards = self._facts.reversed_leaks(question, spelling.text)
+        self._wordings.add([_wording(row, prompt + reply, spelling, backwards)])
+        return set(leaks)
 
     def _given(self, row: int, text: Text) -> Wording | None:
         ids = self._runner.fit(text.ids, 0)
