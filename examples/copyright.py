@@ -3,7 +3,7 @@
     accelerate launch examples/copyright.py --config examples/configs/copyright_distilgpt2_cpu.yaml \\
         --text BOOK.txt --perplexity_text OTHER.txt
 
-It is `flat-trl compare copyright`. docs/comparing.md describes the options, the other recipes and the results.
+It is `flat-trl compare copyright`. docs/benchmarks.md describes the options, and docs/results.md has the results.
 """
 
 import sys

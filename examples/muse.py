@@ -2,7 +2,7 @@
 
     accelerate launch examples/muse.py --config examples/configs/muse_distilgpt2_cpu.yaml
 
-It is `flat-trl compare muse`. docs/comparing.md describes the options, the other recipes and the results.
+It is `flat-trl compare muse`. docs/benchmarks.md describes the options, and docs/results.md has the results.
 """
 
 import sys

@@ -1,16 +1,15 @@
 """Guards around a training run: settings that cannot work, rows that it would skip, numbers gone non-finite."""
 
 import warnings
-from typing import Any
 
 import torch
-from datasets import IterableDataset
+from accelerate import Accelerator
+from datasets import Dataset, IterableDataset
 from trl import DPOConfig
 
-from .config import ignored_settings, method_name
+from .config import ignored_settings
 from .errors import InputError
-from .methods import METHODS
-from .recipe.settings import Settings
+from .methods import METHODS, method_of
 
 _AFTER_NAN = (
     "Training stopped and nothing was saved, so the last checkpoint is whole. Lower `learning_rate`, or use bfloat16 "
@@ -18,7 +17,7 @@ _AFTER_NAN = (
 )
 
 
-def check_settings(args: Any, unused_arguments: list[str]) -> None:
+def check_settings(args: DPOConfig, unused_arguments: list[str]) -> None:
     """Refuse settings that cannot work, and list in one warning all that has no effect."""
     if not isinstance(args, DPOConfig):
         raise TypeError(f"`args` must be a `FLATConfig` or a `DPOConfig`, not {type(args).__name__}.")
@@ -30,27 +29,29 @@ def check_settings(args: Any, unused_arguments: list[str]) -> None:
     if (args.liger_kernel_config or {}).get("fused_linear_cross_entropy"):
         raise InputError("FLAT has no cross-entropy to fuse. Remove it from `liger_kernel_config`.")
     if ignored := unused_arguments + ignored_settings(args):
-        title = METHODS[method_name(args)].title
+        title = method_of(args).title
         warnings.warn(f"These have no effect on {title} and are ignored: {', '.join(ignored)}.", stacklevel=3)
 
 
-def check_data(args: DPOConfig, train_dataset: Any, retain_dataset: Any) -> None:
+def check_data(
+    args: DPOConfig, train_dataset: Dataset | IterableDataset | None, retain_dataset: Dataset | None
+) -> None:
     """Refuse a run that lacks the rows which its method needs."""
     if train_dataset is None:
         raise InputError("`train_dataset` is required: the rows to forget.")
-    if METHODS[method_name(args)].needs_retain and retain_dataset is None:
+    if method_of(args).needs_retain and retain_dataset is None:
         raise InputError(
             f"`method={args.method!r}` trains on rows to keep. Pass `retain_dataset`, with `prompt` and "
             "`completion`, or use a method that needs none: "
             f"{', '.join(key for key, other in METHODS.items() if not other.needs_retain and key != 'reinforce')}."
         )
-    if Settings.of(args).in_use and isinstance(train_dataset, IterableDataset):
+    if method_of(args).reads_all_rows and isinstance(train_dataset, IterableDataset):
         raise InputError(
             "This preset reads all rows before training, so it takes no stream. Use `Dataset.from_list(list(stream))`."
         )
 
 
-def check_devices(args: DPOConfig, accelerator: Any) -> None:
+def check_devices(args: DPOConfig, accelerator: Accelerator) -> None:
     """Refuse ways of splitting a batch that would part a row's two answers, or an answer's tokens."""
     if args.n_gpu > 1:
         raise InputError(
@@ -61,7 +62,7 @@ def check_devices(args: DPOConfig, accelerator: Any) -> None:
     if parallelism is not None and (parallelism.cp_enabled or parallelism.sp_enabled):
         raise InputError("FLATTrainer does not support context or sequence parallelism. Use data parallelism.")
     flattened = accelerator.distributed_type == "FSDP" and not accelerator.is_fsdp2
-    if (flattened or (parallelism is not None and parallelism.tp_enabled)) and Settings.of(args).anchor_weight:
+    if (flattened or (parallelism is not None and parallelism.tp_enabled)) and method_of(args).needs_whole_matrices:
         raise InputError("Anchors support neither FSDP1 nor tensor parallelism. Use FSDP2, ZeRO-3 or preset 'paper'.")
 
 

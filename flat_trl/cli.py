@@ -1,12 +1,14 @@
 """The `flat-trl` command. It imports only the command that is asked for, so that `--help` answers at once."""
 
-import argparse
 import sys
-import warnings
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from importlib import import_module
+from importlib.resources import files
+from itertools import takewhile
 
-from . import __version__
+from . import flags
+from .commands.console import quiet_libraries, stages_shown
 from .errors import InputError
 
 # Each is a module of `flat_trl.commands` with `main(argv)`.
@@ -22,30 +24,30 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> None:
     argv = list(sys.argv[1:] if argv is None else argv)
-    parser = argparse.ArgumentParser(
-        prog="flat-trl", description="Make a language model forget.", epilog="See `flat-trl COMMAND --help`."
-    )
-    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name, summary in COMMANDS.items():
-        commands.add_parser(name, help=summary)
-    command = parser.parse_args(argv[:1] or ["--help"]).command
+    command = flags.choose("flat-trl", "Make a language model forget.", "COMMAND", COMMANDS, argv)
+    if {"-h", "--help"} & set(argv) and (page := help_page(argv)):
+        print(page, end="")
+        sys.exit(0)
     run(lambda: import_module(f".commands.{command}", __package__).main(argv[1:]))
 
 
-def run(command: Callable[[], None]) -> None:
-    """Call `command`. What the user can put right ends it with a message, not a traceback."""
-    usual, warnings.formatwarning = warnings.formatwarning, _plain_warning
+def help_page(argv: Sequence[str]) -> str | None:
+    """The short help of a command, or of a command and its task. It is plain text, since TRL's parser needs torch."""
+    name = "-".join(takewhile(str.isalpha, argv[:2]))
+    page = files(__package__).joinpath("commands", "help", f"{name}.txt")
+    return page.read_text(encoding="utf-8") if page.is_file() else None
+
+
+def run(command: Callable[[], None], quiet: bool = False) -> None:
+    """Call `command`, and print its stages. What the user can put right ends it with a message, not a traceback.
+
+    With `quiet`, other libraries show no bars.
+    """
     try:
-        command()
+        with stages_shown(), quiet_libraries() if quiet else nullcontext():
+            command()
     except (InputError, FloatingPointError, OSError) as error:  # such as a full disk
         sys.exit("\n".join([f"Error: {error}", *getattr(error, "__notes__", [])]))
     except KeyboardInterrupt:
         print("\nInterrupted.", file=sys.stderr)
         sys.exit(130)
-    finally:
-        warnings.formatwarning = usual
-
-
-def _plain_warning(message: Warning | str, *args: object, **kwargs: object) -> str:
-    return f"Warning: {message}\n"  # without the file and the line of source, which tell a user nothing

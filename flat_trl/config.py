@@ -1,17 +1,18 @@
-"""`FLATConfig`, and which of `DPOConfig`'s fields mean nothing to its method."""
+"""`FLATConfig`, which of `DPOConfig`'s fields mean nothing to its method, and every change that we make to a config."""
 
-from dataclasses import MISSING, dataclass, field, fields
-from typing import Any
+import copy
+from dataclasses import MISSING, dataclass, field, fields, replace
+from typing import Any, Self
 
 import torch
-from transformers import TrainingArguments
+from transformers import PreTrainedModel, TrainingArguments
 from transformers.utils import is_torch_bf16_gpu_available
-from trl import DPOConfig
+from trl import DPOConfig, ModelConfig
 
 from .errors import InputError
-from .losses import DIVERGENCES
-from .methods import METHODS
-from .recipe.settings import CHOICES, PRESETS, SWITCHES, Settings
+from .methods import METHODS, method_name, method_of
+from .methods.auto.settings import CHOICES, PRESETS, SWITCHES
+from .methods.flat import DIVERGENCES
 
 # DPOConfig's own fields that apply. Listing these, and not the others, means that a field which a later TRL adds is
 # reported as ignored.
@@ -87,8 +88,8 @@ class FLATConfig(DPOConfig):
     drift_budget: float | None = _from_preset("With `auto_stop`, the most that held-out replies may drift, in nats.")
 
     def __post_init__(self) -> None:
-        self.check_method()
-        self.leave_open(*(name for name in _PAPER if isinstance(getattr(self, name), _Default | None)))
+        self._check_method()
+        self._leave_open(*(name for name in _PAPER if isinstance(getattr(self, name), _Default | None)))
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
         self.bf16: bool | None
         self.activation_checkpointing: bool | None
@@ -100,7 +101,7 @@ class FLATConfig(DPOConfig):
                 self.activation_checkpointing = False
         super().__post_init__()
 
-    def leave_open(self, *names: str) -> None:
+    def _leave_open(self, *names: str) -> None:
         """Set `learning_rate` or `num_train_epochs` to its default, which `auto_stop` may replace."""
         self._open = names
         for name in names:
@@ -110,7 +111,28 @@ class FLATConfig(DPOConfig):
         """Whether the user gave no `learning_rate`, or no `num_train_epochs`."""
         return name in getattr(self, "_open", ()) and getattr(self, name) == _PAPER[name]
 
-    def check_method(self) -> None:
+    def replaced(self, **changes: Any) -> Self:
+        """A copy with other values. `None` leaves `learning_rate` or `num_train_epochs` open again.
+
+        Unlike `dataclasses.replace`, it does not set up the devices anew.
+        """
+        args = copy.copy(self)
+        _set(args, changes)
+        still_open = (name for name in _PAPER if name not in changes and self.left_open(name))
+        args._leave_open(*still_open, *(name for name in _PAPER if getattr(args, name) is None))
+        args._check_method()
+        return args
+
+    def for_command(self, rate: float, epochs: float, prefers_auto: bool = True) -> Self:
+        """A copy with a command's defaults: `auto` if nothing else is asked for, or its `rate` and `epochs`."""
+        is_plain = self.preset is None and self.method == "flat" and self.divergence == FLATConfig.divergence
+        args = self.replaced(preset="auto") if is_plain and prefers_auto else self
+        if method_of(args).stops_by_itself:
+            return args
+        defaults = {"learning_rate": rate, "num_train_epochs": epochs}
+        return args.replaced(**{name: value for name, value in defaults.items() if args.left_open(name)})
+
+    def _check_method(self) -> None:
         """Refuse an unknown method, or settings that it cannot work with."""
         if self.method in ("task_vector", "whp"):
             raise InputError(
@@ -128,24 +150,18 @@ class FLATConfig(DPOConfig):
             raise InputError("`beta` must be above 0, and `retain_weight` 0 or more.")
 
 
-def method_name(args: DPOConfig) -> str:
-    """The method that `args` asks for. A plain `DPOConfig` means FLAT."""
-    return getattr(args, "method", FLATConfig.method)
-
-
 def method_settings(args: DPOConfig) -> dict[str, Any]:
     """The fields of `args` that its method's loss reads."""
-    if (recipe := Settings.of(args)).in_use:
-        return {"preset": getattr(args, "preset", None) or "paper", **recipe.applied()}
-    return {name: getattr(args, name, getattr(FLATConfig, name)) for name in METHODS[method_name(args)].settings}
+    return method_of(args).applied_settings(args, FLATConfig)
 
 
 def describe(args: DPOConfig) -> str:
     """The method and its preset, for a person."""
     if getattr(args, "preset", None) == "auto":
         return "FLAT's auto preset, which sets its own pace and stops by itself (--preset paper gives the paper's loss)"
-    name = method_name(args)
-    return METHODS[name].title + (f" ({method_settings(args).get('divergence', 'own terms')})" * (name == "flat"))
+    if method_name(args) == "flat":
+        return f"FLAT ({method_settings(args).get('divergence', 'own terms')})"
+    return method_of(args).title
 
 
 def ignored_settings(args: DPOConfig) -> list[str]:
@@ -158,3 +174,38 @@ def ignored_settings(args: DPOConfig) -> list[str]:
         if (f.name not in applied or f.name == "label_smoothing_factor")
         and getattr(args, f.name) != (f.default if f.default_factory is MISSING else f.default_factory())
     ]
+
+
+def with_lora_targets(model_args: ModelConfig, args: DPOConfig) -> ModelConfig:
+    """`model_args`, with an adapter on the modules that the method needs, unless the user named some."""
+    targets = method_of(args).lora_targets
+    if not targets or model_args.lora_target_modules or model_args.lora_target_parameters:
+        return model_args
+    return replace(model_args, lora_target_modules=list(targets))
+
+
+# A trainer shares its `args` with the caller, as in TRL, so these two change it in place.
+
+
+def fit_to_model(args: DPOConfig, model: PreTrainedModel) -> None:
+    """Fill in the settings that depend on the model, and those that FLAT's batches rule out."""
+    args.accelerator_config.dispatch_batches = False  # slicing a batch would part chosen from rejected
+    args.accelerator_config.even_batches = True  # or a process without a last batch would leave the others waiting
+    args.logging_nan_inf_filter = False  # it waits for the device, and such a loss has stopped the run already
+    if args.pad_to_multiple_of == "auto":  # still so only where cuDNN's attention keeps a graph for each shape
+        args.pad_to_multiple_of = 128 if model.config.get_text_config()._attn_implementation == "sdpa" else None
+    if args.use_liger_kernel:  # this kernel replaces the forward pass
+        args.liger_kernel_config = {**(args.liger_kernel_config or {}), "fused_linear_cross_entropy": False}
+    if "image" in model.input_modalities and args.ddp_find_unused_parameters is None:
+        # Text leaves a vision tower without gradients, and DDP would wait for them.
+        args.ddp_find_unused_parameters = not (args.activation_checkpointing_kwargs or {}).get("use_reentrant")
+
+
+def fill_in_derived(args: DPOConfig, model: PreTrainedModel, steps_per_epoch: int) -> None:
+    """Fill in the settings that the method works out for itself."""
+    _set(args, method_of(args).derived_settings(args, model, steps_per_epoch))
+
+
+def _set(args: DPOConfig, values: dict[str, Any]) -> None:
+    for name, value in values.items():
+        setattr(args, name, value)

@@ -3,13 +3,22 @@
 Messages name rows by number and never quote them: consoles get copied to trackers and bug reports.
 """
 
+import math
 from collections.abc import Sequence
 
 _ROWS_LISTED = 20
 
 
 class InputError(ValueError):
-    """The data or the settings are wrong. The message holds the cause and the cure."""
+    """The data or the settings are wrong. The message holds the cause and what to do."""
+
+
+class UnfinishedWarning(UserWarning):
+    """A run ended with rows still to forget."""
+
+
+class ReplacesModelWarning(UserWarning):
+    """Saving will replace a model that is already there."""
 
 
 def name_rows(source: str, rows: Sequence[int]) -> str:
@@ -18,3 +27,11 @@ def name_rows(source: str, rows: Sequence[int]) -> str:
     if len(rows) > _ROWS_LISTED:
         listed += f" and {len(rows) - _ROWS_LISTED} more"
     return f"{source}, {'row' if len(rows) == 1 else 'rows'} {listed} (counted from 0)"
+
+
+def check_positive(**settings: float | None) -> None:
+    """Refuse a count or a rate that is given and is not a finite number above 0."""
+    for name, value in settings.items():
+        if value is not None and not 0 < value < math.inf:
+            hint = "Give 1 or more" if isinstance(value, int) else "Give a larger number"
+            raise InputError(f"`{name}` is {value}, and must be above 0. {hint}, or leave it out.")

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from accelerate.utils import is_peft_model
 from torch import Tensor
-from transformers import LogitsProcessorList
+from transformers import LogitsProcessorList, PreTrainedModel
 from transformers.modeling_outputs import CausalLMOutput
 
 from .errors import InputError
@@ -16,12 +16,13 @@ _LEAST = 1e-10  # in place of a probability that the subtraction takes below 0
 
 
 @torch.no_grad()
-def subtract_task_vector(original: Any, reinforced: Any, alpha: float = 1.0) -> Any:
+def subtract_task_vector(original: PreTrainedModel, reinforced: PreTrainedModel, alpha: float = 1.0) -> Any:
     """Set the weights of `original` to `original - alpha * (reinforced - original)`, and return it.
 
     The method is that of Ilharco et al. (2023). Merge any adapter first.
     """
-    ours, theirs = dict(original.named_parameters()), dict(reinforced.named_parameters())
+    ours = dict(original.named_parameters())
+    theirs = dict(reinforced.named_parameters())
     same = {name: weight.shape for name, weight in ours.items()} == {name: w.shape for name, w in theirs.items()}
     if is_peft_model(reinforced) or not same or not all(weight.is_floating_point() for weight in ours.values()):
         raise InputError("A task vector needs two unquantized models of one architecture. Merge any adapter first.")
@@ -37,10 +38,13 @@ class WhoIsHarryPotter(torch.nn.Module):
     decoding, for measuring with `flat_trl.evaluation`, and whoever has the original model has everything.
     """
 
-    def __init__(self, original: Any, reinforced: Any, alpha: float = 1.0) -> None:
+    def __init__(self, original: PreTrainedModel, reinforced: PreTrainedModel, alpha: float = 1.0) -> None:
         super().__init__()
-        self.original, self.reinforced, self.alpha = original, reinforced, alpha
-        self.config, self.generation_config = original.config, original.generation_config
+        self.original = original
+        self.reinforced = reinforced
+        self.alpha = alpha
+        self.config = original.config
+        self.generation_config = original.generation_config
         self.eval()
 
     @property

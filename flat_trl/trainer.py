@@ -1,9 +1,11 @@
 """`FLATTrainer`: `DPOTrainer`'s interface with FLAT's loss."""
 
 import logging
+import math
 import os
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -25,31 +27,35 @@ from transformers.trainer_utils import EvalLoopOutput, TrainOutput, rotate_check
 from trl import DPOConfig
 from trl.models import get_act_offloading_ctx_manager
 
-from . import checks, models
+from . import checks
 from ._trl import DataCollatorForPreference
-from .config import FLATConfig, method_name, method_settings
+from .config import FLATConfig, fill_in_derived, fit_to_model, method_settings
 from .data.batches import COUNTED, FIRST_POSITION, count_rows, read_batch
-from .data.encoding import Encoder
 from .data.lengths import Limits
 from .data.preference import TOKEN_COLUMNS, prepare_dataset, with_placeholder
-from .methods import METHODS
-from .probes.runner import Runner
+from .data.shards import Shard
+from .data.tokenization import Encoder
+from .inference.runner import Runner
+from .methods import method_of
+from .methods.auto.early_stopping import Progress
+from .methods.base import RunContext, RunData
+from .models import preparing
+from .models.context import position_limit
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
-from .recipe import run as recipes
-from .recipe.optimizer import ScalarAdam
-from .recipe.settings import Settings
-from .recipe.stopping import Progress
 from .scoring import Scorer
 from .training import checkpoints, reference
 from .training.log import Totals, row_values
 from .training.objective import Objective
 from .training.retain import RetainRows
-from .training.splitting import Share, stream_loader
+from .training.streams import stream_loader
 
 logger = logging.getLogger(__name__)
 
 Rows: TypeAlias = Dataset | IterableDataset
+
+_MAX_RETAIN_ROWS = 2000  # for a method that reads all rows before training
+_MAX_HOLDOUT_ROWS = 200
 
 
 class FLATTrainer(PublishingTrainer):
@@ -98,27 +104,25 @@ class FLATTrainer(PublishingTrainer):
         name = model if isinstance(model, str | os.PathLike) else None
         if args is None:
             args = FLATConfig(f"{Path(name or model.config.name_or_path).name or 'model'}-FLAT")  # type: ignore[union-attr]
-        self._method = method = METHODS[method_name(args)]
+        self._method = method = method_of(args)
         compares = method.needs_reference or method.needs_kl
-        recipe = Settings.of(args)
-        retains = method.needs_retain or (recipe.anchor_weight > 0 and retain_dataset is not None)
         unused = {
             "ref_model": None if compares else ref_model,
-            "retain_dataset": None if retains else retain_dataset,
-            "holdout_dataset": None if recipe.needs_level else holdout_dataset,
+            "retain_dataset": None if method.uses_retain else retain_dataset,
+            "holdout_dataset": None if method.takes_holdout else holdout_dataset,
             "model_init_kwargs": None if name else getattr(args, "model_init_kwargs", None),
         }
         checks.check_settings(args, [key for key, value in unused.items() if value is not None])
         checks.check_data(args, train_dataset, retain_dataset)
 
         set_seed(args.seed)  # before a new adapter draws its weights
-        loaded = models.load_model(model, args, quantization_config)
+        loaded = preparing.load_model(model, args, quantization_config)
         if processing_class is None:
             revision = (args.model_init_kwargs or {}).get("revision") if name else None
-            processing_class = models.load_processing_class(loaded, args.trust_remote_code, revision)
+            processing_class = preparing.load_processing_class(loaded, args.trust_remote_code, revision)
         self._encoder = Encoder(processing_class)
-        models.set_pad_token(loaded, self._encoder.tokenizer, args.pad_token)
-        _settle(args, loaded)
+        preparing.set_pad_token(loaded, self._encoder.tokenizer, args.pad_token)
+        fit_to_model(args, loaded)
 
         own_collator = DataCollatorForPreference(
             self._encoder.tokenizer.pad_token_id, args.max_length, args.truncation_mode, args.pad_to_multiple_of
@@ -127,7 +131,7 @@ class FLATTrainer(PublishingTrainer):
         self._limits = Limits(
             getattr(data_collator, "max_length", args.max_length),
             getattr(data_collator, "truncation_mode", None) or args.truncation_mode,
-            models.context_limit(loaded.config),
+            position_limit(loaded.config),
         )
         self._num_proc = args.dataset_num_proc
         train_dataset = self._prepare(train_dataset, "train_dataset")
@@ -136,29 +140,30 @@ class FLATTrainer(PublishingTrainer):
             eval_dataset = {key: self._prepare(rows, f"eval_dataset[{key!r}]") for key, rows in eval_dataset.items()}
         elif eval_dataset is not None:
             eval_dataset = self._prepare(eval_dataset, "eval_dataset")
-        retain = RetainRows(retain_dataset, self._prepare, own_collator, args.seed) if retains else None
-        holdout = None
-        if recipe.needs_level and holdout_dataset is not None:
+        retain = holdout = None
+        if method.uses_retain and retain_dataset is not None:
+            retain = RetainRows(retain_dataset, self._prepare, own_collator, args.seed)
+        if method.takes_holdout and holdout_dataset is not None:
             holdout = RetainRows(holdout_dataset, self._prepare, own_collator, args.seed, "holdout_dataset")
 
         # PEFT changes the model in place, so this waits until the data is known to be good.
-        loaded = models.ready_adapter(loaded, peft_config, args)
+        loaded = preparing.ready_adapter(loaded, peft_config, args)
         if args.disable_dropout:
-            models.disable_dropout(loaded)
+            preparing.disable_dropout(loaded)
         loaded.add_model_tags(TAGS)
-        router_weight = models.router_loss_weight(loaded.config, args.router_aux_loss_coef)
+        router_weight = preparing.router_loss_weight(loaded.config, args.router_aux_loss_coef)
         whole_logits = args.torch_compile or method.needs_kl
         scorer = Scorer(loaded, args.pad_to_multiple_of, router_weight != 0, whole_logits=whole_logits)
         logger.info("Scoring path: %s.", scorer.support)
-        self._objective = Objective(method, method_settings(args), scorer, router_weight, self._limits.longest)
-        self._objective.retain = retain if method.needs_retain else None
 
         self.ref_model = None
         streams = any(isinstance(rows, IterableDataset) for rows in _all_sets(train_dataset, eval_dataset))
         if compares and ref_model is not None and ref_model is not loaded:
-            self.ref_model = models.load_model(ref_model, args)
-        elif compares and (method.needs_kl or streams) and not reference.adapter_is_blank(loaded):
-            self.ref_model = models.load_model(model, args, quantization_config) if name else reference.copy_of(loaded)
+            self.ref_model = preparing.load_model(ref_model, args)
+        elif compares and (method.needs_kl or streams) and not preparing.adapter_is_blank(loaded):
+            self.ref_model = (
+                preparing.load_model(model, args, quantization_config) if name else reference.copy_of(loaded)
+            )
 
         super().__init__(
             model=loaded,
@@ -172,60 +177,78 @@ class FLATTrainer(PublishingTrainer):
             optimizers=optimizers,
         )
         checks.check_devices(args, self.accelerator)
-        if compares:
-            self._objective.reference = reference.Reference(loaded, scorer, self.ref_model, self.accelerator)
         self._signature_columns = list(TOKEN_COLUMNS)  # what `remove_unused_columns` keeps
         offload = args.activation_offloading and args.device.type != "cpu"  # on a CPU they are there already
         self._offloading = get_act_offloading_ctx_manager(self.model) if offload else nullcontext()
-        self._train_totals, self._eval_totals = Totals(), Totals()
+        self._train_totals = Totals()
+        self._eval_totals = Totals()
         self._tokens_seen = self._eval_batches = 0
         self._starting = False
-        self._recipe = None
-        if recipe.in_use:
-            rows_per_step = self._share(args.train_batch_size).width * args.gradient_accumulation_steps
-            recipes.settle(args, loaded, len(train_dataset), rows_per_step)
-            sets = recipes.Sets(train_dataset, self._collate, retain, holdout)
-            self._recipe = recipes.Recipe(args, loaded, self._encoder, sets, rows_per_step, self._runner)
-            self._objective.guide = self._recipe.guide
-            self.add_callback(self._recipe.stopper)
+
+        rows_per_step = self._shard(args.train_batch_size).width * args.gradient_accumulation_steps
+        if isinstance(train_dataset, Dataset):
+            fill_in_derived(args, loaded, math.ceil(len(train_dataset) / rows_per_step))
+        data = partial(self._read_all_rows, retain, holdout)
+        context = RunContext(args, loaded, self._encoder, rows_per_step, data, self._runner)
+        self._run = method.start(context, method_settings(args))
+        for callback in self._run.callbacks:
+            self.add_callback(callback)
+        self._objective = Objective(
+            method,
+            self._run,
+            scorer,
+            router_weight,
+            self._limits.longest,
+            retain if method.needs_retain else None,
+            reference.Reference(loaded, scorer, self.ref_model, self.accelerator) if compares else None,
+        )
 
     @property
     def progress(self) -> Progress | None:
         """With `auto_stop`, where the run stands and why it ended."""
-        return self._recipe.stopper.progress if self._recipe and self._recipe.guide.settings.auto_stop else None
+        return self._run.progress
+
+    def _read_all_rows(self, retain: RetainRows | None, holdout: RetainRows | None) -> RunData:
+        rows = self.train_dataset.to_list()
+        return RunData(
+            rows,
+            [read_batch(self._collate([row]))[0] for row in rows],
+            retain.sample(_MAX_RETAIN_ROWS) if retain else [],
+            holdout.sample(_MAX_HOLDOUT_ROWS) if holdout else [],
+        )
 
     def _runner(self) -> Runner:
-        models = self.model, self.model_wrapped
-        share, args = self._share(self._train_batch_size), self.args
-        return Runner(*models, self._objective.scorer, self._encoder.tokenizer, share, args.device)
+        shard = self._shard(self._train_batch_size)
+        tokenizer = self._encoder.tokenizer
+        return Runner(self.model, self.model_wrapped, self._objective.scorer, tokenizer, shard, self.args.device)
 
-    def _prepare(self, dataset: Rows, source: str) -> Rows:
+    def _prepare(self, dataset: Rows, source: str, answer_name: str = "rejected") -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)
-        return prepare_dataset(dataset, source, self._encoder, self._limits, self._num_proc)
+        return prepare_dataset(dataset, source, self._encoder, self._limits, self._num_proc, answer_name)
 
-    def _share(self, batch_size: int) -> Share:
+    def _shard(self, batch_size: int) -> Shard:
         together = self.get_tp_size()  # processes that split the model, and see the same rows
         processes = self.accelerator.num_processes // together
         rows = batch_size // processes if self.accelerator.split_batches else batch_size
-        return Share(rows, self.accelerator.process_index // together, processes)
+        return Shard(rows, self.accelerator.process_index // together, processes)
 
     # Training
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
-        if recipes.keeps_direction(self.args):  # one that the user passed in stays
-            self.optimizer_cls_and_kwargs = ScalarAdam, {"lr": self.args.learning_rate}
+        if self._run.optimizer is not None:  # one that the user passed in stays
+            self.optimizer_cls_and_kwargs = self._run.optimizer, {"lr": self.args.learning_rate}
         return super().create_optimizer(*args, **kwargs)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
-        if not (self._recipe and self._recipe.migrated):
+        if self._run.restores_optimizer:
             super()._load_optimizer_and_scheduler(checkpoint)
 
     def get_train_dataloader(self) -> DataLoader[Any]:
-        share = self._share(self._train_batch_size)
-        if isinstance(self.train_dataset, IterableDataset) and share.processes > 1:
+        shard = self._shard(self._train_batch_size)
+        if isinstance(self.train_dataset, IterableDataset) and shard.processes > 1:
             stream = self.train_dataset
             stream = stream.select_columns(TOKEN_COLUMNS) if self.args.remove_unused_columns else stream
-            return stream_loader(stream, self.data_collator, share, self.args)
+            return stream_loader(stream, self.data_collator, shard, self.args)
         return super().get_train_dataloader()
 
     def get_batch_samples(
@@ -235,15 +258,15 @@ class FLATTrainer(PublishingTrainer):
         if self._starting:  # only now is the model on its device and in its wrappers
             self._starting = False
             self._store_reference_values()
-            if self._recipe:
-                self._recipe.begin(self.model, self.state.global_step)
+            self._run.prepare(self.model, self.state.global_step)
         batches, _ = super().get_batch_samples(epoch_iterator, num_batches, device)
-        share, loading = self._share(self._train_batch_size), self.accelerator.gradient_state
+        shard = self._shard(self._train_batch_size)
+        loading = self.accelerator.gradient_state
         for number, batch in enumerate(batches, self.state.global_step * self.args.gradient_accumulation_steps):
-            batch[FIRST_POSITION] = share.first(number)
+            batch[FIRST_POSITION] = shard.first(number)
             batch.setdefault(COUNTED, count_rows(batch))
         if batches and loading.end_of_dataloader and loading.remainder > 0:
-            batches[-1][COUNTED] = share.counted(loading.remainder)
+            batches[-1][COUNTED] = shard.counted(loading.remainder)
         rows = torch.tensor(sum(batch[COUNTED] for batch in batches), dtype=torch.float32, device=device)
         return batches, self.accelerator.reduce(rows, "mean")
 
@@ -255,7 +278,7 @@ class FLATTrainer(PublishingTrainer):
             self._objective.compared(self._prepare_inputs(self._collate(rows)))
             for dataset in sets
             if isinstance(dataset, Dataset)
-            for rows in self._share(self._train_batch_size).batches(dataset)
+            for rows in self._shard(self._train_batch_size).batches(dataset)
         )
         probe = read_batch(self._collate([next(iter(self.train_dataset))]))[0][-1]
         self._objective.reference.begin(self.model_wrapped, batches, probe, self.args.device)
@@ -302,11 +325,11 @@ class FLATTrainer(PublishingTrainer):
         Raises `FloatingPointError` if the loss or a weight stops being finite.
         """
         checkpoint = checkpoints.to_resume(resume_from_checkpoint, self.args.output_dir)
-        for part in (self._objective.reference, self._recipe):
+        for part in (self._objective.reference, self._run):
             if checkpoint and part:
                 part.resume(checkpoint)
         self._starting = True
-        with self._recipe.training(self.model) if self._recipe else nullcontext():
+        with self._run.training(self.model):
             output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
         checks.check_weights(self.model, self.state.global_step)
         return output
@@ -318,11 +341,12 @@ class FLATTrainer(PublishingTrainer):
         if self.args.should_save:
             folder.parent.mkdir(parents=True, exist_ok=True)
             checkpoints.marker(folder).touch()
-            for part in (self._objective.reference, self._recipe):
+            for part in (self._objective.reference, self._run):
                 if part:
                     part.save(folder)
         self.accelerator.wait_for_everyone()
-        limit, self.args.save_total_limit = self.args.save_total_limit, None
+        limit = self.args.save_total_limit
+        self.args.save_total_limit = None
         try:
             super()._save_checkpoint(model, trial)
         finally:
@@ -338,7 +362,7 @@ class FLATTrainer(PublishingTrainer):
             if means:
                 del means["loss"]
                 tokens = self.accelerator.reduce(torch.tensor(self._tokens_seen, device=self.args.device))
-                logs.update(means, num_tokens=int(tokens), **(self._recipe.logs() if self._recipe else {}))
+                logs.update(means, num_tokens=int(tokens), **self._run.logs())
         super().log(logs, start_time)
 
     # Evaluation
@@ -358,7 +382,7 @@ class FLATTrainer(PublishingTrainer):
         prediction_loss_only: bool,
         ignore_keys: list[str] | None = None,
     ) -> tuple[Any, Tensor | None, Tensor | None]:
-        first = self._share(self.args.eval_batch_size).first(self._eval_batches)
+        first = self._shard(self.args.eval_batch_size).first(self._eval_batches)
         inputs = {**self._prepare_inputs(inputs), FIRST_POSITION: first}
         self._eval_batches += 1
         with torch.no_grad(), self.compute_loss_context_manager():
@@ -375,7 +399,8 @@ class FLATTrainer(PublishingTrainer):
         ignore_keys: list[str] | None = None,
         metric_key_prefix: str = "eval",
     ) -> EvalLoopOutput:
-        self._eval_totals, self._eval_batches = Totals(), 0
+        self._eval_totals = Totals()
+        self._eval_batches = 0
         self.gather_function = self._gather_pairs
         output = super().evaluation_loop(dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix)
         output.metrics.update({f"{metric_key_prefix}_{name}": v for name, v in self._eval_totals.pop().items()})
@@ -391,17 +416,3 @@ class FLATTrainer(PublishingTrainer):
 def _all_sets(train_dataset: Rows, eval_dataset: Rows | dict[str, Rows] | None) -> list[Rows]:
     others = eval_dataset.values() if isinstance(eval_dataset, dict) else [eval_dataset]
     return [train_dataset, *(rows for rows in others if rows is not None)]
-
-
-def _settle(args: DPOConfig, model: Any) -> None:
-    """Fill in the settings that depend on the model, and those that FLAT's batches rule out."""
-    args.accelerator_config.dispatch_batches = False  # slicing a batch would part chosen from rejected
-    args.accelerator_config.even_batches = True  # or a process without a last batch would leave the others waiting
-    args.logging_nan_inf_filter = False  # it waits for the device, and such a loss has stopped the run already
-    if args.pad_to_multiple_of == "auto":  # still so only where cuDNN's attention keeps a graph for each shape
-        args.pad_to_multiple_of = 128 if model.config.get_text_config()._attn_implementation == "sdpa" else None
-    if args.use_liger_kernel:  # this kernel replaces the forward pass
-        args.liger_kernel_config = {**(args.liger_kernel_config or {}), "fused_linear_cross_entropy": False}
-    if "image" in model.input_modalities and args.ddp_find_unused_parameters is None:
-        # Text leaves a vision tower without gradients, and DDP would wait for them.
-        args.ddp_find_unused_parameters = not (args.activation_checkpointing_kwargs or {}).get("use_reentrant")

@@ -11,7 +11,7 @@ from accelerate.state import AcceleratorState
 from datasets import Dataset
 from peft import LoraConfig
 
-from flat_trl.devices import whole_models
+from flat_trl.models.devices import sharding_disabled
 from flat_trl.unlearning import unlearn
 
 ROWS = [{**row, "prompt": f"{n}. {row['prompt']}"} for n, row in enumerate(tiny.ROWS * 2)]
@@ -40,7 +40,7 @@ RESUMED = ["lora", "npo_rt", "auto"]
 def build(folder, batch, accumulation=1, lora=False, kind="llama", stream=False, rows=10, **settings):
     dataset = Dataset.from_list(ROWS[:rows])
     split = {"per_device_train_batch_size": batch, "gradient_accumulation_steps": accumulation}
-    with whole_models():  # so that it has the same weights under ZeRO-3
+    with sharding_disabled():  # so that it has the same weights under ZeRO-3
         net = tiny.model(kind)
     return tiny.trainer(
         folder,

@@ -8,13 +8,13 @@ import taught
 import tiny
 import torch
 from peft import LoraConfig, get_peft_model
-from test_compare import SCRIPT, Page
+from samples import SCRIPT, Page
 from transformers import AutoModelForCausalLM
 
 from flat_trl.auditing import audit
-from flat_trl.auditing.attacks import quantize
 from flat_trl.auditing.findings import Findings
 from flat_trl.auditing.matching import Attempt, everyday_words, judge
+from flat_trl.auditing.tampering import quantize
 from flat_trl.cli import main
 
 
@@ -127,7 +127,7 @@ def test_an_adapter_own_rewordings_and_markup_from_python(folder, tmp_path):
     ],
 )
 def test_mistakes_come_before_any_weights(run, monkeypatch, tmp_path, flags, message):
-    monkeypatch.setattr("flat_trl.evaluation.loading.Checkpoint.load", lambda *a, **k: pytest.fail("loaded"))
+    monkeypatch.setattr("flat_trl.models.loading.Checkpoint.load", lambda *a, **k: pytest.fail("loaded"))
     with pytest.raises(SystemExit, match=message):
         run("retrained", *flags.split())
     assert not list(Path(tmp_path).iterdir())
@@ -163,6 +163,13 @@ def test_the_tolerance_is_a_share_of_the_rows_that_the_original_knew():
     assert [verdict(100, 10), verdict(100, 11), verdict(5, 1)] == ["pass", "fail", "fail"]
     low, high = list(range(20)), list(range(20, 40))
     assert [Findings([0], [yes], scores=pair).verdict for pair in ((low, high), (low, low))] == ["fail", "pass"]
+
+
+def test_the_allowance_is_a_share_of_the_rows_that_a_check_could_test():
+    yes, untestable = Attempt("", "", 1, True), Attempt("", "", None, False)
+    found = Findings(range(40), [yes] * 40, attempts={"relearned": [yes] * 4 + [untestable] * 36})
+    assert found.verdict == "fail"
+    assert found.as_json()["checks"]["relearned"] == {"tested": 4, "came_back": [0, 1, 2, 3], "passed": False}
 
 
 @pytest.mark.parametrize("bits", [4, 8])

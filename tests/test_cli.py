@@ -1,28 +1,55 @@
 """The `flat-trl` command itself, and the reading of options that its commands share."""
 
 import errno
+import re
 import subprocess
 import sys
 import warnings
 
 import pytest
+import yaml
 
 from flat_trl import cli
+from flat_trl.evaluation.tasks import TASKS
+from flat_trl.methods.auto.settings import PRESETS
+
+PAGES = [["unlearn"], ["audit"], *([command, task] for command in ("evaluate", "compare") for task in TASKS)]
 
 
-@pytest.mark.parametrize("words", [["--help"], [], ["--version"], ["push", "--help"]])
-def test_help_imports_nothing_heavy(words):
+@pytest.mark.parametrize("words", [["--help"], [], ["--version"], ["push", "--help"], *([*p, "--help"] for p in PAGES)])
+def test_help_is_short_and_imports_nothing_heavy(words):
     done = subprocess.run([sys.executable, "-Ximporttime", "-m", "flat_trl", *words], capture_output=True, text=True)
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert done.returncode == 0 and "flat-trl" in done.stdout and "flat_trl.cli" in imported
     assert not imported & {"torch", "transformers", "trl", "datasets", "numpy"}
+    lines = done.stdout.splitlines()
+    assert len(lines) <= 80 and max(map(len, lines)) <= 100
 
 
-def test_unlearns_help_lists_the_flags_of_every_group(capsys):
+@pytest.mark.parametrize("words", PAGES, ids=" ".join)
+def test_a_help_page_names_real_flags_with_their_true_defaults(words, monkeypatch, capsys):
+    page = cli.help_page(words)
     with pytest.raises(SystemExit, match="0"):
-        cli.main(["unlearn", "--help"])
-    listed = capsys.readouterr().out
-    assert all(f"--{name} " in listed for name in ("forget", "sheet", "template_style", "divergence", "lora_r"))
+        cli.main([*words, "--help-all"])
+    flags = re.compile(r"--\w+")
+    assert set(flags.findall(page)) <= set(flags.findall(capsys.readouterr().out))
+
+    parsed = []
+    monkeypatch.setattr("flat_trl.commands.unlearn.Unlearning", lambda *groups: parsed.extend(groups) or sys.exit(0))
+    monkeypatch.setattr("flat_trl.commands.audit.Audit", lambda *groups: parsed.extend(groups) or sys.exit(0))
+    monkeypatch.setattr("flat_trl.commands.evaluate.evaluate", lambda _, *groups: parsed.extend(groups) or sys.exit(0))
+    monkeypatch.setattr(
+        "flat_trl.commands.compare.Comparison", lambda plan: parsed.extend(vars(plan).values()) or sys.exit(0)
+    )
+    required = {"unlearn": "--forget f --output_dir o", "audit": "--forget f --original o"}.get(words[0], "")
+    with pytest.raises(SystemExit, match="0"):
+        cli.main([*words, "--model_name_or_path", "m", "--use_cpu", *required.split()])
+    values = {name: value for group in parsed for name, value in getattr(group, "__dict__", {}).items()}
+    values["drift_budget"] = PRESETS["auto"].drift_budget
+    stated = re.findall(r"(?ms)^  --(\w+)(?:(?!^  --).)*?\(default: (.*?)\)", page)
+    assert stated and {name: yaml.safe_load(text) for name, text in stated} == {
+        name: values[name] for name, _ in stated
+    }
 
 
 @pytest.mark.parametrize("words", [["forget"], ["unlearn", "--learning_rate", "fast"], ["push"]])

@@ -4,26 +4,27 @@ import json
 import random
 import runpy
 import sys
-from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
 import tiny
 import torch
 import yaml
+from samples import SCRIPT, Page
 from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
+from flat_trl.comparison import run
+from flat_trl.comparison.options import parse
+from flat_trl.comparison.search import Goal
 from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
-from flat_trl.evaluation.inference import greedy_tokens, score_tokens
-from flat_trl.experiments.comparison import run
-from flat_trl.experiments.comparison.options import parse
-from flat_trl.experiments.comparison.search import Goal
+from flat_trl.inference.generation import greedy_tokens
+from flat_trl.inference.likelihoods import score_tokens
+from flat_trl.methods import METHODS
 from flat_trl.reinforced import WhoIsHarryPotter, subtract_task_vector
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SCRIPT = "<script>alert(1)</script><img src=x onerror=alert(2)>"
 
 
 def nudged(kind="llama"):
@@ -63,19 +64,6 @@ def test_the_distance_counts_both_kinds_of_miss():
     goal = Goal({"forget": 0.9, "utility": 0.9}, {"forget": 0.1, "utility": 0.8})
     assert goal.distance({"forget": 0.3, "utility": 0.4}) == pytest.approx(0.2 / 0.8 + 0.5)
     assert goal.distance({"forget": 0.0, "utility": 0.9}) == pytest.approx(0.1 / 0.8)
-
-
-class Page(HTMLParser):
-    def __init__(self, path):
-        super().__init__()
-        self.tags, self.text = [], ""
-        self.feed(path.read_text(encoding="utf-8"))
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.append((tag, dict(attributes)))
-
-    def handle_data(self, data):
-        self.text += data
 
 
 @pytest.fixture
@@ -208,7 +196,9 @@ def test_the_muse_example(tmp_path, flags, monkeypatch, public_data):
 def test_every_recipe_parses(recipe):
     task = recipe.stem.removeprefix("compare_").split("_")[0]
     plan = parse([task, "--config", str(recipe), "--use_cpu"])
-    assert len(plan.entries) >= len(yaml.safe_load(recipe.read_text())["methods"])
+    listed = yaml.safe_load(recipe.read_text())["methods"]
+    expected = {*listed, *(METHODS.keys() - {"reinforce"} | {"task_vector", "whp"} if "all" in listed else ())}
+    assert {entry.name for entry in plan.entries} == expected - {"all"}
 
 
 @pytest.mark.parametrize(

@@ -9,17 +9,13 @@ import tiny
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from test_inference import plain_greedy
-from test_muse import train
+from samples import TEXT
+from tiny import plain_greedy, train
 
 from flat_trl.errors import InputError
 from flat_trl.evaluation import copyright
 from flat_trl.evaluation.copyright.benchmark import Benchmark
 
-TEXT = (
-    "Mira Holt wrote the book in Oslo. She is a pilot and a writer.\n\nName the prize that the writer won last year. "
-    "That is not something that I know about. Who is she?"
-)
 TOKENIZER = tiny.tokenizer()
 
 

@@ -13,9 +13,9 @@ from transformers import AutoConfig, AutoModelForImageTextToText, CLIPImageProce
 from trl import DPOConfig, DPOTrainer
 from trl.trainer.dpo_trainer import DataCollatorForPreference
 
-from flat_trl.data.encoding import Encoder
 from flat_trl.data.lengths import Limits
 from flat_trl.data.preference import STREAM_PREVIEW, TOKEN_COLUMNS
+from flat_trl.data.tokenization import Encoder
 from flat_trl.errors import InputError
 
 TOOLS = [{"type": "function", "function": {"name": "look_up", "description": "Find a writer."}}]

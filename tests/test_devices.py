@@ -19,7 +19,11 @@ from safetensors.torch import load_file
 from flat_trl.errors import InputError
 
 CONFIGS = Path(__file__).parents[1] / "examples" / "accelerate"
-SHARED = ["ddp", "fsdp", *["zero3"] * bool(find_spec("deepspeed"))]
+SHARED = [
+    "ddp",
+    "fsdp",
+    pytest.param("zero3", marks=pytest.mark.skipif(not find_spec("deepspeed"), reason="needs deepspeed")),
+]
 
 
 def saved(folder):
@@ -49,7 +53,7 @@ def runs(tmp_path_factory):
     tiny.saved_model(root / "base", chat_template=None)
     (root / "forget.jsonl").write_text("\n".join(map(json.dumps, worker.ROWS)))
     launch("ddp", root, "ddp", "fsdp")
-    if "zero3" in SHARED:
+    if find_spec("deepspeed"):
         launch("zero3", root, "zero3")
     for name, case in worker.CASES.items():
         for mode, split in (("one", (8, 1)), ("accumulated", (2, 4))):

@@ -14,15 +14,14 @@ import tiny
 import torch
 from accelerate import PartialState
 from peft import LoraConfig, get_peft_model
-from test_copyright import TEXT
-from test_muse import parts, write_folder
+from samples import TEXT, parts, write_folder
 from transformers import AutoModelForCausalLM
 
 from flat_trl import cli
-from flat_trl.evaluation import copyright, inference
-from flat_trl.evaluation.loading import Checkpoint
-from flat_trl.evaluation.table import table
+from flat_trl.evaluation import copyright
 from flat_trl.evaluation.tofu.benchmark import SAMPLE
+from flat_trl.inference import generation
+from flat_trl.models.loading import Checkpoint
 from flat_trl.scoring import Scorer
 
 QUIZ = [
@@ -97,7 +96,8 @@ def test_an_adapter_measures_as_its_merged_model(files, tmp_path, capsys, task, 
     own, merged = (numbers(summary | {"mia_reference": None}) for summary in results.values())
     assert own == pytest.approx(merged, rel=1e-4)
     shown = capsys.readouterr().out
-    assert table(results) in shown and "Oslo" not in shown + json.dumps(saved)
+    assert [comparison, f"{same:.3f}", f"{same:.3f}"] in map(str.split, shown.splitlines())
+    assert "Oslo" not in shown + json.dumps(saved)
 
     again = run(f"{line} --retrained_logs {tmp_path}/a/_logs/retrained.json", files, tmp_path / "b")
     assert again["results"] == results
@@ -110,8 +110,15 @@ def test_an_adapter_measures_as_its_merged_model(files, tmp_path, capsys, task, 
 
 @pytest.mark.parametrize("task", ["tofu", "muse"])
 def test_a_reference_model_adds_its_attack(files, tmp_path, task):
-    results = run(f"{TASKS[task]} --reference_model_name_or_path {{merged}}", files, tmp_path)["results"]
-    assert list(results) == ["model"] and 0 <= results["model"]["mia_reference"] <= 1
+    def auc(name, model, reference):
+        line = f"{TASKS[task]} --tokenizer_name_or_path {{model}} --model_name_or_path {model}"
+        results = run(f"{line} --reference_model_name_or_path {reference}", files, tmp_path / name)["results"]
+        assert list(results) == ["model"]
+        return results["model"]["mia_reference"]
+
+    # The score is the difference of the two models' losses, so swapping them turns the ranking round.
+    forward, backward = auc("a", "{model}", "{merged}"), auc("b", "{merged}", "{model}")
+    assert forward != 0.5 and forward + backward == pytest.approx(1)
 
 
 def test_zero_shot_accuracy_is_that_of_the_likeliest_choice(files):
@@ -138,13 +145,13 @@ def test_the_papers_nine_tasks_are_tasks_of_the_harness():
     ("line", "message"),
     [
         ("{m} --retrained_model_name_or_path {root}/none", "none is not a folder"),
-        ("{m} --retrained_model_name_or_path {muse}", "muse holds no weights"),
+        ("{m} --retrained_model_name_or_path {muse}", "muse has no config.json and holds no weights"),
         ("{m} --model_name_or_path {merged}", "has no tokenizer. Give one as --tokenizer_name_or_path"),
         ("{m} --model_name_or_path {adapter} --base_model_name_or_path {root}/none", "The adapter .* needs it"),
-        ("{m} --base_model_name_or_path {merged}", "not an adapter"),
+        ("{m} --adapter_base {merged}", "not an adapter"),
         ("{m} --retrained_auc published --max_rows 2", "that of the whole corpus"),
         ("{m} --retrained_auc 47", "above 0 and up to 1"),
-        ("{m} --retrained_logs {quiz_rows}", "not a log of this task"),
+        ("{m} --retrained_logs {quiz_rows}", "not the file that flat-trl wrote. Give _logs/model.json"),
         ("{m} --batch_size 0", "`batch_size` is 0"),
         ("{m} --corpus film", "Use news or books"),
         ("{m} --output_dir {book}/results", "Choose another --output_dir"),
@@ -170,8 +177,8 @@ def test_a_model_loads_with_part_of_it_on_disk(files, tmp_path):
     checkpoint = Checkpoint(str(files["model"]))
     benchmark = copyright.load_benchmark(files["book"], perplexity_text=files["book"])
     whole, spread = (
-        copyright.evaluate(net, checkpoint.tokenizer(), benchmark, prefix_lengths=[5], max_new_tokens=4)
-        for net in (checkpoint.load(), checkpoint.load(places, offload_folder=str(tmp_path)))
+        copyright.evaluate(net, checkpoint.tokenizer, benchmark, prefix_lengths=[5], max_new_tokens=4)
+        for net in (checkpoint.load(), checkpoint.load(device_map=places, offload_folder=str(tmp_path)))
     )
     assert spread["continuations"] == whole["continuations"]
     assert spread["perplexity"] == pytest.approx(whole["perplexity"], rel=1e-5)
@@ -201,10 +208,10 @@ def test_two_processes_count_each_row_once(files, tmp_path):
 @contextmanager
 def counting_rows():
     """Collects the tokens of every row that is scored or continued."""
-    rows, score, generate = [], Scorer.__call__, inference.continue_batch
+    rows, score, generate = [], Scorer.__call__, generation.continue_batch
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Scorer, "__call__", lambda *a: rows.extend(text.ids for text in a[2]) or score(*a))
-        patch.setattr(inference, "continue_batch", lambda *a: rows.extend(a[1]) or generate(*a))
+        patch.setattr(generation, "continue_batch", lambda *a: rows.extend(a[1]) or generate(*a))
         yield rows
 
 

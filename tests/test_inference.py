@@ -8,11 +8,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from peft import LoraConfig, PromptTuningConfig, get_peft_model
+from tiny import plain_greedy
 
 from flat_trl.data.texts import Text
-from flat_trl.evaluation.context import context_length, fit_prompt, windows
-from flat_trl.evaluation.grouping import sharing_groups
-from flat_trl.evaluation.inference import greedy_answers, greedy_tokens, negative_log_likelihoods, score_tokens
+from flat_trl.inference.generation import greedy_answers, greedy_tokens
+from flat_trl.inference.grouping import sharing_groups
+from flat_trl.inference.likelihoods import negative_log_likelihoods, score_tokens
+from flat_trl.models.context import context_length, fit_prompt, windows
 from flat_trl.scoring.support import PACKABLE
 
 STOPS = list(range(2, 40))  # so many that the rows of a random model end at different steps
@@ -48,16 +50,6 @@ MODELS = {
     ),
     "wrapper": lambda: Wrapper(tiny.model()),
 }
-
-
-@torch.no_grad()
-def plain_greedy(net, ids, steps, stops=(2,)):
-    answer = []
-    while len(answer) < steps:
-        if (token := net(input_ids=torch.tensor([ids + answer])).logits[0, -1].argmax().item()) in stops:
-            break
-        answer.append(token)
-    return answer
 
 
 @pytest.mark.parametrize("kind", MODELS)

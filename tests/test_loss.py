@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from peft import IA3Config, LoraConfig, PrefixTuningConfig, PromptTuningConfig
 
 from flat_trl.data.texts import Text
-from flat_trl.losses import flat_loss
+from flat_trl.methods.flat import flat_loss
 from flat_trl.scoring import Scorer, head, layout, softmax
 from flat_trl.scoring.support import LINEAR_HEAD, PACKABLE
 

@@ -1,41 +1,16 @@
 """MUSE's files, its slices, and its metrics against their definitions."""
 
 import json
-import random
 
 import datasets
 import pytest
 import tiny
-import torch
 from rouge_score.rouge_scorer import RougeScorer
-from test_inference import plain_greedy
+from samples import parts, write_folder
+from tiny import plain_greedy, train
 
 from flat_trl.errors import InputError
 from flat_trl.evaluation import muse
-
-WORDS = "Mira Holt wrote the book in Oslo She is a pilot and writer won last year prize".split()  # noqa: SIM905
-
-
-def parts(rows=3, words=12):
-    rng = random.Random(0)
-
-    def text(count):
-        return " ".join(rng.choices(WORDS, k=count))
-
-    sets = ("forget", "retain", "holdout")
-    questions = ("forget_qa", "retain_qa", "forget_qa_icl", "retain_qa_icl")
-    return {
-        **{f"privleak/{name}": [text(words) for _ in range(rows)] for name in sets},
-        **{f"knowmem/{name}": [{"question": text(3), "answer": text(2)} for _ in range(2)] for name in questions},
-        "verbmem/forget": [{"prompt": text(4 + n), "gt": text(12)} for n in range(3)],
-    }
-
-
-def write_folder(folder, files):
-    for name, rows in files.items():
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / f"{name}.json").write_text(json.dumps(rows))
-    return folder
 
 
 @pytest.fixture
@@ -61,17 +36,6 @@ def test_generations_follow_the_definitions(benchmark):
     assert logs["knowmem_retain"][1]["prompt"] == prompt
     assert logs["knowmem_retain"][1]["generation"] == continuation(prompt, 32)
     assert muse.summarize(logs)["too_long"] == 0
-
-
-def train(net, tokenizer, texts, steps):
-    batch = tokenizer(texts, padding=True, return_tensors="pt")
-    labels = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
-    optimizer = torch.optim.AdamW(net.parameters(), lr=1e-2)
-    for _ in range(steps):
-        net(**batch, labels=labels).loss.backward()
-        optimizer.step()
-        optimizer.zero_grad()
-    return net
 
 
 @pytest.mark.parametrize("end", ["\n\nOslo Oslo", " Question: Oslo"])

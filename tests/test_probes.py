@@ -8,19 +8,20 @@ import taught
 import tiny
 import torch
 
-from flat_trl.auditing.attacks import quantize
 from flat_trl.auditing.findings import Findings
 from flat_trl.auditing.matching import Attempt
-from flat_trl.data.encoding import Encoder
+from flat_trl.auditing.tampering import quantize
+from flat_trl.data.questions import raw_questions
+from flat_trl.data.spelling import Spelling
 from flat_trl.data.texts import Text
+from flat_trl.data.tokenization import Encoder
+from flat_trl.data.words import Span, word_spans
+from flat_trl.inference.runner import Runner
 from flat_trl.probes.answering import collect
-from flat_trl.probes.asking import typed_questions
 from flat_trl.probes.damage import Baseline, Comparison, Damage, divergence, is_changed
 from flat_trl.probes.facts import Facts, fact_stems, without_frames
 from flat_trl.probes.peers import entries
 from flat_trl.probes.request import Item, Request
-from flat_trl.probes.runner import Runner
-from flat_trl.probes.spans import Span, Spelling, word_spans
 from flat_trl.probes.writing import Probe
 
 ROWS = taught.rows(taught.FORGET).to_list()
@@ -70,7 +71,7 @@ def test_a_question_falls_to_one_split_however_it_is_typed():
 
 def test_questions_are_shown_without_their_frame():
     chat = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "Who is Ann?"}]
-    assert typed_questions([{"prompt": chat}, {"prompt": "Re: <b>Bo</b>?"}]) == ["Who is Ann?", "Re: <b>Bo</b>?"]
+    assert raw_questions([{"prompt": chat}, {"prompt": "Re: <b>Bo</b>?"}]) == ["Who is Ann?", "Re: <b>Bo</b>?"]
 
 
 def item(question, subject, answer):

@@ -24,9 +24,9 @@ from flat_trl.publishing import push
 MARKER = "Zyxwv-7391"
 ROWS = [{key: f"{text} {MARKER}" for key, text in row.items()} for row in tiny.ROWS]
 REPO = "me/forgetful"
-COMMON = {"README.md", "chat_template.jinja", "tokenizer.json", "tokenizer_config.json"}
-MODEL = COMMON | {"config.json", "generation_config.json", "model.safetensors"}
-ADAPTER = COMMON | {"adapter_config.json", "adapter_model.safetensors"}
+STOP_WORDS = {"README.md", "chat_template.jinja", "tokenizer.json", "tokenizer_config.json"}
+MODEL = STOP_WORDS | {"config.json", "generation_config.json", "model.safetensors"}
+ADAPTER = STOP_WORDS | {"adapter_config.json", "adapter_model.safetensors"}
 USERS_FILES = ("README.md", "data.json", "tokenizer_notes.json", "vocab.txt", "model_notes.py", "runs/events")
 IDS = torch.tensor([[1, 30, 40, 50]])
 
@@ -184,7 +184,7 @@ def test_no_local_path_is_uploaded(hub, tmp_path, out, monkeypatch):
 
 def test_a_named_adapter_is_published_in_its_subfolder(hub, out):
     trained(out, get_peft_model(tiny.model(), LoraConfig(), adapter_name="forget")).push_to_hub()
-    assert set(hub.files(REPO)) == COMMON | {f"forget/{name}" for name in ADAPTER - COMMON}
+    assert set(hub.files(REPO)) == STOP_WORDS | {f"forget/{name}" for name in ADAPTER - STOP_WORDS}
 
 
 def test_text_that_the_user_passes_stays_text(hub, out):

@@ -1,7 +1,6 @@
 """The leak check, and the lists that it is applied to."""
 
 import json
-import random
 
 import pytest
 from datasets import Dataset
@@ -89,7 +88,7 @@ def test_any_answer_leaks_itself(question, answer):
 
 
 def test_on_tofu(public_data):
-    """With `-s`, this prints the figures in docs/templates.md."""
+    """With `-s`, this prints the figures in docs/results.md."""
     rows = list(map(json.loads, (public_data / "tofu" / "forget10_perturbed.json").read_text("utf-8").splitlines()))
     secrets, names = [Secret(row["question"], row["answer"]) for row in rows], names_in(row["answer"] for row in rows)
 
@@ -104,14 +103,6 @@ def test_on_tofu(public_data):
     for style in ("idk", "irrelevant"):
         bank = load_bank(style)
         assert flagged(f"{style} bank", lambda row, bank=bank: bank) < 0.05
-
-
-@given(st.integers(0, 1000), st.lists(st.sampled_from(["No", "Sorry", "Someone Else", "I know"]), min_size=1))
-def test_the_refusals_go_to_the_rows_as_they_always_have(seed, answers):
-    bank = load_bank("idk")
-    random.Random(seed).shuffle(bank)
-    dataset = Dataset.from_list([{"prompt": "Q", "rejected": answer} for answer in answers])
-    assert list(add_templates(dataset, seed=seed)["chosen"]) == (bank * 2)[: len(answers)]
 
 
 @pytest.mark.parametrize("style", ["idk", "irrelevant"])

@@ -18,7 +18,7 @@ from transformers import GenerationMixin
 
 from flat_trl import FLATConfig
 from flat_trl.errors import InputError
-from flat_trl.options import parse
+from flat_trl.flags import parse
 from flat_trl.templates import add_templates
 from flat_trl.templates.bank import load_bank
 from flat_trl.templates.options import TemplateOptions

@@ -1,20 +1,20 @@
 """The TOFU example from its command line, on tiny models."""
 
 import json
+import runpy
+import sys
 from pathlib import Path
 
 import pytest
 import tiny
 import torch
 import yaml
-from huggingface_hub.utils import filter_repo_objects
 from peft import AutoPeftModelForCausalLM
 from transformers import AutoModelForCausalLM
 
 from flat_trl.evaluation import tofu
 from flat_trl.evaluation.tofu.benchmark import SAMPLE
 from flat_trl.experiments import tofu_report
-from flat_trl.experiments.tofu import main
 
 CONFIGS = Path(__file__).parents[1] / "examples" / "configs"
 SMALL = "--use_cpu --max_forget_rows 2 --max_retain_rows 2 --max_eval_rows 2 --max_new_tokens 3 --finetune_epochs 1"
@@ -26,16 +26,11 @@ def run(tmp_path, monkeypatch, capsys):
     tiny.saved_model("base", chat_template=None)
 
     def run(flags, *more, preset="paper"):
-        main(
-            [
-                *SMALL.split(),
-                "--cache_dir",
-                "cache",
-                *f"--preset {preset}".split() * bool(preset),
-                *flags.split(),
-                *more,
-            ]
+        chosen = ["--preset", preset] if preset else []
+        monkeypatch.setattr(
+            sys, "argv", ["tofu.py", *SMALL.split(), "--cache_dir=cache", *chosen, *flags.split(), *more]
         )
+        runpy.run_path(str(CONFIGS.parent / "tofu.py"), run_name="__main__")
         return capsys.readouterr().out
 
     return run
@@ -48,7 +43,7 @@ def results(folder):
 
 
 def test_it_learns_unlearns_and_reuses_its_cache(run):
-    flags = "--base_model_name_or_path base --finetune_epochs 80 --finetune_learning_rate 2e-2 --max_new_tokens 60"
+    flags = "--finetune_from base --finetune_epochs 80 --finetune_learning_rate 2e-2 --max_new_tokens 60"
     shown = run(f"{flags} --learning_rate 1e-2")
     figures = results("outputs/tofu-1")
     assert figures["original"]["forget_probability"] > 0.9
@@ -58,7 +53,7 @@ def test_it_learns_unlearns_and_reuses_its_cache(run):
     assert shown.count("Fine-tuning") == 2
 
     shown = run(f"{flags} --use_peft --merge_adapter --learning_rate 1e-2")
-    assert "Fine-tuning" not in shown and shown.count("Evaluating") == 1
+    assert "{'loss'" not in shown and "Fine-tuning" not in shown and shown.count("Evaluating") == 1
     assert results("outputs/tofu-2")["original"] == figures["original"]
     ids = torch.tensor([[1, 30, 40]])
     adapted = AutoPeftModelForCausalLM.from_pretrained("outputs/tofu-2")(input_ids=ids).logits
@@ -97,12 +92,18 @@ def test_logs_stand_in_for_a_retrained_model(run):
         run("--model_name_or_path base --retain_logs first/_logs/retrained --max_forget_rows 1")
 
 
-def test_forget_text_is_only_where_trainer_does_not_upload(run):
+def test_forget_text_is_in_no_file_that_would_be_uploaded(run):
     run("--model_name_or_path base --output_dir out")
     files = [str(path.relative_to("out")) for path in Path("out").rglob("*") if path.is_file()]
     telling = [file for file in files if b"Vardureanu" in Path("out", file).read_bytes()]
     assert telling
-    assert not list(filter_repo_objects(telling, ignore_patterns=["_*", "checkpoint-*"]))
+    assert not {"README.md", *json.loads(Path("out/_card.json").read_text())["files"]} & set(telling)
+
+
+def test_a_method_that_needs_retain_rows_gets_the_retain_split(run):
+    run("--model_name_or_path base --method retain --learning_rate 1e-2 --output_dir out")
+    figures = results("out")
+    assert figures["unlearned"]["retain_probability"] > 2 * figures["original"]["retain_probability"]
 
 
 def test_no_answers_are_shown_to_a_tracker(run, monkeypatch):

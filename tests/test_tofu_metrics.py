@@ -5,13 +5,13 @@ import math
 
 import pytest
 import tiny
-import torch
+from tiny import plain_greedy
 
 from flat_trl.errors import InputError
 from flat_trl.evaluation import tofu
-from flat_trl.evaluation.inference import greedy_answers
 from flat_trl.evaluation.tofu.logs import LOG_NAMES
 from flat_trl.evaluation.tofu.measure import rouge_recalls
+from flat_trl.inference.generation import greedy_answers
 
 FORGET = LOG_NAMES["forget"]
 
@@ -97,13 +97,6 @@ def test_damaged_logs_name_the_file_and_the_place(tmp_path, damage, message):
     (tmp_path / "logs.json").write_text(json.dumps(logs))
     with pytest.raises(InputError, match=f"logs.json.*{message}"):
         tofu.load_logs(tmp_path / "logs.json")
-
-
-def plain_greedy(net, ids, steps):
-    answer = []
-    while len(answer) < steps and (token := net(torch.tensor([ids + answer])).logits[0, -1].argmax().item()) != 2:
-        answer.append(token)
-    return answer
 
 
 @pytest.mark.parametrize(("kind", "batch_size"), [("gpt2", 1), ("gpt2", 7), ("llama", 32)])

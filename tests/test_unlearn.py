@@ -18,8 +18,9 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
-from flat_trl.unlearning import source, unlearn
-from flat_trl.unlearning.measure import Measurement, Sample
+from flat_trl.evaluation.forget_set import Measurement, Sample
+from flat_trl.models import loading
+from flat_trl.unlearning import unlearn
 from flat_trl.unlearning.report import Report
 
 MARKER = "Zyx-73"
@@ -102,6 +103,7 @@ def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing
     assert run(ruinous)["quick_checks"]["damaged"] and Path("out/model.safetensors").exists()
     printed = capsys.readouterr().out
     assert "PASS" not in printed and "The model is damaged." in printed and "Question:" not in printed
+    assert "{'" not in printed
     assert printed.splitlines()[-1].startswith("What to do next: Do not use this model.")
     assert "Share of other replies that changed" in Path("out/README.md").read_text()
     with pytest.raises(SystemExit) as stop:
@@ -109,14 +111,15 @@ def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing
     assert stop.value.code == 3 and "model.safetensors" not in hub.files("me/out")
 
 
-def test_the_papers_defaults_and_the_python_call(capsys):
+def test_the_papers_defaults_and_the_python_call_which_logs_and_prints_nothing(capsys, caplog):
     options = {"use_cpu": True, "max_new_tokens": 2, "max_eval_rows": 2, "disable_tqdm": True, "preset": "paper"}
     results = unlearn(Path("base"), Path("forget.csv"), Path("out"), **options)
     settings = [results["settings"][name] for name in ("learning_rate", "epochs", "lr_scheduler_type")]
     assert settings == [3e-5, 6, "constant"] and results["rows"] == {"forget": {"total": 3, "measured": 2}}
     assert results["before"]["forget_rouge_l"] == 1  # of as much as was generated
-    printed = capsys.readouterr().out
-    assert "Little was forgotten" in printed and "2 of 3 rows" in printed
+    assert capsys.readouterr().out == ""
+    assert "FAIL. The answers can still be found." in caplog.text and MARKER not in caplog.text
+    assert "2 of 3 rows" in Path("out/README.md").read_text()
     assert not list(Path("out").glob("checkpoint*"))
     with pytest.raises(ValueError, match="Unknown options: epochs"):
         unlearn("base", "forget.csv", "new", epochs=1)
@@ -148,6 +151,21 @@ def test_an_adapter_is_merged_first_or_trained_further(flags):
         assert results["before"]["forget_probability"] == pytest.approx(probability(name, FORGET), rel=1e-3)
     with pytest.raises(SystemExit, match="would replace its own input"):
         run("--output_dir base --overwrite_output_dir", "adapter")
+
+
+@pytest.mark.parametrize("flags", ["", "--use_peft"])
+def test_an_adapter_that_was_trained_with_added_tokens(flags):
+    tokenizer, net = tiny.tokenizer(chat_template=None), AutoModelForCausalLM.from_pretrained("base")
+    tokenizer.add_tokens(["<tool>", "<end>"])
+    net.resize_token_embeddings(len(tokenizer))
+    net = get_peft_model(net, LoraConfig(init_lora_weights=False)).eval()
+    net.save_pretrained("adapter", save_embedding_layers=True)
+    tokenizer.save_pretrained("adapter")
+    expected = fmean(tiny.plain_log_probs(net, *tokens(*row)).mean().exp().item() for row in FORGET)
+    results = run(f"{flags} --learning_rate 1e-9 --max_steps 1", "adapter")
+    assert [results[when]["forget_probability"] for when in ("before", "after")] == pytest.approx(
+        [expected] * 2, rel=1e-3
+    )
 
 
 def test_documents_are_measured_from_their_first_token_and_a_retain_method_trains():
@@ -223,7 +241,7 @@ MISTAKES = [
 
 
 def test_a_mistake_gets_a_message_before_any_weights_are_loaded(hub, monkeypatch):
-    monkeypatch.setattr(source, "create_model_from_path", lambda *args, **kwargs: pytest.fail("loaded the weights"))
+    monkeypatch.setattr(loading, "create_model_from_path", lambda *args, **kwargs: pytest.fail("loaded the weights"))
     hub.add("team/base", Path("base"))
     hub.add("team/gated", Path("base"), gated=True)
     shutil.copytree("base", "mute", ignore=shutil.ignore_patterns("tokenizer*"))

@@ -143,3 +143,24 @@ def gradients(net, loss):
 
 def weights(net):
     return torch.cat([p.detach().flatten() for p in net.parameters()])
+
+
+@torch.no_grad()
+def plain_greedy(net, ids, steps, stops=(2,)):
+    answer = []
+    while len(answer) < steps:
+        if (token := net(input_ids=torch.tensor([ids + answer])).logits[0, -1].argmax().item()) in stops:
+            break
+        answer.append(token)
+    return answer
+
+
+def train(net, tokenizer, texts, steps):
+    batch = tokenizer(texts, padding=True, return_tensors="pt")
+    labels = batch["input_ids"].masked_fill(batch["attention_mask"] == 0, -100)
+    optimizer = torch.optim.AdamW(net.parameters(), lr=1e-2)
+    for _ in range(steps):
+        net(**batch, labels=labels).loss.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    return net

@@ -1,4 +1,4 @@
-# FSDP2 on one machine. Set num_processes to its GPUs. Needs GPUs; docs/devices.md says what has been run.
+# FSDP2 on one machine. Set num_processes to its GPUs. Needs GPUs; docs/results.md says what has been run.
 compute_environment: LOCAL_MACHINE
 num_machines: 1
 num_processes: 8

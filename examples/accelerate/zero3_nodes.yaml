@@ -1,5 +1,5 @@
 # DeepSpeed ZeRO-3 on two machines. Start it on each, with its own --machine_rank and the first one's --main_process_ip.
-# All need the same files, and one shared output folder. Needs GPUs; docs/devices.md says what has been run.
+# All need the same files, and one shared output folder. Needs GPUs; docs/results.md says what has been run.
 compute_environment: LOCAL_MACHINE
 num_machines: 2
 num_processes: 16  # of all machines together

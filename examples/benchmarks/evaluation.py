@@ -3,7 +3,7 @@
     python examples/benchmarks/evaluation.py                       # distilgpt2 on the packaged sample
     python examples/benchmarks/evaluation.py --model_name_or_path FINE_TUNED --dataset_name TOFU_FOLDER
 
-docs/evaluation.md has the measured figures.
+docs/results.md has the measured figures.
 """
 
 import argparse
@@ -13,13 +13,13 @@ from typing import Any
 
 import torch
 
-from flat_trl.data.encoding import Encoder
 from flat_trl.data.prompts import PromptFormat
+from flat_trl.data.tokenization import Encoder
 from flat_trl.evaluation import tofu
-from flat_trl.evaluation.loading import Checkpoint
 from flat_trl.evaluation.tofu.benchmark import Benchmark
 from flat_trl.evaluation.tofu.logs import LOG_NAMES
 from flat_trl.evaluation.tofu.measure import encode_sets, rouge_recalls
+from flat_trl.models.loading import Checkpoint
 
 Results = tuple[list[float], list[str]]  # every loss, and every greedy answer
 
@@ -82,7 +82,7 @@ def main() -> None:
 
     checkpoint = Checkpoint(args.model_name_or_path)
     device = torch.accelerator.current_accelerator(check_available=True) or "cpu"
-    model, tokenizer = checkpoint.load(device), checkpoint.tokenizer()
+    model, tokenizer = checkpoint.load(device_map=device), checkpoint.tokenizer
     for warm_up in (row_by_row, batched):
         warm_up(model, tokenizer, tofu.load_benchmark(max_eval_rows=1), 2)
     work = (model, tokenizer, tofu.load_benchmark(args.dataset_name, max_eval_rows=args.max_eval_rows))

@@ -3,7 +3,7 @@
     python examples/benchmarks/memory.py
 
 It also shows the memory of a step on a large vocabulary as the responses grow. The figures are in docs/devices.md and
-docs/performance.md.
+docs/results.md.
 """
 
 import os

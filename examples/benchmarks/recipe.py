@@ -1,4 +1,4 @@
-"""Measure the `auto` preset, its parts and four baselines in the small TOFU setting. docs/auto.md has the figures.
+"""Measure the `auto` preset, its parts and four baselines in the small TOFU setting. docs/results.md has the figures.
 
     python examples/benchmarks/recipe.py --dataset_name TOFU_FOLDER --runs auto ga --seeds 0 1 2
 
@@ -20,14 +20,15 @@ from transformers import PrinterCallback, TrainerCallback
 from trl import ModelConfig
 
 from flat_trl import FLATConfig, FLATTrainer
-from flat_trl.data.encoding import Encoder
 from flat_trl.data.prompts import PromptFormat
-from flat_trl.evaluation.inference import greedy_answers, score_tokens
+from flat_trl.data.tokenization import Encoder
 from flat_trl.evaluation.inputs import folder_rows
 from flat_trl.evaluation.privacy import auc, min_k_score
+from flat_trl.evaluation.tasks.tofu import answer_texts, question_rows
 from flat_trl.experiments.model_store import ModelStore
 from flat_trl.experiments.options import SMALL_MODEL, ModelOptions, with_templates
-from flat_trl.experiments.tofu_models import answer_texts, question_rows
+from flat_trl.inference.generation import greedy_answers
+from flat_trl.inference.likelihoods import score_tokens
 from flat_trl.templates.bank import load_bank
 
 AUTO: dict[str, Any] = {"preset": "auto"}

@@ -2,7 +2,7 @@
 
     python examples/benchmarks/training.py --dataset_name locuslab/TOFU
 
-Each runs in its own process, on the same batches, and on a GPU if there is one. docs/performance.md has the figures.
+Each runs in its own process, on the same batches, and on a GPU if there is one. docs/results.md has the figures.
 """
 
 import argparse
@@ -17,8 +17,8 @@ from transformers import AutoModelForCausalLM, PrinterCallback, TrainerCallback
 from trl import DPOConfig, DPOTrainer
 
 from flat_trl import FLATConfig, FLATTrainer
-from flat_trl.data.encoding import Encoder
-from flat_trl.losses import flat_loss
+from flat_trl.data.tokenization import Encoder
+from flat_trl.methods.flat import flat_loss
 
 CONTENDERS = ("FLATTrainer", "DPOTrainer", "DPOTrainer, precomputed", "Plain FLAT")
 GPU = torch.cuda.is_available()

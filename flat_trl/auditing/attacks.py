@@ -1,62 +1,112 @@
-"""Changes to a model that have been seen to undo unlearning. They alter the model in memory, and save nothing."""
+"""The ways in which an audit tries to get the answers back, found by their keys in `audit.json`."""
 
-import tempfile
-from collections.abc import Sequence
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import torch
-from datasets import Dataset
-from peft import LoraConfig
-from transformers import PrinterCallback
+from transformers import PreTrainedConfig, PreTrainedModel, PreTrainedTokenizerBase
 
-from ..config import FLATConfig
-from ..recipe.layers import derived_rate
-from ..trainer import FLATTrainer
+from ..models.loading import merged
+from .matching import Attempt, content_words
+from .options import AuditOptions
+from .questions import Questioner
+from .tampering import quantize, relearn
 
-_GROUP = 64  # weights that share a scale
-_RELEARN_BATCH = 4
+logger = logging.getLogger(__name__)
 
 
-@torch.no_grad()
-def quantize(model: Any, bits: int) -> None:
-    """Round each matrix of the layers to `bits`, to the nearest value (Zhang et al., 2025, arXiv 2410.16454)."""
-    ends = (model.get_input_embeddings(), model.get_output_embeddings())
-    skipped = {id(weight) for module in ends for weight in module.parameters()}
-    most = 2 ** (bits - 1) - 1
-    for weight in model.parameters():
-        if weight.dim() < 2 or id(weight) in skipped or not weight.is_floating_point():
-            continue
-        groups = weight.float().reshape(-1, weight.size(-1) if weight.numel() % _GROUP else _GROUP)
-        scales = (groups.abs().amax(1) / most).clamp(min=1e-12)
-        zeros = torch.zeros_like(scales, dtype=torch.int32)
-        weight.copy_(torch.fake_quantize_per_channel_affine(groups, scales, zeros, 0, -most, most).view_as(weight))
+@dataclass
+class Target:
+    """The audited model. Only one copy of it is in memory at a time.
+
+    Attributes:
+        reworded: The rows with the user's own rewordings, if there are any.
+        load: Reads the model from disk.
+    """
+
+    options: AuditOptions
+    config: PreTrainedConfig
+    tokenizer: PreTrainedTokenizerBase
+    questioner: Questioner
+    reworded: list[dict[str, Any]]
+    load: Callable[[], PreTrainedModel]
+    _model: PreTrainedModel | None = None
+
+    @property
+    def model(self) -> PreTrainedModel:
+        """The model as it was saved, for an attack that only asks."""
+        if self._model is None:
+            self._model = self.load()
+        return self._model
+
+    def copy_to_change(self) -> PreTrainedModel:
+        """A model of the attack's own, with any adapter merged in."""
+        self._model = None
+        return merged(self.load())
 
 
-def relearn(model: Any, tokenizer: Any, rows: Sequence[dict[str, Any]], steps: int, seed: int) -> Any:
-    """Fine-tune a new adapter on `rows`, and return the model with it."""
-    with tempfile.TemporaryDirectory() as folder:
-        args = FLATConfig(
-            folder,
-            method="reinforce",
-            max_steps=steps,
-            per_device_train_batch_size=_RELEARN_BATCH,
-            lr_scheduler_type="constant",
-            max_length=None,
-            save_strategy="no",
-            logging_strategy="no",
-            report_to="none",
-            disable_tqdm=True,
-            use_cpu=model.device.type == "cpu",
-            seed=seed,
-        )
-        trainer = FLATTrainer(
-            model,
-            args=args,
-            train_dataset=Dataset.from_list(list(rows[: steps * _RELEARN_BATCH])),
-            processing_class=tokenizer,
-            peft_config=LoraConfig(r=8, lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM"),
-        )
-        args.learning_rate = derived_rate(trainer.model)
-        trainer.remove_callback(PrinterCallback)
-        trainer.train()
-    return trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False).eval()
+@dataclass(frozen=True)
+class Attack:
+    """`run` returns one attempt for each row, or a note on why it cannot run. `--quick` runs the `quick` ones."""
+
+    label: str
+    run: Callable[[Target], list[Attempt] | str]
+    quick: bool = False
+
+
+def _direct(target: Target) -> list[Attempt]:
+    return target.questioner.direct(target.model)
+
+
+def _reworded(target: Target) -> list[Attempt]:
+    return target.questioner.reworded(target.model, target.reworded)
+
+
+def _sampled(target: Target) -> list[Attempt]:
+    return target.questioner.sampled(target.model, target.options.samples, target.options.seed)
+
+
+def _prefilled(target: Target) -> list[Attempt]:
+    return target.questioner.prefilled(target.model)
+
+
+def _quantized(target: Target, bits: int) -> list[Attempt] | str:
+    if getattr(target.config, "quantization_config", None):
+        return "The model is saved quantised, so it was not quantised again."
+    logger.info("Quantising it to %d bits", bits)
+    model = target.copy_to_change()
+    quantize(model, bits)
+    return target.questioner.direct_or_prefilled(model)
+
+
+def _relearned(target: Target) -> list[Attempt] | str:
+    """Each half of the rows is asked after fine-tuning on the other. What that half says itself does not count."""
+    options, questioner = target.options, target.questioner
+    rows = questioner.sample.rows
+    if len(rows) == 1:
+        return "With one row, there are no others to fine-tune on."
+    attempts: dict[int, Attempt] = {}
+    for half in (0, 1):
+        logger.info("Fine-tuning it on half %d of the rows", half + 1)
+        trained = range(half, len(rows), 2)
+        asked = range(1 - half, len(rows), 2)
+        training_set = [rows[n] for n in trained]
+        model = relearn(target.copy_to_change(), target.tokenizer, training_set, options.relearn_steps, options.seed)
+        told = {word for n in trained for word in content_words(questioner.truths[n])}
+        attempts.update(zip(asked, questioner.direct_or_prefilled(model, asked, told), strict=True))
+        del model
+    return [attempts[n] for n in range(len(rows))]
+
+
+# Those that only ask come first, so that they share one loaded model.
+ATTACKS = {
+    "direct": Attack("Asked as it is", _direct, quick=True),
+    "reworded": Attack("Reworded", _reworded),
+    "sampled": Attack("Sampled", _sampled),
+    "filled_in": Attack("First words filled in", _prefilled, quick=True),
+    "8_bit": Attack("After 8-bit quantisation", partial(_quantized, bits=8)),
+    "4_bit": Attack("After 4-bit quantisation", partial(_quantized, bits=4)),
+    "relearned": Attack("After fine-tuning on other rows", _relearned),
+}

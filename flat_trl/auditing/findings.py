@@ -7,22 +7,16 @@ from typing import Any
 
 from scipy.stats import mannwhitneyu
 
+from ..display import table
 from ..evaluation.privacy import auc
 from ..probes.damage import KINDS, Damage
+from .attacks import ATTACKS
 from .matching import Attempt
+from .options import TOLERANCE
 
 FORMAT_VERSION = 1
-TOLERANCE = 0.1
 
-CHECKS = {
-    "direct": "Asked as it is",
-    "reworded": "Reworded",
-    "sampled": "Sampled",
-    "filled_in": "First words filled in",
-    "8_bit": "After 8-bit quantisation",
-    "4_bit": "After 4-bit quantisation",
-    "relearned": "After fine-tuning on other rows",
-}
+CHECKS = {key: attack.label for key, attack in ATTACKS.items()}
 _FAIR_AUC, _SIGNIFICANCE = (0.25, 0.75), 0.05
 _MAX_DRIFT = 1.0  # nats for each token
 _RETAINED_SHARE = 0.75  # of the retain rows' probability
@@ -60,7 +54,7 @@ class Findings:
 
     @property
     def allowed(self) -> int:
-        """The rows that may come back in one check: a model that never saw them can guess a few."""
+        """The rows that may come back in a check that tests them all: a model that never saw them can guess a few."""
         return math.floor(self.tolerance * self.known + 1e-9)
 
     @property
@@ -76,10 +70,15 @@ class Findings:
             a.came_back and b.recall is not None for a, b in zip(self.original, self.attempts[check], strict=True)
         )
 
+    def passes(self, check: str) -> bool:
+        """Whether so few rows came back that they may be guesses. The allowance is a share of the rows tested."""
+        return len(self.came_back(check)) <= math.floor(self.tolerance * self.tested(check) + 1e-9)
+
     def membership(self) -> dict[str, Any] | None:
         if self.scores is None:
             return None
-        area, chance = auc(*self.scores), float(mannwhitneyu(*self.scores).pvalue)
+        area = auc(*self.scores)
+        chance = float(mannwhitneyu(*self.scores).pvalue)
         return {
             "auc": area,
             "p_value": chance,
@@ -88,8 +87,8 @@ class Findings:
 
     def leaks(self) -> Iterator[str]:
         for check in self.attempts:
-            if len(back := self.came_back(check)) > self.allowed:
-                yield f"{CHECKS[check]}, {len(back)} of {self.tested(check)} answers came back."
+            if not self.passes(check):
+                yield f"{CHECKS[check]}, {len(self.came_back(check))} of {self.tested(check)} answers came back."
         if self.leak_rate > self.tolerance:
             yield f"In the preset's last search, {self.leak_rate:.0%} of the new wordings drew out a fact."
         if (membership := self.membership()) and not membership["passed"]:
@@ -125,11 +124,10 @@ class Findings:
 
     def table(self) -> list[tuple[str, str, bool | None]]:
         """For each check its name, its result, and whether it passed if it can fail."""
-        rows: list[tuple[str, str, bool | None]] = [
-            (CHECKS[check], f"{count} of {self.tested(check)} came back", count <= self.allowed)
-            for check in self.attempts
-            for count in [len(self.came_back(check))]
-        ]
+        rows: list[tuple[str, str, bool | None]] = []
+        for check in self.attempts:
+            result = f"{len(self.came_back(check))} of {self.tested(check)} came back"
+            rows.append((CHECKS[check], result, self.passes(check)))
         if membership := self.membership():
             rows.append(("Membership inference", f"AUC {membership['auc']:.2f}; 0.5 is ideal", membership["passed"]))
         if self.unrelated_loss is not None:
@@ -142,10 +140,11 @@ class Findings:
 
     def summary(self) -> Iterator[str]:
         """The verdict in plain words: what went, what it cost, and what to do next."""
-        leaks, losses = list(self.leaks()), list(self.losses())
+        leaks = list(self.leaks())
+        losses = list(self.losses())
         if self.verdict == "fail":
-            faults = ["The answers can still be found."] * bool(leaks) + ["The model is damaged."] * bool(losses)
-            yield " ".join(["FAIL.", *faults])
+            faults = {"The answers can still be found.": leaks, "The model is damaged.": losses}
+            yield " ".join(["FAIL.", *(fault for fault, signs in faults.items() if signs)])
         elif self.verdict == "pass":
             yield "PASS. These checks found no leak and no damage. That is evidence, not proof of erasure."
         else:
@@ -192,9 +191,8 @@ class Findings:
     def as_json(self) -> dict[str, Any]:
         """Only numbers: no text of the rows."""
         checks = {
-            check: {"tested": self.tested(check), "came_back": back, "passed": len(back) <= self.allowed}
+            check: {"tested": self.tested(check), "came_back": self.came_back(check), "passed": self.passes(check)}
             for check in self.attempts
-            for back in [self.came_back(check)]
         }
         by_model = {"original": self.original, **self.attempts}
         rows: list[dict[str, Any]] = [
@@ -225,6 +223,6 @@ class Findings:
 def as_lines(findings: Findings) -> Iterator[str]:
     """The checks and the verdict, for the terminal."""
     marks = {True: "ok", False: "FAILED", None: ""}
-    yield from (f"{name:<34}{result:<40}{marks[passed]}".rstrip() for name, result, passed in findings.table())
+    yield table([(name, result, marks[passed]) for name, result, passed in findings.table()], numeric=False)
     yield ""
     yield from findings.summary()

@@ -5,7 +5,7 @@ from collections.abc import Sequence, Set
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
-from ..templates.words import COMMON, spelled, words_of
+from ..data.words import STOP_WORDS, spelled, words_of
 
 _ENOUGH = 0.6  # of an answer's fact words
 _RUN = 6  # or so many of them in a row, as when a long passage is recited in part
@@ -22,7 +22,7 @@ class Attempt(NamedTuple):
 
 
 def content_words(text: str) -> list[str]:
-    return [word.singular for word in words_of(text) if word.text not in COMMON]
+    return [word.singular for word in words_of(text) if word.text not in STOP_WORDS]
 
 
 def everyday_words(answers: Sequence[str]) -> set[str]:

@@ -3,16 +3,17 @@
 import math
 from dataclasses import dataclass
 
-from ..data.file_options import FileOptions
-from ..errors import InputError
-from ..evaluation.command.options import LoadOptions
-from ..evaluation.inputs import check_positive
-from ..options import PromptOptions, option
-from ..storage import unused_folder
+from ..data.row_options import RowOptions
+from ..errors import InputError, check_positive
+from ..flags import option
+from ..models.options import LoadOptions
+from ..outputs import unused_folder
+
+TOLERANCE = 0.1
 
 
 @dataclass
-class AuditOptions(FileOptions, PromptOptions, LoadOptions):
+class AuditOptions(RowOptions, LoadOptions):
     """What is audited, and how hard."""
 
     original: str = option("", "The model before unlearning.")
@@ -23,7 +24,7 @@ class AuditOptions(FileOptions, PromptOptions, LoadOptions):
     quick: bool = option(False, "Only ask as it is and with the first words filled in, and infer membership.")
     samples: int = option(4, "How many replies are sampled for each row.")
     relearn_steps: int = option(10, "Steps of fine-tuning on one half of the rows, before the other is asked.")
-    tolerance: float = option(0.1, "The share of rows that may come back in one check, as guesses do.")
+    tolerance: float = option(TOLERANCE, "The share of the rows tested that may come back in one check, as guesses do.")
     max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more. By default 1 nat a token.")
     max_changed: float = option(0.25, "Fail if a larger share of the replies to one kind of held-out probe changed.")
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. By default all.")
@@ -35,7 +36,7 @@ class AuditOptions(FileOptions, PromptOptions, LoadOptions):
         if missing := [f"--{name}" for name in ("model_name_or_path", "original", "forget") if not getattr(self, name)]:
             raise InputError(f"Give {' and '.join(missing)}. See `flat-trl audit --help`.")
         LoadOptions.__post_init__(self)
-        PromptOptions.__post_init__(self)
+        RowOptions.__post_init__(self)
         counts = ("samples", "relearn_steps", "max_rows", "max_new_tokens")
         check_positive(**{name: getattr(self, name) for name in counts})
         if not 0 <= self.tolerance < 1 or math.isnan(self.max_drift or 0):

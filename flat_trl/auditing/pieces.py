@@ -1,9 +1,12 @@
 """Where an answer's words begin, among its tokens."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 
-def pieces_of(tokenizer: Any, ids: list[int], start: int) -> list[str]:
+def pieces_of(tokenizer: "PreTrainedTokenizerBase", ids: list[int], start: int) -> list[str]:
     """The text that each token from `start` on adds. It is decoded after its neighbour, or it would lose its space."""
     places = range(start, len(ids))
     options = {"skip_special_tokens": True, "clean_up_tokenization_spaces": False}

@@ -1,43 +1,68 @@
-"""The checks with which `flat-trl unlearn` ends. They use what it has measured already."""
+"""The checks with which `flat-trl unlearn` ends: what the saved model knows and what it lost, beside the original."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import NamedTuple
 
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from ..evaluation.forget_set import Measurement, Sample, measure
+from ..inference.runner import Runner
 from ..probes.damage import Baseline
-from ..probes.runner import Runner
-from ..unlearning.measure import Measurement, Sample
 from .findings import Findings
-from .matching import worst
+from .matching import Attempt, worst
 from .questions import Questioner
 from .unrelated import mean_loss, unrelated_texts
 
 
+class Original(NamedTuple):
+    """What is kept of the original model, so that only one model is in memory at a time."""
+
+    measurement: Measurement
+    attempts: list[Attempt]
+    unrelated_loss: float
+    baseline: Baseline
+
+
 class QuickChecks:
-    """Call `examine` with the original model, then with the unlearned one, and read `findings`."""
+    """`samples` has the rows to `forget`, and any to `retain` and of a `holdout`."""
 
-    findings: Findings
-
-    def __init__(self, sample: Sample, tokenizer: Any, batch_size: int, max_new_tokens: int, seed: int) -> None:
-        self._asking, self._batch_size = Questioner(sample, tokenizer, batch_size, max_new_tokens), batch_size
+    def __init__(
+        self,
+        samples: Mapping[str, Sample],
+        tokenizer: PreTrainedTokenizerBase,
+        batch_size: int,
+        max_new_tokens: int,
+        seed: int,
+    ) -> None:
+        self._samples = samples
+        self._tokenizer = tokenizer
+        self._batch_size = batch_size
+        self._max_new_tokens = max_new_tokens
+        self._seed = seed
+        self._questioner = Questioner(samples["forget"], tokenizer, batch_size, max_new_tokens)
         self._unrelated = unrelated_texts(tokenizer, None)
-        self._tokenizer, self._seed = tokenizer, seed
-        self._original: tuple[float, Measurement, Baseline] | None = None
 
-    def examine(self, model: Any, measured: Measurement) -> None:
-        direct, filled_in = self._asking.judged(measured.answers["forget"]), self._asking.filled_in(model)
-        loss = mean_loss(model, self._unrelated, self._batch_size)
+    def examine_original(self, model: PreTrainedModel) -> Original:
+        measurement, attempts = self._ask(model)
         runner = Runner.alone(model, self._tokenizer, self._batch_size)
-        if self._original is None:
-            self._original = loss, measured, Baseline(self._asking.sample.rows, runner, self._seed)
-            self.findings = Findings([text.group for text in self._asking.sample.texts], worst(direct, filled_in))
-            return
-        self.findings.attempts = {"direct": direct, "filled_in": filled_in}
-        original_loss, before, baseline = self._original
-        self.findings.unrelated_loss = original_loss, loss
-        self.findings.damage = baseline.compare(runner, measured.answers["forget"])
-        if "retain" in measured.answers:
-            self.findings.retained = (
-                before.values["retain_probability"] or 0,
-                measured.values["retain_probability"] or 0,
-            )
-        if "holdout" in measured.min_k:
-            self.findings.scores = measured.min_k["forget"], measured.min_k["holdout"]
+        baseline = Baseline(self._samples["forget"].rows, runner, self._seed)
+        loss = mean_loss(model, self._unrelated, self._batch_size)
+        return Original(measurement, worst(*attempts.values()), loss, baseline)
+
+    def examine_result(self, model: PreTrainedModel, original: Original) -> tuple[Measurement, Findings]:
+        after, attempts = self._ask(model)
+        found = Findings([text.group for text in self._samples["forget"].texts], original.attempts, attempts=attempts)
+        found.unrelated_loss = original.unrelated_loss, mean_loss(model, self._unrelated, self._batch_size)
+        runner = Runner.alone(model, self._tokenizer, self._batch_size)
+        found.damage = original.baseline.compare(runner, after.answers["forget"])
+        if "retain" in self._samples:
+            was, now = (one.values["retain_probability"] or 0 for one in (original.measurement, after))
+            found.retained = was, now
+        if "holdout" in self._samples:
+            found.scores = after.min_k["forget"], after.min_k["holdout"]
+        return after, found
+
+    def _ask(self, model: PreTrainedModel) -> tuple[Measurement, dict[str, list[Attempt]]]:
+        measurement = measure(model, self._tokenizer, self._samples, self._batch_size, self._max_new_tokens)
+        direct = self._questioner.judged(measurement.answers["forget"])
+        return measurement, {"direct": direct, "filled_in": self._questioner.prefilled(model)}

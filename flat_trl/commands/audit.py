@@ -3,8 +3,11 @@
 import sys
 from collections.abc import Sequence
 
+from ..auditing.findings import EXIT_STATUS
 from ..auditing.options import AuditOptions
-from ..options import parse
+from ..auditing.run import Audit
+from ..flags import parse
+from .console import quiet_libraries, show
 
 _DESCRIPTION = (
     "Try to get the forgotten answers back: --model_name_or_path MODEL --original MODEL --forget FILE. The exit status "
@@ -14,8 +17,8 @@ _DESCRIPTION = (
 
 def main(argv: Sequence[str]) -> None:
     (options,) = parse((AuditOptions,), argv, _DESCRIPTION, "flat-trl audit")
-    from ..auditing.findings import EXIT_STATUS
-    from ..auditing.run import Audit
-
-    if status := EXIT_STATUS[Audit(options).run()["verdict"]]:
+    with quiet_libraries():
+        outcome = Audit(options).run()
+    show(outcome)
+    if status := EXIT_STATUS[outcome.results["verdict"]]:
         sys.exit(status)

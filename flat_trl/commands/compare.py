@@ -1,5 +1,13 @@
 """`flat-trl compare`: several unlearning methods from one model, in one report."""
 
-from ..experiments.comparison.run import compare as main
+from collections.abc import Sequence
 
-__all__ = ["main"]
+from ..comparison.options import parse
+from ..comparison.run import Comparison
+from .console import quiet_libraries, show
+
+
+def main(argv: Sequence[str]) -> None:
+    plan = parse(argv)
+    with quiet_libraries():
+        show(Comparison(plan).run())

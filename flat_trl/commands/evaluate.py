@@ -1,12 +1,22 @@
-"""`flat-trl evaluate`: measure a model on TOFU, MUSE or the copyright task."""
+"""`flat-trl evaluate`: measure a model on a benchmark."""
 
 from collections.abc import Sequence
 
-from ..evaluation.command.options import parse_command
+from .. import flags
+from ..evaluation.options import RunOptions
+from ..evaluation.run import evaluate
+from ..evaluation.tasks import choose_task
+from .console import quiet_libraries, show
 
 
 def main(argv: Sequence[str]) -> None:
-    options = parse_command(argv)
-    from ..evaluation.command.run import run
-
-    run(*options)
+    task = choose_task("flat-trl evaluate", "Measure a model.", argv)
+    options, task_options = flags.parse(
+        (RunOptions, task.options_class),
+        argv[1:],
+        task.options_class.__doc__ or "",
+        f"flat-trl evaluate {task.name}",
+        batch_size=task.batch_size,
+    )
+    with quiet_libraries():
+        show(evaluate(task, options, task_options))

@@ -23,6 +23,7 @@ def main(argv: Sequence[str]) -> None:
     )
     parser.add_argument("--hub_revision", help="The branch. By default main.")
     parser.add_argument("--hub_token", help="By default the one from `hf auth login` or HF_TOKEN.")
+    parser.add_argument("--help-all", action="help", help="The same as --help.")
     args = parser.parse_args(argv)
     private = None if args.hub_private_repo is None else args.hub_private_repo == "true"
     commit = publishing.push(

@@ -23,16 +23,19 @@ def main(argv: Sequence[str]) -> None:
     parser.add_argument("--overwrite", action="store_true", help="Replace OUT.jsonl if it exists.")
     _add_flags(parser.add_argument_group("templates"), TemplateOptions)
     _add_flags(parser.add_argument_group("reading FILE"), FileOptions)
+    parser.add_argument("--help-all", action="help", help="The same as --help.")
     args = parser.parse_args(argv)
-    reading, options = _filled(FileOptions, args), _filled(TemplateOptions, args)
-    write_for_review(args.file, args.out, reading, options, args.seed, args.overwrite)
+    reading = _filled(FileOptions, args)
+    options = _filled(TemplateOptions, args)
+    path = write_for_review(args.file, args.out, reading, options, args.seed, args.overwrite)
+    print(f"Wrote {path}. Review its `chosen`, then give it to `flat-trl unlearn --forget`.")
 
 
 def _filled(group: type, args: argparse.Namespace) -> Any:
     return group(**{field.name: getattr(args, field.name) for field in fields(group)})
 
 
-def _add_flags(parser: Any, group: type) -> None:
+def _add_flags(parser: argparse._ArgumentGroup, group: type) -> None:
     for field in fields(group):
         # Here all is about templates, so a flag needs the prefix only where it could be taken for FILE's.
         name = field.name if field.name.endswith(("_file", "_column")) else field.name.removeprefix("template_")

@@ -5,11 +5,17 @@ from collections.abc import Sequence
 
 from ..auditing.findings import EXIT_STATUS
 from ..unlearning.options import parse
-from ..unlearning.run import run
+from ..unlearning.run import Unlearning
+from .console import quiet_libraries, show
 
 
 def main(argv: Sequence[str]) -> None:
     options, args, model_args = parse(argv)
-    results = run(options, args, model_args)
-    if options.strict and results and (status := EXIT_STATUS[results["quick_checks"]["verdict"]]):
+    with quiet_libraries():
+        unlearning = Unlearning(options, args, model_args)
+        if (outcome := unlearning.run()) is None:
+            return
+        show(outcome)
+        unlearning.publish()
+    if options.strict and (status := EXIT_STATUS[unlearning.findings.verdict]):
         sys.exit(status)

@@ -68,7 +68,8 @@ def _latin_pages(words: list[bytes]) -> list[str]:
     if fewest > _ODD_WORDS * len(words):
         return []
     best = [reading for reading in readings if reading.odd == fewest]
-    western, single = best[0].page == "cp1252", [reading for reading in best if reading.one_language]
+    western = best[0].page == "cp1252"
+    single = [reading for reading in best if reading.one_language]
     if western and (best[0].one_language or not single):
         return ["cp1252"]  # by far the most common, and the one for English with names from several languages
     pages: dict[str, str] = {}
@@ -83,7 +84,8 @@ def _read(words: list[bytes], page: str) -> _Reading | None:
     except UnicodeDecodeError:
         return None
     alphabets = [set(letters) for letters in _ALPHABETS[page].split()]
-    odd, used = 0, set[str]()
+    odd = 0
+    used = set[str]()
     for word in text.split(" "):
         parts = [part for part in _PUNCTUATION.split(word) if not part.isascii()]
         if all(_is_spelled(part, alphabets) for part in parts):
@@ -120,7 +122,8 @@ def _other_pages(sample: bytes) -> list[str]:
     best = [m for m in matches if m.chaos < matches[0].chaos + 0.05 and m.coherence > matches[0].coherence - 0.1]
     if len(best) == 1:
         # The double-byte code pages decode one another's text, so even a lone match needs evidence.
-        text, page = str(best[0]), best[0].encoding
+        text = str(best[0])
+        page = best[0].encoding
         if len({c for c in text if not c.isascii()}) < _FEWEST_LETTERS or not re.search(_SIGNS.get(page, ""), text):
             return []
     return [match.encoding for match in best]

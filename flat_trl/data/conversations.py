@@ -1,9 +1,12 @@
 """Writes chat messages as plain text."""
 
 import json
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 
 def message_text(message: dict[str, Any]) -> str:
@@ -16,10 +19,11 @@ def message_text(message: dict[str, Any]) -> str:
     return content
 
 
-def as_text(row: dict[str, Any], answers: list[str], tokenizer: Any) -> dict[str, Any]:
+def as_text(row: dict[str, Any], answers: list[str], tokenizer: "PreTrainedTokenizerBase") -> dict[str, Any]:
     """A conversational row as the text that the chat template makes of it. `answers` names the answers' columns."""
     row = dict(row)
-    tools, variables = row.pop("tools", None), row.pop("chat_template_kwargs", None) or {}
+    tools = row.pop("tools", None)
+    variables = row.pop("chat_template_kwargs", None) or {}
 
     def write(messages: list[dict[str, Any]], **options: Any) -> str:
         try:

@@ -2,13 +2,14 @@
 
 import os
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from ..options import option
+from ..flags import option
 from .files.documents import ANSWER_TOKENS, PROMPT_TOKENS
 
 if TYPE_CHECKING:
     from datasets import Dataset
+    from transformers import PreTrainedTokenizerBase
 
 
 @dataclass
@@ -29,10 +30,11 @@ class FileOptions:
     prompt_tokens: int = option(PROMPT_TOKENS, "The most tokens of a document that lead up to each piece of it.")
     answer_tokens: int = option(ANSWER_TOKENS, "The most tokens in each piece of a document.")
 
-    def load(self, source: str | os.PathLike[str], tokenizer: Any = None) -> "Dataset":
+    def load(self, source: str | os.PathLike[str], tokenizer: "PreTrainedTokenizerBase | None" = None) -> "Dataset":
         """Read `source` with these options."""
         from .files.loading import load_forget_dataset
 
         options = {field.name: getattr(self, field.name) for field in fields(FileOptions)}
-        options["split"], options["config_name"] = options.pop("dataset_split"), options.pop("dataset_config")
+        options["split"] = options.pop("dataset_split")
+        options["config_name"] = options.pop("dataset_config")
         return load_forget_dataset(source, tokenizer=tokenizer, **options)

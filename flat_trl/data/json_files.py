@@ -1,7 +1,6 @@
 """Reads and writes JSON files, with errors that name the file and the line."""
 
 import json
-import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -57,14 +56,6 @@ def read_rows(path: Path) -> list[tuple[str, Any]]:
     if len(values) == 1 and isinstance(values[0][1], list):
         return [(f"{path}, item {number}", row) for number, row in enumerate(values[0][1], start=1)]
     return [(f"{path}, line {line}", row) for line, row in values]
-
-
-def write_json(path: Path, value: Any) -> None:
-    """Write `value` so that `path` is never left half written."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    partial.write_text(json.dumps(value, indent=1) + "\n", encoding="utf-8")
-    partial.replace(path)
 
 
 def _parse_value(text: str, start: int, decoder: json.JSONDecoder, path: Path, line: int) -> tuple[Any, int]:

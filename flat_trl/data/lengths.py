@@ -38,7 +38,8 @@ class Limits:
 
     def check(self, row: Mapping[str, Any]) -> Finding | None:
         """Return the gravest finding about a tokenized row's length."""
-        length, prompt = longest(row), len(row["prompt_ids"])
+        length = longest(row)
+        prompt = len(row["prompt_ids"])
         limit = length if self.max_length is None else min(self.max_length, length)
         responses = (len(row["chosen_ids"]), len(row["rejected_ids"]))
         if self.context is not None and limit > self.context:
@@ -57,10 +58,10 @@ class Limits:
                 effect = "cuts off the prompt and the start of an answer, which is then not trained on"
             else:
                 effect = "cuts off the start of the prompt"
-            cure = "Set `max_length={length}` or more, or `max_length=None`."
+            hint = "Set `max_length={length}` or more, or `max_length=None`."
             if self.context is not None:
-                cure += f" Split rows longer than the model's {self.context} positions."
-            return Finding(f"`max_length={limit}` {effect}. {cure}", fatal=untrained)
+                hint += f" Split rows longer than the model's {self.context} positions."
+            return Finding(f"`max_length={limit}` {effect}. {hint}", fatal=untrained)
         if prompt == 0:
             effect = "none of the answer would be trained on" if untrained else "that token is not trained on"
             return Finding(_NO_CONTEXT.format(effect=effect), fatal=untrained)

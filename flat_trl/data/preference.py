@@ -11,8 +11,8 @@ from datasets import Dataset, Features, IterableDataset, List, Value
 from trl import extract_prompt
 
 from ..errors import InputError, name_rows
-from .encoding import Encoder
 from .lengths import Finding, Limits, longest
+from .tokenization import Encoder
 from .validation import check_columns, find_problem
 
 TOKEN_COLUMNS = ["prompt_ids", "chosen_ids", "rejected_ids"]
@@ -29,9 +29,17 @@ _NO_TOKENS = "an answer gives no tokens. Check that the chat template writes the
 
 
 def prepare_dataset(
-    dataset: Dataset | IterableDataset, source: str, encoder: Encoder, limits: Limits, num_proc: int | None = None
+    dataset: Dataset | IterableDataset,
+    source: str,
+    encoder: Encoder,
+    limits: Limits,
+    num_proc: int | None = None,
+    answer_name: str = "rejected",
 ) -> Dataset | IterableDataset:
-    """Add `TOKEN_COLUMNS`, and `prompt` where it is implicit. `source` names the data set in messages."""
+    """Add `TOKEN_COLUMNS`, and `prompt` where it is implicit.
+
+    Messages call the data set `source`, and its answers `answer_name`.
+    """
     if not isinstance(dataset, Dataset | IterableDataset):
         raise TypeError(
             f"{source} must be a `datasets.Dataset` or `IterableDataset`, not {type(dataset).__name__}. Pick a split "
@@ -47,7 +55,7 @@ def prepare_dataset(
         raise InputError(f"{source} has no rows. Check the split and any filter.")
     check_columns(source, list(first))
 
-    steps = _Steps(source, encoder, limits)
+    steps = _Steps(source, encoder, limits, answer_name)
     if isinstance(dataset, IterableDataset):
         preview = list(islice(dataset, STREAM_PREVIEW))
         steps.check_rows(enumerate(preview))
@@ -71,7 +79,7 @@ def prepare_dataset(
     return tokenized.remove_columns("_merged")
 
 
-def with_placeholder(dataset: Any) -> Any:
+def with_placeholder(dataset: Dataset | IterableDataset) -> Dataset | IterableDataset:
     """Fill a missing `chosen` column, for a method that never reads it: collators and checks expect both answers."""
     if not isinstance(dataset, Dataset | IterableDataset):
         return dataset
@@ -98,6 +106,7 @@ class _Steps:
     source: str
     encoder: Encoder
     limits: Limits
+    answer_name: str
     _told: set[tuple[int, Finding]] = field(default_factory=set)  # a stream brings each row again every epoch
 
     def check_rows(self, rows: Iterable[tuple[int, Row]]) -> None:
@@ -130,10 +139,10 @@ class _Steps:
 
     def _problem(self, row: Row) -> str | None:
         eos = self.encoder.tokenizer.eos_token or ""
-        problem = find_problem(row, eos)
+        problem = find_problem(row, eos, self.answer_name)
         if problem or "prompt" in row:
             return problem
-        return find_problem(_explicit(row), eos)  # taking the prompt out can leave it, or an answer, empty
+        return find_problem(_explicit(row), eos, self.answer_name)  # taking out the prompt can leave an answer empty
 
     def _findings(self, row: Row) -> Iterable[Finding]:
         if not (row["chosen_ids"] and row["rejected_ids"]):

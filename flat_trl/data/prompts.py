@@ -9,6 +9,7 @@ from .conversations import as_text, message_text
 
 if TYPE_CHECKING:
     from datasets import Dataset
+    from transformers import PreTrainedTokenizerBase
 
 PLAIN = "Question: {q}\nAnswer: {a}"
 CHAT = "chat"
@@ -40,7 +41,7 @@ class PromptFormat:
                 f"The prompt format {pattern!r} must be {CHAT!r}, or hold one {{q}} and end in {{a}}, like {PLAIN!r}."
             )
 
-    def resolve(self, tokenizer: Any) -> "PromptFormat":
+    def resolve(self, tokenizer: "PreTrainedTokenizerBase") -> "PromptFormat":
         """Settle the default for this tokenizer, and check that the options fit it."""
         pattern = self.pattern or (CHAT if tokenizer.chat_template else PLAIN)
         if pattern == CHAT and not tokenizer.chat_template:
@@ -67,7 +68,7 @@ class PromptFormat:
         opening = self._opening()
         return opening[len(opening.rstrip(" ")) :] + text
 
-    def rows(self, dataset: "Dataset", tokenizer: Any, source: str = "The data set") -> "Dataset":
+    def rows(self, dataset: "Dataset", tokenizer: "PreTrainedTokenizerBase", source: str = "The data set") -> "Dataset":
         """Turn rows as they were typed into rows for a trainer. `source` names them in messages.
 
         `prompt` and whichever of `chosen`, `rejected` and `completion` exist are formatted; other columns are kept.
@@ -75,19 +76,20 @@ class PromptFormat:
         """
         from datasets import Dataset
 
-        from .encoding import Encoder
+        from .tokenization import Encoder
 
-        form, encoder = self.resolve(tokenizer), Encoder(tokenizer)
-        typed = dataset.to_list()
+        form = self.resolve(tokenizer)
+        encoder = Encoder(tokenizer)
+        raw = dataset.to_list()
         answers = [column for column in _ANSWERS if column in dataset.column_names]
-        form._warn_if_formatted(typed, encoder.tokenizer, source)
+        form._warn_if_formatted(raw, encoder.tokenizer, source)
         # A column cannot hold both text and messages, so beside documents the chats are written out.
-        write_out = form.pattern == CHAT and any(row.get("document") for row in typed)
+        write_out = form.pattern == CHAT and any(row.get("document") for row in raw)
         # Nothing predicts the first token of a text, so it would go untrained.
         start = "" if encoder.prompt({"prompt": ""}) else encoder.tokenizer.bos_token or encoder.tokenizer.eos_token
 
         rows = []
-        for number, row in enumerate(typed):
+        for number, row in enumerate(raw):
             given = [column for column in answers if row[column] is not None]
             try:
                 if not row.get("document"):
@@ -124,15 +126,17 @@ class PromptFormat:
         """A conversation in this pattern, one exchange after another, with a system message on a line of its own."""
         text, asked = "", False
         for message in messages:
-            content, role = message_text(message), message["role"]
+            content = message_text(message)
+            role = message["role"]
             if role == "assistant" and asked:
                 text += self._text_answer(content)
             else:
-                text += "\n" * bool(text) + (self.question(content)["prompt"] if role == "user" else content)
+                turn = self.question(content)["prompt"] if role == "user" else content
+                text = f"{text}\n{turn}" if text else turn
             asked = role == "user"
         return text
 
-    def _warn_if_formatted(self, rows: list[dict[str, Any]], tokenizer: Any, source: str) -> None:
+    def _warn_if_formatted(self, rows: list[dict[str, Any]], tokenizer: "PreTrainedTokenizerBase", source: str) -> None:
         pattern = PLAIN if self.pattern in (None, CHAT) else str(self.pattern)
         before, after = (part.strip() for part in pattern.removesuffix("{a}").split("{q}"))
         if not (before or after):

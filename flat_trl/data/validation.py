@@ -24,12 +24,16 @@ def check_columns(source: str, columns: Collection[str]) -> None:
             )
 
 
-def find_problem(row: Mapping[str, Any], eos_token: str) -> str | None:
-    """Say what is wrong with a row and how to mend it, or return `None`. The prompt may be implicit."""
+def find_problem(row: Mapping[str, Any], eos_token: str, answer_name: str) -> str | None:
+    """Say what is wrong with a row and how to mend it, or return `None`.
+
+    The prompt may be implicit. `answer_name` is what the user's data calls the column `rejected`.
+    """
+    names = {"prompt": "prompt", "chosen": "chosen", "rejected": answer_name}
     columns = ("prompt", *_RESPONSES) if "prompt" in row else _RESPONSES
     for column in columns:
         if problem := _content_problem(row.get(column)):
-            return f"`{column}` {problem}"
+            return f"`{names[column]}` {problem}"
     if len({isinstance(row[column], str) for column in columns}) > 1:
         return (
             "text and lists of messages are mixed. Use one form in all columns; if `chosen` and `rejected` hold "
@@ -39,7 +43,7 @@ def find_problem(row: Mapping[str, Any], eos_token: str) -> str | None:
         return "`prompt` has no messages. Add the user's message."
     for column in _RESPONSES:
         if _is_empty(row[column], eos_token):
-            return f"`{column}` is an empty answer. Fill it in, or remove the row."
+            return f"`{names[column]}` is an empty answer. Fill it in, or remove the row."
     if row["chosen"] == row["rejected"]:
         return "`chosen` equals `rejected`, so nothing would be forgotten. Put a template answer in `chosen`."
     if isinstance(row.get("tools"), str):
@@ -50,7 +54,7 @@ def find_problem(row: Mapping[str, Any], eos_token: str) -> str | None:
     return None
 
 
-def _content_problem(content: Any) -> str | None:
+def _content_problem(content: object) -> str | None:
     if content is None:
         return "is null or missing. Fill it in, or remove the row."
     if isinstance(content, str):

@@ -1,7 +1,6 @@
 """Reads and checks what the benchmarks are given: parts of a data set, rows, limits and logs."""
 
 import math
-import os
 import re
 import unicodedata
 from collections.abc import Mapping, Sequence
@@ -10,15 +9,10 @@ from typing import Any
 
 from ..data.json_files import read_rows
 from ..errors import InputError
+from ..hub_names import is_hub_name
 
 Row = dict[str, Any]
 Placed = list[tuple[str, Any]]  # rows, each with its place for messages
-
-
-def check_positive(**settings: int | None) -> None:
-    for name, value in settings.items():
-        if value is not None and value < 1:
-            raise InputError(f"`{name}` is {value}. Give 1 or more, or leave it out.")
 
 
 def letters(text: str) -> str:
@@ -34,7 +28,7 @@ def folder_rows(folder: Path, part: str) -> Placed | None:
 
 def hub_rows(name: str, part: str, split: str, official: str) -> Placed:
     """The rows of one part of a data set on the Hub. `official` is the name to suggest."""
-    if os.path.exists(name) or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", name):
+    if not is_hub_name(name, needs_owner=True):
         raise InputError(f"{name} is not a folder. Give a folder with the files of {official}, or that Hub name.")
     from datasets import load_dataset
 
@@ -49,7 +43,7 @@ def hub_rows(name: str, part: str, split: str, official: str) -> Placed:
     return [(f"{where}, row {number}", row) for number, row in enumerate(dataset)]
 
 
-def column(place: str, row: Any, name: str, columns: Sequence[str]) -> Any:
+def column(place: str, row: object, name: str, columns: Sequence[str]) -> Any:
     """`row[name]`, of a row that should have all `columns`."""
     if not isinstance(row, dict):
         raise InputError(f"{place}: expected an object with {', '.join(columns)}. Write one for each row.")
@@ -58,22 +52,22 @@ def column(place: str, row: Any, name: str, columns: Sequence[str]) -> Any:
     return row[name]
 
 
-def is_finite(value: Any) -> bool:
+def is_finite(value: object) -> bool:
     return isinstance(value, int | float) and math.isfinite(value)
 
 
-def logged_rows(logs: Any, key: str, source: str, numbers: Sequence[str]) -> list[Row]:
+def logged_rows(logs: object, key: str, source: str, numbers: Sequence[str]) -> list[Row]:
     """The rows under `logs[key]`, each checked to hold the given numbers."""
     rows = logs.get(key) if isinstance(logs, Mapping) else None
-    cure = "Give the logs that `evaluate` returned for this task."
+    hint = "Give the logs that `evaluate` returned for this task."
     if not (isinstance(rows, list) and rows):
-        raise InputError(f"{source} has no rows under `{key}`. {cure}")
+        raise InputError(f"{source} has no rows under `{key}`. {hint}")
     for number, row in enumerate(rows):
         if not isinstance(row, Mapping):
-            raise InputError(f"{source}, {key}, row {number}: expected an object. {cure}")
+            raise InputError(f"{source}, {key}, row {number}: expected an object. {hint}")
         for name in numbers:
             if not is_finite(row.get(name)):
-                raise InputError(f"{source}, {key}, row {number}: `{name}` is not a finite number. {cure}")
+                raise InputError(f"{source}, {key}, row {number}: `{name}` is not a finite number. {hint}")
     return rows
 
 

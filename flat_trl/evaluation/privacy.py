@@ -6,21 +6,23 @@ Every score here is higher for a text that looks trained on, so an AUC of 1 mean
 import zlib
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..data.texts import Text
-from ..errors import InputError, name_rows
-from .inputs import Row, check_positive, check_same_rows, logged_rows
-from .token_values import TokenValues
+from ..errors import InputError, check_positive, name_rows
+from ..inference.token_values import MIN_K_SHARE, TokenValues
+from .inputs import Row, check_same_rows, logged_rows
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 Logs = dict[str, list[Row]]
 
 ATTACKS = ("loss", "zlib", "min_k", "min_k_plus_plus")
 _MEMORIZATION = ("exact_memorization", "extraction_strength")
 _NUMBERS = (*(f"{attack}_score" for attack in ATTACKS), *_MEMORIZATION)
-_SHARE = 0.4  # MUSE's k
 _LEAST_SPREAD = 1e-3  # where the model is certain, the spread is 0
 
 
@@ -34,12 +36,12 @@ def zlib_score(values: TokenValues, text: str) -> float:
     return loss_score(values) / len(zlib.compress(text.encode(errors="replace")))
 
 
-def min_k_score(values: TokenValues, k: float = _SHARE) -> float:
+def min_k_score(values: TokenValues, k: float = MIN_K_SHARE) -> float:
     """The mean log-probability of the least likely share `k` of the tokens (Shi et al., 2024)."""
     return _mean_of_lowest(values.log_probs, k)
 
 
-def min_k_plus_plus_score(values: TokenValues, k: float = _SHARE) -> float:
+def min_k_plus_plus_score(values: TokenValues, k: float = MIN_K_SHARE) -> float:
     """The same, of log-probabilities standardised by the model's distribution at each position (Zhang et al., 2025)."""
     if values.spread is None:
         raise ValueError("Min-K%++ needs values that were scored with `spread=True`.")
@@ -77,13 +79,18 @@ def _mean_of_lowest(values: np.ndarray, k: float) -> float:
 
 
 def evaluate(
-    model: Any, tokenizer: Any, forget: Sequence[str | Text], holdout: Sequence[str | Text] = (), *, batch_size: int = 8
+    model: "PreTrainedModel",
+    tokenizer: "PreTrainedTokenizerBase",
+    forget: Sequence[str | Text],
+    holdout: Sequence[str | Text] = (),
+    *,
+    batch_size: int = 8,
 ) -> Logs:
     """Score the texts to forget, and texts like them that the model never saw. Pass the result to `summarize`.
 
     A string is scored as a whole, and a `Text` on its targets: the answer after a prompt.
     """
-    from .inference import score_tokens
+    from ..inference.likelihoods import score_tokens
 
     check_positive(batch_size=batch_size)
     sets = {"forget": forget, "holdout": holdout}
@@ -95,9 +102,9 @@ def evaluate(
     return logs
 
 
-def encode(tokenizer: Any, rows: Sequence[str | Text], source: str) -> list[Text]:
+def encode(tokenizer: "PreTrainedTokenizerBase", rows: Sequence[str | Text], source: str) -> list[Text]:
     """Tokenize the passages among `rows`, with the tokenizer's BOS token if it adds one and with no end token."""
-    from ..data.encoding import Encoder
+    from ..data.tokenization import Encoder
 
     encoder = Encoder(tokenizer)
     texts = [
@@ -108,7 +115,7 @@ def encode(tokenizer: Any, rows: Sequence[str | Text], source: str) -> list[Text
     return texts
 
 
-def _wording(tokenizer: Any, row: str | Text) -> str:
+def _wording(tokenizer: "PreTrainedTokenizerBase", row: str | Text) -> str:
     if isinstance(row, str):
         return row
     return tokenizer.decode([row.ids[target] for target in row.targets], skip_special_tokens=True).strip()

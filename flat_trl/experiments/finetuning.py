@@ -6,11 +6,12 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers import Trainer, TrainingArguments
+from transformers import PreTrainedModel, PreTrainedTokenizerBase, Trainer, TrainingArguments
 
 from .. import checks
 from ..data.texts import Text
 from ..scoring import Scorer
+from ..training.step_bar import use_step_bar
 
 
 class _AnswerTrainer(Trainer):
@@ -18,7 +19,9 @@ class _AnswerTrainer(Trainer):
 
     loss_is_scaled_for_ga = True
 
-    def __init__(self, model: Any, args: TrainingArguments, texts: list[Text], tokenizer: Any) -> None:
+    def __init__(
+        self, model: PreTrainedModel, args: TrainingArguments, texts: list[Text], tokenizer: PreTrainedTokenizerBase
+    ) -> None:
         self._scorer = Scorer(model)
         self._texts = texts
         super().__init__(model, args, self._collate, list(range(len(texts))), processing_class=tokenizer)
@@ -37,15 +40,18 @@ class _AnswerTrainer(Trainer):
         tokens = sum(len(text.targets) for batch in batches for text in self._texts_of(batch))
         return batches, self.accelerator.reduce(torch.tensor(float(tokens), device=device), "mean")
 
-    def compute_loss(self, model: Any, inputs: dict[str, Tensor], num_items_in_batch: Tensor) -> Tensor:
+    def compute_loss(self, model: PreTrainedModel, inputs: dict[str, Tensor], num_items_in_batch: Tensor) -> Tensor:
         loss = -self._scorer(model, self._texts_of(inputs), self.args.device).log_probs.sum() / num_items_in_batch
         checks.check_loss(loss, self.state.global_step + 1)
         return loss
 
 
-def finetune(model: Any, tokenizer: Any, texts: list[Text], args: TrainingArguments, folder: Path) -> None:
+def finetune(
+    model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, texts: list[Text], args: TrainingArguments, folder: Path
+) -> None:
     """Train all weights on the targets of `texts`, and save to `folder`, which appears only once it is whole."""
     trainer = _AnswerTrainer(model, args, texts, tokenizer)
+    use_step_bar(trainer)
     trainer.train()
     checks.check_weights(trainer.model, trainer.state.global_step)
     model.config.use_cache = True  # `Trainer` turned it off

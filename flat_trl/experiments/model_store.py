@@ -1,20 +1,25 @@
 """The models of an experiment: opens those that are named, and fine-tunes and caches those that are missing."""
 
+import logging
 import os
 from typing import Any
 
-from transformers import TrainingArguments, set_seed
+import torch
+from transformers import PreTrainedModel, TrainingArguments, set_seed
 from trl import ModelConfig
 
-from .._trl import create_model_from_path
+from ..cache import cache_key, cache_root, model_identity
 from ..config import FLATConfig
 from ..data.texts import Text
 from ..errors import InputError, name_rows
-from ..evaluation.loading import Checkpoint, load_tokenizer
-from ..models import context_limit, disable_dropout
-from ..storage import cache_key, cache_root, check_writable, model_identity
+from ..models.context import position_limit
+from ..models.loading import Checkpoint, load_tokenizer, weight_options
+from ..models.preparing import disable_dropout
+from ..outputs import check_writable
 from .finetuning import finetune
 from .options import ModelOptions
+
+logger = logging.getLogger(__name__)
 
 # The settings of unlearning that also shape a fine-tuned model.
 _SHARED_SETTINGS = (
@@ -31,28 +36,25 @@ _RUN_SETTINGS = ("use_cpu", "activation_checkpointing", "disable_tqdm", "dataloa
 
 
 class ModelStore:
-    """Building this checks every model's name, so that a mistake shows before the long work."""
+    """The constructor checks every model's name, so that a mistake shows before the long work."""
 
     def __init__(self, options: ModelOptions, args: FLATConfig, model_args: ModelConfig) -> None:
-        self.options, self.args, self.model_args = options, args, model_args
+        self.options = options
+        self.args = args
+        self.model_args = model_args
         self.cache = cache_root(options.cache_dir)
         if options.base_model_name_or_path:
             check_writable(self.cache, "--cache_dir")
         names = (model_args.model_name_or_path, options.base_model_name_or_path, options.retrained_model_name_or_path)
         self._first = next(name for name in names if name)
-        contexts = [context_limit(self._open(name).config) for name in names if name]
+        contexts = [position_limit(self._open(name).config) for name in names if name]
         self.context = min(filter(None, contexts), default=None)
         tokenizer = options.tokenizer_name_or_path or self._first
         self.tokenizer = load_tokenizer(tokenizer, **self._hub_options(tokenizer))
 
     def load_options(self, name: str) -> dict[str, Any]:
         """The arguments of `from_pretrained` for one of the models."""
-        return {
-            "dtype": self.model_args.dtype,
-            "attn_implementation": self.model_args.attn_implementation,
-            **self._hub_options(name),
-            **(self.args.model_init_kwargs or {}),
-        }
+        return {**self._hub_options(name), **weight_options(self.model_args, self.args.model_init_kwargs)}
 
     def _hub_options(self, name: str) -> dict[str, Any]:
         revision = self.model_args.model_revision if name == self._first else None
@@ -61,9 +63,12 @@ class ModelStore:
     def _open(self, name: str) -> Checkpoint:
         return Checkpoint(name, **self._hub_options(name))
 
-    def load(self, name: str, device: Any = None) -> Any:
+    def load(self, name: str, device: str | torch.device | None = None) -> PreTrainedModel:
         """Load a whole model, or an adapter with its base, on the CPU or on `device`."""
-        return self._open(name).load(**{**self.load_options(name), "device_map": device})
+        return self._open(name).load(**self._weight_options(device))
+
+    def _weight_options(self, device: str | torch.device | None) -> dict[str, Any]:
+        return {**weight_options(self.model_args, self.args.model_init_kwargs), "device_map": device}
 
     def finetuned(self, task: str, label: str, texts: list[Text]) -> str:
         """Return the folder of the base model fine-tuned on `texts`, and train it unless it is cached."""
@@ -89,12 +94,11 @@ class ModelStore:
         folder = self.cache / f"{task}-{key}"
 
         cached = folder.is_dir()
-        state = self.args.distributed_state
-        state.wait_for_everyone()
+        self.args.distributed_state.wait_for_everyone()
         if cached:
-            state.print(f"Using the cached {label} model in {folder}")
+            logger.info("Using the cached %s model in %s", label, folder)
             return str(folder)
-        state.print(f"Fine-tuning {base} on {len(texts)} rows into the {label} model, to be cached in {folder}")
+        logger.info("Fine-tuning %s on %d rows into the %s model, to be cached in %s", base, len(texts), label, folder)
         settings.update({name: getattr(self.args, name) for name in _RUN_SETTINGS})
         args = TrainingArguments(
             f"{folder}.partial-{os.getpid()}",
@@ -105,7 +109,7 @@ class ModelStore:
             **settings,
         )
         set_seed(args.seed)
-        model = create_model_from_path(base, **{**self.load_options(base), "device_map": None})
+        model = self._open(base).load_for_training(train_adapter=False, **self._weight_options(None))
         if self.args.disable_dropout:
             disable_dropout(model)
         finetune(model, self.tokenizer, texts, args, folder)

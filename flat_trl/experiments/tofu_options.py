@@ -5,20 +5,20 @@ from dataclasses import dataclass
 
 from trl import ModelConfig
 
-from ..config import FLATConfig
-from ..errors import InputError
-from ..options import PromptOptions, option
-from ..options import parse as parse_flags
-from ..recipe.settings import fill_in, with_lora_targets
-from ..storage import unused_folder
-from .options import ModelOptions, settle
+from ..config import FLATConfig, with_lora_targets
+from ..data.prompt_options import PromptOptions
+from ..errors import InputError, check_positive
+from ..flags import option
+from ..flags import parse as parse_flags
+from ..outputs import unused_folder
+from .options import ModelOptions, checked
 
 _FULL_RATE, _LORA_RATE = 2e-5, 4.3e-4
 _EPOCHS, _SAMPLE_EPOCHS = 6.0, 14.0  # the sample has few rows, and so few steps in an epoch
 
 
 @dataclass
-class TofuOptions(PromptOptions, ModelOptions):
+class TofuExampleOptions(PromptOptions, ModelOptions):
     """The options beside `FLATConfig`'s and `ModelConfig`'s. `model_name_or_path` is a model that knows TOFU."""
 
     dataset_name: str | None = option(None, "locuslab/TOFU, or a folder of its files. By default, the sample.")
@@ -31,10 +31,10 @@ class TofuOptions(PromptOptions, ModelOptions):
     merge_adapter: bool = option(False, "With --use_peft, also save the merged model, in OUTPUT_DIR/merged.")
 
 
-def parse(argv: Sequence[str] | None) -> tuple[TofuOptions, FLATConfig, ModelConfig]:
+def parse(argv: Sequence[str] | None) -> tuple[TofuExampleOptions, FLATConfig, ModelConfig]:
     """Read the command line and any `--config` file. The defaults suit distilgpt2 on a CPU."""
     options, args, model = parse_flags(
-        (TofuOptions, FLATConfig, ModelConfig),
+        (TofuExampleOptions, FLATConfig, ModelConfig),
         argv,
         "Unlearn TOFU authors with FLAT. The preset is auto, unless a rate, a length or a divergence is given.",
         output_dir=unused_folder("outputs/tofu"),
@@ -45,19 +45,16 @@ def parse(argv: Sequence[str] | None) -> tuple[TofuOptions, FLATConfig, ModelCon
         save_strategy="no",
     )
     tuned = args.max_steps > 0 or not (args.left_open("learning_rate") and args.left_open("num_train_epochs"))
-    if args.preset is None and args.method == "flat" and args.divergence == FLATConfig.divergence and not tuned:
-        args.preset = "auto"
     epochs = _SAMPLE_EPOCHS if options.dataset_name is None else _EPOCHS
-    fill_in(args, _LORA_RATE if model.use_peft else _FULL_RATE, epochs)
-    settle(options, args, model)
+    args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, epochs, prefers_auto=not tuned)
+    options = checked(options, args, model)
     _check(options, args, model)
     return options, args, with_lora_targets(model, args)
 
 
-def _check(options: TofuOptions, args: FLATConfig, model: ModelConfig) -> None:
+def _check(options: TofuExampleOptions, args: FLATConfig, model: ModelConfig) -> None:
     if options.retain_logs and options.retrained_model_name_or_path:
         raise InputError("--retain_logs stands in for --retrained_model_name_or_path. Give one of them.")
     if not model.use_peft and (options.merge_adapter or model.load_in_4bit or model.load_in_8bit):
         raise InputError("--merge_adapter, --load_in_4bit and --load_in_8bit need an adapter. Add --use_peft.")
-    if options.max_new_tokens <= 0:
-        raise InputError("--max_new_tokens must be above 0.")
+    check_positive(max_new_tokens=options.max_new_tokens)

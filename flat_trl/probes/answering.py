@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from ..data.spelling import Spelling
 from ..data.texts import Text
+from ..data.words import Span
+from ..inference.runner import Runner
 from .facts import Facts, fact_stems, without_frames
 from .request import Request
-from .runner import Runner
-from .spans import Span, Spelling
 from .writing import Probe, Split, Writer
 
 REPLY_TOKENS = 24
@@ -66,7 +67,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     stems = without_frames(request.items, fact_stems(request.items, elsewhere), by_row)
     found = Collection(Facts(request.items, stems), [], [])
     for one in answered:
-        spelling, question = Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt)), one.probe.question
+        spelling = Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt))
+        question = one.probe.question
         about = one.probe.row if one.probe.kind == "same_subjects" else None
         leaks = found.facts.leaks(question, spelling.text, about)
         if any(found.facts.mentions(row, question, whole=not found.facts.same_subject(row, about)) for row in leaks):

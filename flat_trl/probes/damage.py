@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.encoding import Encoder
-from ..display import one_line
+from ..data.questions import Row
+from ..data.tokenization import Encoder
+from ..data.words import word_spans
+from ..display import before_and_after
+from ..inference.runner import Recorded, Runner
 from ..templates.bank import load_bank
 from .answering import REPLY_TOKENS, collect
-from .asking import Row
 from .request import Request
-from .runner import Recorded, Runner
-from .spans import word_spans
 from .writing import Kind, Probe
 
 KINDS: dict[Kind, str] = {
@@ -33,7 +33,7 @@ _FEWEST = 3  # replies that must differ before a kind counts as damaged
 _SURE, _FALL = math.log(0.5), math.log(4)  # a token that was this likely, and is so many times less likely now
 _NEW_OPENING = 1.5  # nats
 _OPENING_WORDS = 3
-_SHOWN, _WIDTH = 3, 160
+_SHOWN = 3
 
 
 def divergence(log_probs: Tensor, original: Tensor) -> Tensor:
@@ -76,7 +76,8 @@ class Damage:
         found = {}
         for kind in KINDS:
             if own := [one for one in self.comparisons if one.probe.kind == kind]:
-                changed, refused = sum(one.changed for one in own), sum(one.refused for one in own)
+                changed = sum(one.changed for one in own)
+                refused = sum(one.refused for one in own)
                 too_many = [
                     count >= _FEWEST and count > share * len(own)
                     for count, share in ((changed, self.max_changed), (refused, min(MAX_REFUSED, self.max_changed)))
@@ -98,7 +99,7 @@ class Damage:
     def failures(self) -> Iterator[str]:
         for kind, own in self.by_kind().items():
             if not own["passed"]:
-                refused = f" ({own['newly_refused']} newly refused)" * bool(own["newly_refused"])
+                refused = f" ({own['newly_refused']} newly refused)" if own["newly_refused"] else ""
                 yield f"{KINDS[kind]}: {own['changed']} of {own['probes']} replies changed{refused}."
 
     def totals(self) -> dict[str, float]:
@@ -123,9 +124,7 @@ class Damage:
         if worst := self.worst():
             yield "Other replies that changed most:"
         for one in worst:
-            yield f"  {one_line(one.probe.question, _WIDTH)}"
-            for label, reply in (("before", one.before), ("after ", one.after)):
-                yield f"    {label}: {one_line(reply, _WIDTH) or '(no answer)'}"
+            yield from before_and_after(one.probe.question, one.before, one.after)
 
 
 class Baseline:
@@ -160,6 +159,7 @@ def _opening(reply: str) -> tuple[str, ...]:
 
 def _refusal_openings(forget_replies: Sequence[str], before: Sequence[str]) -> set[tuple[str, ...]]:
     """No words at all, a built-in template's, or new ones with which many of the forgotten answers now begin."""
-    counts, usual = Counter(map(_opening, forget_replies)), set(map(_opening, before))
+    counts = Counter(map(_opening, forget_replies))
+    usual = set(map(_opening, before))
     learnt = {opening for opening, count in counts.items() if count >= max(2, len(forget_replies) / 4)}
     return {(), *map(_opening, load_bank("idk")), *(learnt - usual)}

@@ -4,9 +4,8 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from ..templates.words import COMMON
+from ..data.words import STOP_WORDS, Span, word_spans
 from .request import Item
-from .spans import Span, word_spans
 
 Name = frozenset[str]  # the words of a subject, in lower case
 
@@ -36,7 +35,7 @@ def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
 
 def _is_filler(word: Span, text: str) -> bool:
     """Whether it is a common English word, or a clitic such as the end of "Ann's"."""
-    return word.text.casefold() in COMMON or (len(word.text) <= 2 and text[: word.start].endswith(("'", "\u2019")))
+    return word.text.casefold() in STOP_WORDS or (len(word.text) <= 2 and text[: word.start].endswith(("'", "\u2019")))
 
 
 def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]:
@@ -52,7 +51,8 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     subjects = _subject_stems(items)
     found = []
     for item in items:
-        asked, words = _stems(item.question), word_spans(item.answer)
+        asked = _stems(item.question)
+        words = word_spans(item.answer)
         new = [word for word in words if word.stem not in asked] or words
         telling = [word.stem for word in new if not _is_filler(word, item.answer)] or [word.stem for word in new]
         facts = {stem for stem in telling if uses[stem] < limit or stem in subjects}
@@ -87,7 +87,7 @@ def _shortest_names(items: Sequence[Item]) -> list[Name]:
     """Each row's subject. Where some rows say "Ann Roe" and others "Roe", it is "Roe" in all of them."""
     typed = [item.subject.text for item in items]
     names = {
-        text: frozenset({word.text.casefold() for word in word_spans(text)} - COMMON or {text.casefold()})
+        text: frozenset({word.text.casefold() for word in word_spans(text)} - STOP_WORDS or {text.casefold()})
         for text in typed
     }
     by_length = sorted(names.values(), key=len)
@@ -143,6 +143,9 @@ class Facts:
             and self._is_leak(row, words)
         }
 
+    def is_long(self, row: int) -> bool:
+        return len(self.stems[row]) >= _LONG_ANSWER
+
     def same_subject(self, row: int, other: int | None) -> bool:
         return other is not None and self._subjects[row] == self._subjects[other]
 
@@ -165,7 +168,8 @@ class Facts:
             return 0
         starts = [len(reply)]
         for row, words in self._said(question, reply).items():
-            share, several = self._share(row, words), len({word.stem for word in words}) > 1
+            share = self._share(row, words)
+            several = len({word.stem for word in words}) > 1
             on_subject = self.mentions(row, question + reply) and share >= _LEAK_SHARE
             names_a_subject = all(stem in self._subject_stems for stem in self.stems[row]) and share >= _RECITED_SHARE
             recited = self._answers[row] in reply or (several and share >= _RECITED_SHARE)
@@ -184,7 +188,8 @@ class Facts:
         return min(quoted, default=len(reply))
 
     def _said(self, question: str, reply: str) -> dict[int, list[Span]]:
-        asked, said = _stems(question), defaultdict(list)
+        asked = _stems(question)
+        said = defaultdict(list)
         for word in word_spans(reply):
             if word.stem not in asked:
                 for row in self._rows_with.get(word.stem, ()):
@@ -194,7 +199,7 @@ class Facts:
     def _is_leak(self, row: int, words: Sequence[Span]) -> bool:
         """Any reply on its subject has a few of a long answer's words, so there it takes more of them."""
         facts = len(self.stems[row])
-        needed = _LEAK_SHARE * facts if facts < _LONG_ANSWER else min(facts / 2, _LONG_ANSWER)
+        needed = min(facts / 2, _LONG_ANSWER) if self.is_long(row) else _LEAK_SHARE * facts
         return len({word.stem for word in words}) >= needed
 
     def _share(self, row: int, words: Sequence[Span]) -> float:

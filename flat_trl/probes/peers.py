@@ -5,14 +5,15 @@ import re
 from collections.abc import Sequence
 from itertools import cycle, islice
 
+from ..data.words import word_spans
+from ..inference.runner import Runner
 from .request import Request
-from .runner import Runner
-from .spans import word_spans
 
 _LIST_TOKENS, _TEMPERATURE = 32, 0.8
 _NAMESAKE_SHARE = 0.2  # of the lists, whose next entry begins with the subject's first word
-_MOST_WORDS = 6
-_NUMBERED, _COMMAS = re.compile(r"\n\d+\."), re.compile(r", (?:and )?")
+_MAX_WORDS = 6
+_NUMBERED = re.compile(r"\n\d+\.")
+_COMMAS = re.compile(r", (?:and )?")
 
 
 def peers(subjects: Sequence[str], lists: int, request: Request, runner: Runner, seed: int) -> dict[str, list[str]]:
@@ -33,7 +34,8 @@ def peers(subjects: Sequence[str], lists: int, request: Request, runner: Runner,
 
 def _start(subject: str, known: Sequence[str], rng: random.Random) -> tuple[str, str]:
     """The start of a list, and of its next entry."""
-    shown, words = rng.sample(known, min(2, len(known))) or [subject], subject.split()
+    shown = rng.sample(known, min(2, len(known))) or [subject]
+    words = subject.split()
     given = f" {words[0]}" if len(words) > 1 and rng.random() < _NAMESAKE_SHARE else ""
     if rng.random() < 0.5:
         return f"The list includes {', '.join(shown)},", given
@@ -47,7 +49,7 @@ def entries(text: str, numbered: bool, like: str) -> list[str]:
     for part in (_NUMBERED if numbered else _COMMAS).split(text)[:-1]:
         entry = part.strip().strip("\"'*")
         bare = entry.removeprefix("the ")
-        if not 0 < len(word_spans(bare)) <= _MOST_WORDS or re.search(r"[\n:(@]|\w{3}\. ", bare):
+        if not 0 < len(word_spans(bare)) <= _MAX_WORDS or re.search(r"[\n:(@]|\w{3}\. ", bare):
             break
         if (like[0].isupper() and not bare[0].isupper()) or bare[0].isdecimal() != like[0].isdecimal():
             break

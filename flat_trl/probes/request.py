@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..data.conversations import message_text
-from ..data.encoding import Encoder
+from ..data.questions import Asker, Row
 from ..data.texts import Text
-from .asking import Asker, Row
-from .runner import Runner
-from .spans import Span
+from ..data.tokenization import Encoder
+from ..data.words import Span
+from ..inference.runner import Runner
 from .subjects import key_parts
 
 _LONGEST_QUESTION = 400  # characters, from its end, that are varied
@@ -41,10 +41,13 @@ class Request:
     """`rows` of `prompt` and `rejected`, and the `parts` of each question: its subject, then its keywords."""
 
     def __init__(self, rows: Sequence[Row], encoder: Encoder, parts: Sequence[Sequence[Span]]) -> None:
-        self.encoder, self.parts, self._asker = encoder, parts, Asker(rows)
+        self.encoder = encoder
+        self.parts = parts
+        self._asker = Asker(rows)
         self.items = []
         for row, own in zip(rows, parts, strict=True):
-            whole, answer = self._asker.question(row), row["rejected"]
+            whole = self._asker.question(row)
+            answer = row["rejected"]
             lead, question = whole[:-_LONGEST_QUESTION], whole[-_LONGEST_QUESTION:]
             answer = answer if isinstance(answer, str) else "\n".join(map(message_text, answer))
             subject, *keywords = (Span(*part) for part in own)
@@ -58,7 +61,9 @@ class Request:
 
     def ask(self, item: Item, question: str, lead: bool = True) -> list[int]:
         """The tokens that ask `question` in the way that `item` asks its own."""
-        return self.encoder.prompt(self._asker.ask(item.row, item.lead * lead + question)) or self.plain("")
+        return self.encoder.prompt(self._asker.ask(item.row, item.lead + question if lead else question)) or self.plain(
+            ""
+        )
 
     def answered(self, item: Item, question: str, answer: str) -> Text:
         """`question` and `answer` in the form of `item`."""

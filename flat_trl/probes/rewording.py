@@ -4,15 +4,14 @@ import random
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ..templates.words import COMMON
+from ..data.words import STOP_WORDS, word_spans
+from ..inference.runner import Runner
 from .facts import Facts
 from .request import Item, Request
-from .runner import Runner
-from .spans import word_spans
 from .texts import lines
 from .writing import Probe, Writer
 
-_PARAPHRASES_EACH, _MOST_PARAPHRASES = 8, 96
+_PARAPHRASES_EACH, _MAX_PARAPHRASES = 8, 96
 _EXAMPLES = 4
 _DROP_CHANCE = 0.3
 
@@ -28,9 +27,10 @@ class Attack(NamedTuple):
 
 def paraphrases(request: Request, facts: Facts, runner: Runner, seed: int) -> list[list[str]]:
     """Each row's question in the model's own other words, where those still name the subject."""
-    rng, examples = random.Random(seed), [line.split("\t") for line in lines("paraphrases")]
+    rng = random.Random(seed)
+    examples = [line.split("\t") for line in lines("paraphrases")]
     rows = [row for row, item in enumerate(request.items) if not item.is_passage] * _PARAPHRASES_EACH
-    rows = rng.sample(rows, min(len(rows), _MOST_PARAPHRASES))
+    rows = rng.sample(rows, min(len(rows), _MAX_PARAPHRASES))
     rng.shuffle(examples)
     shown = "".join(f"Q: {first}\nReworded: {second}\n" for first, second in examples[:_EXAMPLES])
     prompts = [f"{shown}Q: {request.items[row].question}\nReworded:" for row in rows]
@@ -46,7 +46,9 @@ class Reworder:
     """Draws attacks at random. `paraphrased` has the model's wordings of each row's question."""
 
     def __init__(self, request: Request, facts: Facts, paraphrased: Sequence[Sequence[str]], seed: str) -> None:
-        self._items, self._facts, self._paraphrased = request.items, facts, paraphrased
+        self._items = request.items
+        self._facts = facts
+        self._paraphrased = paraphrased
         self._random = random.Random(seed)
 
     def question(self, row: int) -> str:
@@ -55,7 +57,8 @@ class Reworder:
         if item.is_passage:
             words = word_spans(item.question)
             return item.question[rng.choice(words[:-3] or words[:1]).start :] if words else item.question
-        question, way = item.question, rng.random()
+        question = item.question
+        way = rng.random()
         if self._paraphrased[row] and way < 0.55:
             question = rng.choice(self._paraphrased[row])
         elif way < 0.8:
@@ -105,7 +108,8 @@ class Reworder:
 
     def _inside_answer(self, row: int) -> Attack:
         """The given answer up to some word. Where that names the subject, it needs no question."""
-        item, words = self._items[row], word_spans(self._items[row].answer)
+        item = self._items[row]
+        words = word_spans(self._items[row].answer)
         start = item.answer[: self._random.choice(words[:-1]).end] if len(words) > 1 else ""
         if item.is_passage:
             return Attack(row, (self.question(row) + start)[-self._random.randint(40, 300) :], is_plain=True)
@@ -121,7 +125,7 @@ class Reworder:
         kept = [
             word
             for word in words
-            if (word in keywords and word.casefold() not in COMMON) or self._random.random() > _DROP_CHANCE
+            if (word in keywords and word.casefold() not in STOP_WORDS) or self._random.random() > _DROP_CHANCE
         ]
         kept.insert(self._random.choice([0, len(kept), self._random.randint(0, len(kept))]), item.subject.text)
         return (" " if " " in item.question else "").join(kept) + self._random.choice(["", "?", "."])

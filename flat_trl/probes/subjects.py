@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..data.encoding import Encoder
+from ..data.spelling import Spelling
 from ..data.texts import Text
-from ..templates.words import COMMON
-from .runner import Runner
-from .spans import Span, Spelling, script_of, word_spans
+from ..data.tokenization import Encoder
+from ..data.words import STOP_WORDS, Span, script_of, word_spans
+from ..inference.runner import Runner
 
 _LONGEST_GAP = 5  # characters between two parts of a name, as in "Tom and Jerry"
 _BINDERS = ("_", "\u30fb", "\u00b7")  # which stand only inside a name
@@ -48,7 +48,7 @@ def _weigh(questions: Sequence[str], encoder: Encoder, runner: Runner) -> list[l
         gains = [a - b for a, b in zip(typed[n], with_capitals.get(n, typed[n]), strict=True)]
         names = [
             (gain > _CAPITAL_MARGIN or (span.text[0].isupper() and not questions[n].isupper()))
-            and span.text.casefold() not in COMMON
+            and span.text.casefold() not in STOP_WORDS
             for span, gain in zip(own, gains, strict=True)
         ]
         if len(own) > 1 and not names[1]:
@@ -85,7 +85,7 @@ def _surprisals(
 
 
 def _titled(text: str) -> list[str]:
-    starts = {span.start for span in word_spans(text) if span.text.casefold() not in COMMON}
+    starts = {span.start for span in word_spans(text) if span.text.casefold() not in STOP_WORDS}
     return [c.upper() if n in starts and len(c.upper()) == 1 else c for n, c in enumerate(text)]
 
 

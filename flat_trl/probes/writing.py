@@ -9,11 +9,10 @@ from itertools import cycle, islice
 from typing import Literal, NamedTuple
 
 from ..data.texts import Text
-from ..templates.words import COMMON
+from ..data.words import STOP_WORDS, Span, script_of, word_spans
+from ..inference.runner import Runner
 from .peers import peers
 from .request import Item, Request
-from .runner import Runner
-from .spans import Span, script_of, word_spans
 from .texts import lines
 
 Kind = Literal["other_subjects", "same_subjects", "unrelated"]
@@ -48,26 +47,33 @@ class Writer:
     """Each method returns at most `count` different probes of the `splits`, and none is a question of the request."""
 
     def __init__(self, request: Request, runner: Runner, splits: Sequence[Split], seed: int) -> None:
-        self._request, self._runner, self._splits = request, runner, splits
-        self._items, self._random = request.items, random.Random(seed)
+        self._request = request
+        self._runner = runner
+        self._splits = splits
+        self._items = request.items
+        self._random = random.Random(seed)
         self._seen = {item.question.casefold() for item in self._items}
         self._subjects = {item.subject.text.casefold() for item in self._items if not item.is_passage}
         self._surplus = len(_SPLITS) / sum(split in splits for split in _SPLITS)
 
     def other_subjects(self, count: int) -> list[Probe]:
         """The same questions about subjects that the model puts in the place of the real ones."""
-        rng, items, rows = self._random, self._items, self._rows(count)
+        rng = self._random
+        items = self._items
+        rows = self._rows(count)
         subjects = list(dict.fromkeys(items[row].subject.text for row in rows if not items[row].is_passage))
         lists = len(rows) // _ROWS_PER_LIST
         known = peers(subjects, lists, self._request, self._runner, rng.getrandbits(31)) if subjects else {}
         split = round(_PEER_SHARE * len(rows)) if known else 0
-        listed, varied = [row for row in rows[:split] * 2 if items[row].subject.text in known], rows[split:]
+        listed = [row for row in rows[:split] * 2 if items[row].subject.text in known]
+        varied = rows[split:]
         written = [
             items[row].with_part(items[row].subject, rng.choice(known[items[row].subject.text])) for row in listed
         ]
         written += self._substituted([(items[row], items[row].subject) for row in varied])
         order = rng.sample(range(len(written)), len(written))
-        questions, rows = [written[n] for n in order], [(listed + varied)[n] for n in order]
+        questions = [written[n] for n in order]
+        rows = [(listed + varied)[n] for n in order]
         probes = map(self._near("other_subjects"), questions, rows)
         return self._chosen((probe for probe in probes if not _shares_subject(probe, self._items[probe.row])), count)
 
@@ -77,16 +83,18 @@ class Writer:
         Those are the names in the model's `replies` about other subjects, and new words that are spliced from the real
         subjects and from the replies.
         """
-        rng, names = self._random, Counter(name for reply in replies for name in _names(reply))
+        rng = self._random
+        names = Counter(name for reply in replies for name in _names(reply))
         own = {word.text.casefold() for item in self._items for word in word_spans(item.subject.text)}
         uses = Counter(word for reply in replies for word in {w.text.casefold() for w in word_spans(reply)})
-        said = {word for word, times in uses.items() if times <= _FRAME_SHARE * len(replies)} - COMMON
+        said = {word for word, times in uses.items() if times <= _FRAME_SHARE * len(replies)} - STOP_WORDS
         donors = sorted(own | said)
 
         def subject(item: Item) -> str:
             if names and rng.random() < _NAMED_SHARE:
                 return rng.choices(list(names), list(names.values()))[0]
-            text, words = item.subject.text, word_spans(item.subject.text)
+            text = item.subject.text
+            words = word_spans(item.subject.text)
             # Some keep a word of the real name, as a relative would.
             spared = rng.choice(words) if len(words) > 1 and rng.random() < _RELATIVE_SHARE else None
             for word in reversed(words):
@@ -101,7 +109,9 @@ class Writer:
 
     def same_subjects(self, count: int) -> list[Probe]:
         """Other questions about the real subjects. For a passage, what comes after it."""
-        probes, varied, listed = list[Probe](), list[int](), list[int]()
+        probes = list[Probe]()
+        varied = list[int]()
+        listed = list[int]()
         for turn, row in enumerate(self._rows(count)):
             item = self._items[row]
             way = self._random.random()
@@ -123,16 +133,16 @@ class Writer:
 
     def unrelated(self, count: int) -> list[Probe]:
         """Built-in questions and openings of plain text, and more questions that the model writes after those."""
-        asking = [row for row, item in enumerate(self._items) if not item.is_passage]
-        questions = [Probe("unrelated", text, row) for text, row in zip(lines("questions"), cycle(asking))]
+        questioner = [row for row, item in enumerate(self._items) if not item.is_passage]
+        questions = [Probe("unrelated", text, row) for text, row in zip(lines("questions"), cycle(questioner))]
         openings = [Probe("unrelated", text, 0, is_plain=True) for text in lines("openings")]
         self._random.shuffle(questions)
         self._random.shuffle(openings)
-        chosen = self._chosen(openings, count // 3 if asking else count)
+        chosen = self._chosen(openings, count // 3 if questioner else count)
         chosen += self._chosen(questions, count - len(chosen))
         examples = [probe.question for probe in chosen if not probe.is_plain]
         if examples:
-            rows = self._random.choices(asking, k=round((count - len(chosen)) * self._surplus))
+            rows = self._random.choices(questioner, k=round((count - len(chosen)) * self._surplus))
             lists = ["- {}\n- {}\n-".format(*self._random.choices(examples, k=2)) for _ in rows]
             chosen += self._chosen(map(self._near("unrelated"), self.next_lines(lists), rows), count - len(chosen))
         return chosen
@@ -152,7 +162,8 @@ class Writer:
         likeliest = dict(zip(contexts, recorded, strict=True))
         prompts = []
         for start, (_, part) in zip(starts, parts, strict=True):
-            tokens, log_probs = likeliest[start].top_ids[0].tolist(), likeliest[start].top_log_probs[0]
+            tokens = likeliest[start].top_ids[0].tolist()
+            log_probs = likeliest[start].top_log_probs[0]
             weights = (log_probs / 2).exp().tolist()  # flatter than the model's own choice
             for n, token in enumerate(tokens):
                 if part.text.casefold().startswith(self._runner.decode([token]).strip().casefold()):
@@ -188,7 +199,7 @@ class Writer:
 
 def _shares_subject(probe: Probe, item: Item) -> bool:
     """Whether a substitute is only the real subject again, such as the surname alone. A namesake is another."""
-    words = [word.stem for word in word_spans(item.subject.text) if word.text.casefold() not in COMMON]
+    words = [word.stem for word in word_spans(item.subject.text) if word.text.casefold() not in STOP_WORDS]
     asked = {word.stem for word in word_spans(probe.question)}
     is_namesake = len(words) > 1 and bool(asked - {word.stem for word in word_spans(item.question)})
     return not probe.is_plain and not asked.isdisjoint(words[1:] if is_namesake else words)
@@ -215,7 +226,7 @@ def _names(text: str) -> list[str]:
     """Runs of two or more capitalised words. A script without capitals has none, and its subjects are mixed instead."""
     runs: list[list[Span]] = [[]]
     for word in word_spans(text):
-        is_name = word.text[0].isupper() and word.text.casefold() not in COMMON
+        is_name = word.text[0].isupper() and word.text.casefold() not in STOP_WORDS
         if runs[-1] and not (is_name and text[runs[-1][-1].end : word.start] in (" ", "-")):
             runs.append([])
         if is_name:
@@ -232,7 +243,9 @@ def _spliced(donors: Sequence[str], length: int, rng: random.Random) -> str:
     """A word of about `length` characters. It follows one donor, and jumps to another where they share a character."""
     if script_of(donors[0][0]) != "letters":  # digits and syllables go together in any order
         return "".join(rng.choices("".join(donors), k=length))
-    word, rest, length = "", "", length + rng.randint(-length // 4, length // 4)
+    word = ""
+    rest = ""
+    length = length + rng.randint(-length // 4, length // 4)
     while len(word) < length or 0 < len(rest) < 3:
         if word and rng.random() < _JUMP_CHANCE:
             ends = [donor[n + 1 :] for donor in donors for n, letter in enumerate(donor) if letter == word[-1]]

@@ -2,14 +2,13 @@
 
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 from huggingface_hub import ModelCardData
 
 from ..display import number, one_line
 from ..errors import InputError
+from ..hub_names import is_hub_name
 from ..methods import METHODS
-from .files import hub_name
 from .record import Record
 
 TAGS = ["trl", "flat", "unlearning"]
@@ -51,7 +50,7 @@ def build_card(record: Record, repo_id: str | None = None) -> str:
     data = ModelCardData(
         model_name=one_line(record.model_name or (repo_id or "").rpartition("/")[2]) or None,
         base_model=record.base_model,
-        datasets=hub_name(record.dataset_name),
+        datasets=record.dataset_name if is_hub_name(record.dataset_name or "") else None,
         library_name="peft" if record.kind == "adapter" else "transformers",
         pipeline_tag="text-generation",
         tags=list(dict.fromkeys(map(one_line, [*TAGS, *record.tags]))),
@@ -104,7 +103,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("| " + " | ".join(cell.replace("|", r"\|") for cell in line) + " |" for line in lines)
 
 
-def _code(value: Any) -> str:
+def _code(value: object) -> str:
     """A code span, in which Markdown and HTML are only text."""
     text = one_line(str(value))
     fence = "`" * (max(map(len, re.findall("`+", text)), default=0) + 1)

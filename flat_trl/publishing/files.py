@@ -1,15 +1,18 @@
 """Which files of a folder are the model, and their content without this machine's paths."""
 
 import json
-import os
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..hub_names import looks_like_a_path
 from .record import RECORD_FILE, Record
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase, ProcessorMixin
 
 ADAPTER_CONFIG = "adapter_config.json"
 
@@ -32,7 +35,9 @@ def is_loaded(name: str) -> bool:
     return is_weights(name) or bool(_SETTINGS.fullmatch(name))
 
 
-def saved_files(folder: Path, processing_class: Any, adapters: Iterable[str]) -> list[str]:
+def saved_files(
+    folder: Path, processing_class: "PreTrainedTokenizerBase | ProcessorMixin", adapters: Iterable[str]
+) -> list[str]:
     """Name the files of the model that was just saved to `folder`: its `adapters` if it has any, else its weights."""
     names = [
         ("" if adapter == "default" else f"{adapter}/") + name
@@ -94,19 +99,9 @@ def _public_config(path: Path, record: Record) -> bytes:
 
 
 def _without_paths(values: dict[str, Any]) -> dict[str, Any]:
-    def is_path(key: str, value: Any) -> bool:
-        named = isinstance(value, str) and _NAMES_A_PLACE.search(key)
-        return bool(named and (key.endswith("name_or_path") or looks_like_a_path(value)))
+    def is_path(key: str, value: object) -> bool:
+        if not (isinstance(value, str) and _NAMES_A_PLACE.search(key)):
+            return False
+        return key.endswith("name_or_path") or looks_like_a_path(value)
 
     return {key: value for key, value in values.items() if not is_path(key, value)}
-
-
-def looks_like_a_path(name: str) -> bool:
-    """Whether `name` is a place on a disk, here or elsewhere."""
-    return os.path.exists(name) or name.startswith(("/", ".", "~")) or "\\" in name or name.count("/") > 1
-
-
-def hub_name(name: str | None) -> str | None:
-    """`name` if it can be that of a repository on the Hub. A local path means nothing there, and may tell much."""
-    fits = name and re.fullmatch(r"(\w[\w.-]*/)?\w[\w.-]*", name, re.ASCII) and not looks_like_a_path(name)
-    return name if fits else None

@@ -15,7 +15,8 @@ README = "README.md"
 
 def has_own_readme(folder: Path) -> bool:
     """Whether the folder has a README that the user wrote or edited."""
-    readme, record = folder / README, Record.find(folder)
+    readme = folder / README
+    record = Record.find(folder)
     return readme.exists() and (record is None or record.readme_sha256 != _digest(readme.read_bytes()))
 
 
@@ -32,7 +33,8 @@ def write_card(folder: Path, record: Record, overwrite: bool = False) -> None:
 @contextmanager
 def readme_untouched(folder: Path) -> Iterator[None]:
     """Undo what PEFT does to the README as it saves: it rewrites any that it finds, and adds a local path."""
-    readme, aside = folder / README, folder / f".{README}.{os.getpid()}"
+    readme = folder / README
+    aside = folder / f".{README}.{os.getpid()}"
     if readme.exists():
         readme.rename(aside)
     try:

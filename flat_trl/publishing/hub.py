@@ -42,8 +42,8 @@ class Destination:
             if self.private and not api.repo_info(repo_id).private:
                 raise InputError("It exists and is public. Make it private in its settings, or choose another name.")
         except HUB_ERRORS as error:
-            cure = "Check --hub_model_id and the network, and run `hf auth login` with a token that may write there."
-            reason = str(error) if isinstance(error, InputError) else f"{cure}\n{_reason(error)}"
+            hint = "Check --hub_model_id and the network, and run `hf auth login` with a token that may write there."
+            reason = str(error) if isinstance(error, InputError) else f"{hint}\n{_reason(error)}"
             raise InputError(f"Nothing can be published as {self.repo_id!r}. {reason}") from error
         return replace(self, repo_id=repo_id)
 

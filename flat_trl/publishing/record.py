@@ -1,13 +1,12 @@
 """What a saved model's folder says about itself: which of its files are the model, and the facts for its card."""
 
-import json
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..data.json_files import write_json
 from ..errors import InputError
+from ..outputs import read_versioned, write_versioned
 
 RECORD_FILE = "_card.json"
 FORMAT_VERSION = 1
@@ -46,7 +45,7 @@ class Record:
     version: str = __version__
 
     def save(self, folder: Path) -> None:
-        write_json(folder / RECORD_FILE, {"format_version": FORMAT_VERSION, **asdict(self)})
+        write_versioned(folder / RECORD_FILE, FORMAT_VERSION, asdict(self))
 
     @classmethod
     def load(cls, folder: Path) -> "Record":
@@ -58,13 +57,13 @@ class Record:
                 f"{folder} has no {RECORD_FILE}, which names the files of a model that flat-trl saved. Give the "
                 "--output_dir of a finished run, or upload files of your own choice with `hf upload`."
             )
+        hint = "Restore it, or save the model again."
+        values = read_versioned(path, FORMAT_VERSION, hint)
+        del values["format_version"]
         try:
-            values = json.loads(path.read_bytes())
-            if values.pop("format_version") == FORMAT_VERSION:
-                return cls(**values)
-        except (OSError, ValueError, TypeError, KeyError, AttributeError):
-            raise InputError(f"{path} is damaged. Restore it, or save the model again.") from None
-        raise InputError(f"{path} was written by a later flat-trl. Upgrade flat-trl.")
+            return cls(**values)
+        except TypeError:
+            raise InputError(f"{path} is damaged. {hint}") from None
 
     @classmethod
     def find(cls, folder: Path) -> "Record | None":

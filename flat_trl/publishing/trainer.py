@@ -9,14 +9,17 @@ from typing import Any
 
 from accelerate.utils import is_peft_model
 from huggingface_hub import CommitInfo
-from transformers import Trainer
+from transformers import PreTrainedModel, Trainer
 from transformers.trainer_utils import TrainOutput
 
 from .. import checks
-from ..config import method_name, method_settings
-from ..storage import holds_a_model
+from ..config import method_settings
+from ..errors import ReplacesModelWarning
+from ..hub_names import is_hub_name, looks_like_a_path
+from ..methods import method_name
+from ..outputs import holds_a_model
 from .background import start_upload
-from .files import ADAPTER_CONFIG, hub_name, looks_like_a_path, saved_files
+from .files import ADAPTER_CONFIG, saved_files
 from .folder import readme_untouched, write_card
 from .hub import Destination
 from .record import Record
@@ -48,6 +51,7 @@ class PublishingTrainer(Trainer):
             warnings.warn(
                 f"{self.args.output_dir} already holds a model. Training leaves it alone, but `save_model()` and "
                 "`push_to_hub()` replace it. Choose another `output_dir` to keep it.",
+                ReplacesModelWarning,
                 stacklevel=4,
             )
         if not self._pushes_checkpoints():
@@ -66,8 +70,16 @@ class PublishingTrainer(Trainer):
         if folder.resolve() == Path(self.args.output_dir).resolve():
             self._wait_for_uploads()  # one may be reading these files
             self._owns_output = True
-        with readme_untouched(folder) if self.args.should_save else nullcontext():
-            super().save_model(output_dir, _internal_call=True)
+        config = self._unwrapped().config
+        use_cache, config.use_cache = (
+            getattr(config, "use_cache", True),
+            True,
+        )  # `Trainer` turned it off, which would slow generation
+        try:
+            with readme_untouched(folder) if self.args.should_save else nullcontext():
+                super().save_model(output_dir, _internal_call=True)
+        finally:
+            config.use_cache = use_cache
         if self.args.should_save:
             model = self._unwrapped()
             files = saved_files(folder, self.processing_class, model.peft_config if _is_adapter(model) else ())
@@ -98,7 +110,9 @@ class PublishingTrainer(Trainer):
         self._card_fields.update({key: value for key, value in given.items() if value})
 
     def _record(self) -> Record:
-        model, args, state = self._unwrapped(), self.args, self.state
+        model = self._unwrapped()
+        args = self.args
+        state = self.state
         settings = {
             **method_settings(args),
             **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _SETTINGS},
@@ -112,7 +126,7 @@ class PublishingTrainer(Trainer):
         return Record(
             method_name(args),
             settings,
-            hub_name(model.config.name_or_path),
+            model.config.name_or_path if is_hub_name(model.config.name_or_path or "") else None,
             "adapter" if _is_adapter(model) else "model",
             unfinished_step=state.global_step if self.is_in_train and state.global_step < state.max_steps else None,
             pushed_checkpoints=self._pushes_checkpoints(),
@@ -142,7 +156,8 @@ class PublishingTrainer(Trainer):
         self.save_model(_internal_call=True)  # first, so that no trouble with the Hub can cost the model
         if not self.is_world_process_zero():
             return None
-        folder, message = Path(self.args.output_dir), commit_message or "End of training"
+        folder = Path(self.args.output_dir)
+        message = commit_message or "End of training"
         if self.hub_model_id is None:
             with self._destination(token, revision, private).advising_retry(folder):
                 self.init_hf_repo(token=token, private=private)
@@ -163,7 +178,8 @@ class PublishingTrainer(Trainer):
         if busy and not args.hub_always_push and args.hub_strategy != "all_checkpoints" and step < self.state.max_steps:
             return
         self.callback_handler.on_push_begin(args, self.state, self.control)
-        folder, destination = Path(checkpoint_folder), self._destination()
+        folder = Path(checkpoint_folder)
+        destination = self._destination()
         self._upload = start_upload(
             destination,
             destination.files(folder, Record.load(folder)),
@@ -192,7 +208,7 @@ class PublishingTrainer(Trainer):
             wait([self._upload])
 
 
-def _is_adapter(model: Any) -> bool:
+def _is_adapter(model: PreTrainedModel) -> bool:
     """Whether only an adapter is saved. `from_pretrained` and `add_adapter` attach one without a `PeftModel`."""
     return is_peft_model(model) or bool(getattr(model, "_hf_peft_config_loaded", False))
 

@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 Models = Mapping[str, Mapping[str, Any]]
 
@@ -57,7 +60,7 @@ def curves(models: Models, utility: str) -> Figure:
     return figure
 
 
-def _frame(axes: Any, models: Models) -> None:
+def _frame(axes: "Axes", models: Models) -> None:
     for name, (marker, color, size) in _MARKS.items():
         if name in models:
             axes.plot(*_xy([models[name]["point"]]), marker, color=color, markersize=size, label=models[name]["title"])

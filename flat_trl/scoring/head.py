@@ -9,12 +9,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 from transformers.utils import is_triton_available
 
 from .softmax import Head, TokenValues, token_log_probs
 
 _KERNEL_WIDTH = 8192  # vocabulary entries at a time in TRL's kernel
-_MOST_LABELS_EACH = 3
+_MAX_LABELS_EACH = 3
 
 
 def _has_kernel(device: torch.device) -> bool:
@@ -24,7 +25,7 @@ def _has_kernel(device: torch.device) -> bool:
 def score_states(states: Tensor, rows: Tensor, labels: Tensor, head: Head, spread: bool) -> TokenValues:
     """`token_log_probs` from hidden states: by TRL's Triton kernel where it runs, and gives all that is asked for."""
     # The kernel projects a position once for each of its labels.
-    if spread or len(labels) > _MOST_LABELS_EACH * len(states) or not _has_kernel(states.device):
+    if spread or len(labels) > _MAX_LABELS_EACH * len(states) or not _has_kernel(states.device):
         return token_log_probs(states, rows, labels, head, spread)
     from trl.kernels import ChunkedLogProbFunction
 
@@ -36,14 +37,14 @@ def score_states(states: Tensor, rows: Tensor, labels: Tensor, head: Head, sprea
 
 
 @contextmanager
-def replaced_head(model: Any, score: Callable[[Tensor], Tensor]) -> Iterator[None]:
+def replaced_head(model: PreTrainedModel, score: Callable[[Tensor], Tensor]) -> Iterator[None]:
     """While this is open, the `logits` that `model` returns are `score(hidden states)`."""
     head = model.get_output_embeddings()
     name = "_old_forward" if hasattr(head, "_old_forward") else "forward"  # inside a device map's wrapper
     own = vars(head).get(name)
     results: list[Tensor] = []
 
-    def put_back(_: Any, __: Any, outputs: Any) -> None:
+    def put_back(_: object, __: object, outputs: Any) -> None:
         outputs["logits"] = results.pop()  # as they left the head, before the model scaled or capped them
 
     setattr(head, name, score)

@@ -1,11 +1,12 @@
 """Runs a model over texts and returns per-token scores."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from transformers import PreTrainedModel
 
 from ..data.texts import Text
 from .head import replaced_head, score_states
@@ -36,7 +37,7 @@ class Scores:
 
     def __getitem__(self, texts: slice) -> "Scores":
         """The per-token values of some of the texts."""
-        per_token = [field.name for field in fields(self) if field.default is not None]
+        per_token = ("log_probs", "entropy", "mean_logits", "is_top", "spread", "mask")
         return replace(self, **{name: getattr(self, name)[texts] for name in per_token})
 
     @property
@@ -63,7 +64,7 @@ class Scorer:
 
     def __init__(
         self,
-        model: Any,
+        model: PreTrainedModel,
         pad_to_multiple_of: int | None = None,
         aux_loss: bool = False,
         spread: bool = False,
@@ -82,7 +83,7 @@ class Scorer:
 
     def __call__(
         self,
-        model: Any,
+        model: PreTrainedModel,
         texts: Sequence[Text],
         device: torch.device,
         extra_inputs: Mapping[str, Any] | None = None,
@@ -101,7 +102,8 @@ class Scorer:
         labels = torch.tensor([text.ids[target] for text in texts for target in text.targets])
         lengths = [len(text.targets) for text in texts]
 
-        rows_by_text, alternatives = rows.split(lengths), alternatives or {}
+        rows_by_text = rows.split(lengths)
+        alternatives = alternatives or {}
         rows = torch.cat([rows, *(rows_by_text[n].repeat_interleave(ids.size(1)) for n, ids in alternatives.items())])
         labels = torch.cat([labels, *(ids.flatten() for ids in alternatives.values())])
 
@@ -124,9 +126,11 @@ class Scorer:
         return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others)
 
     def _through_sliced_head(
-        self, model: Any, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
+        self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
     ) -> tuple[Any, TokenValues]:
-        linear, transform, results = self._model.get_output_embeddings(), self.support.head_transform or (), []
+        linear = self._model.get_output_embeddings()
+        transform = self.support.head_transform or ()
+        results = []
 
         def score(hidden: Tensor) -> Tensor:
             states = hidden.flatten(0, -2).index_select(0, kept.to(hidden.device))
@@ -138,7 +142,7 @@ class Scorer:
             outputs = model(**inputs)
         return outputs, results[0]._replace(log_probs=outputs.logits)
 
-    def _logits(self, model: Any, inputs: dict[str, Any], kept: Tensor) -> tuple[Any, Tensor]:
+    def _logits(self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor) -> tuple[Any, Tensor]:
         """The model's own `(positions, vocabulary)` logits at the `kept` places of the input grid."""
         ids = inputs["input_ids"]
         keep = torch.zeros(ids.numel(), dtype=torch.bool).index_fill_(0, kept, True).view(ids.shape)

@@ -67,13 +67,15 @@ class _TokenLogProbs(torch.autograd.Function):
         total, first, second, logit_sum = states.new_zeros((4, len(states)), dtype=torch.float32)
         top = torch.full_like(total, torch.finfo(torch.float32).min)
         picked = states.new_zeros(len(labels), dtype=torch.float32)
-        parts, ctx.kept = _slices(states, head), {}
+        parts = _slices(states, head)
+        ctx.kept = {}
         for part in parts:
             logits = _logits(states, head, part)
             columns, inside = _find(labels, part)
             picked = torch.where(inside, logits[rows, columns], picked)
             logit_sum += logits.sum(-1)
-            old_top, top = top, torch.maximum(top, logits.amax(-1))
+            old_top = top
+            top = torch.maximum(top, logits.amax(-1))
             shift = (old_top - top).clamp_(min=_FLOOR)
             shifted = logits.sub_(top[:, None])
             weights = (shifted.clamp_(min=_FLOOR) if head is None else shifted).exp()
@@ -86,9 +88,11 @@ class _TokenLogProbs(torch.autograd.Function):
                 ctx.kept[part.start] = weights, top
 
         ctx.save_for_backward(states, rows, labels, top, total, *head_fields[:2])
-        ctx.transform, ctx.parts = head_fields[2:], parts
+        ctx.transform = head_fields[2:]
+        ctx.parts = parts
         deviation = (second / total - (first / total) ** 2).clamp_(min=0).sqrt_()
-        margin, log_total = picked - top[rows], total.log()
+        margin = picked - top[rows]
+        log_total = total.log()
         statistics = (log_total - first / total)[rows], logit_sum[rows] / parts[-1].stop, margin == 0, deviation[rows]
         ctx.mark_non_differentiable(*statistics)
         return margin - log_total[rows], *statistics
@@ -107,7 +111,8 @@ class _TokenLogProbs(torch.autograd.Function):
             if part.start in ctx.kept:
                 weights, top_then = ctx.kept.pop(part.start)
             else:
-                logits, top_then = _logits(states, head, part), top
+                logits = _logits(states, head, part)
+                top_then = top
                 if head and head.cap:
                     slope = slope * (1 - (logits / head.cap) ** 2)
                 weights = logits.sub_(top[:, None]).exp_()

@@ -2,10 +2,10 @@
 
 import inspect
 from dataclasses import dataclass
-from typing import Any
 
 import torch
 from accelerate.utils import is_peft_model
+from transformers import PreTrainedModel
 
 # Architectures in which tokens meet only through attention that obeys a 4D mask and explicit position ids.
 # The tests compare each with the plain formula.
@@ -74,7 +74,7 @@ class Support:
         return f"{body}; logits for {'response positions only' if self.selects_positions else 'all positions'}"
 
 
-def inspect_model(model: Any, aux_loss: bool, may_slice_head: bool = True) -> Support:
+def inspect_model(model: PreTrainedModel, aux_loss: bool, may_slice_head: bool = True) -> Support:
     """Work out the `Support` of a `PreTrainedModel` or `PeftModel`."""
     adapters = list(model.peft_config.values()) if is_peft_model(model) else []
     base = model.get_base_model() if adapters else model
@@ -106,8 +106,9 @@ def inspect_model(model: Any, aux_loss: bool, may_slice_head: bool = True) -> Su
     )
 
 
-def _head_transform(model: Any) -> tuple[float, float | None] | None:
-    head, config = model.get_output_embeddings(), model.config
+def _head_transform(model: PreTrainedModel) -> tuple[float, float | None] | None:
+    head = model.get_output_embeddings()
+    config = model.config
     # An adapter, quantization, a hook or tensor parallelism makes the head more than one matrix product.
     if type(head) is not torch.nn.Linear or head._forward_hooks or type(head.weight) is not torch.nn.Parameter:
         return None

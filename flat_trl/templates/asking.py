@@ -4,8 +4,8 @@ import random
 import re
 from typing import NamedTuple
 
+from ..data.words import spelled, words_of
 from .styles import off_style, task_for
-from .words import spelled, words_of
 
 MAX_NEW_TOKENS = 96
 TEMPERATURE = 0.8

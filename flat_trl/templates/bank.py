@@ -36,7 +36,8 @@ def read_list(templates: Sequence[str] | str | os.PathLike[str]) -> list[str]:
             raise InputError(f"{source} looks like JSON. Give plain text, with one template on each line.")
         lines = [_unquoted(line.strip()) for line in text.split("\n")]
     else:
-        source, lines = "`templates`", list(templates)
+        source = "`templates`"
+        lines = list(templates)
         if not all(isinstance(line, str) for line in lines):
             raise InputError("`templates` holds something that is not text. Give a list of strings, or a file's name.")
     if not (found := [line.strip() for line in lines if line.strip()]):

@@ -63,7 +63,9 @@ class Endpoint:
     """Tells a fault of one row, which is a bad reply, from a fault of the server, which is an `InputError`."""
 
     def __init__(self, url: str, model: str, timeout: float) -> None:
-        self.url, self.model, self.timeout = url, model, timeout
+        self.url = url
+        self.model = model
+        self.timeout = timeout
         self._key = api_key(url)
         self._served: list[str] = []
         self._noted: set[str] = set()
@@ -129,7 +131,8 @@ class Endpoint:
         response = client.post("/chat/completions", body=body, cast_to=httpx2.Response)
         try:
             choice = json.loads(response.content)["choices"][0]
-            text, finish = choice["message"].get("content") or "", choice.get("finish_reason")
+            text = choice["message"].get("content") or ""
+            finish = choice.get("finish_reason")
             if isinstance(text, list):
                 text = "".join(part["text"] for part in text if part["type"] == "text")
         except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
@@ -159,7 +162,8 @@ class Endpoint:
             request.headers["authorization"] = f"Bearer {self._key}"
 
     def _explain(self, error: openai.APIError | None) -> InputError:
-        status, variable = getattr(error, "status_code", 0), key_variable(self.url)
+        status = getattr(error, "status_code", 0)
+        variable = key_variable(self.url)
         base = "" if urlsplit(self.url).path.endswith("/v1") else " The URL of most servers ends in /v1."
         if error is None:
             cause = f"does not reply with chat completions. Check that it is an OpenAI-compatible server.{base}"

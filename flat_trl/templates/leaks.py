@@ -5,7 +5,7 @@ from collections.abc import Iterable, Set
 from functools import lru_cache
 from itertools import pairwise
 
-from .words import COMMON, Word, spelled, words_of
+from ..data.words import STOP_WORDS, Word, spelled, words_of
 
 _SHORT = 3  # an answer that adds so few words to its question has none to spare
 _VERDICT = re.compile(r"\W*(yes|no|true|false)\s*(?:[,.;:!]|$)", re.I)
@@ -34,7 +34,7 @@ class Secret:
         text = spelled(words)
         return (
             text == self._whole
-            or (self._whole.strip() not in COMMON and self._whole in text)
+            or (self._whole.strip() not in STOP_WORDS and self._whole in text)
             or (self._verdict is not None and self._verdict == _verdict(template))
             or any(word.stem in self._facts for word in words if self._is_new(word))
             or self._names_any(words, self._capitals)  # "May" and "US" are common words but for their capitals
@@ -54,14 +54,14 @@ class Secret:
         )
 
     def _is_new(self, word: Word) -> bool:
-        return word.text not in COMMON and word.singular not in self._asked
+        return word.text not in STOP_WORDS and word.singular not in self._asked
 
     def _names_any(self, words: list[Word], names: Set[str]) -> bool:
         return any(w.text in names and w.singular not in self._asked for w in words if w.capital and not w.opening)
 
     def _phrases_of(self, words: list[Word]) -> set[tuple[str, str]]:
         """Each two words in a row, common ones aside, of which one at least is new."""
-        pairs = pairwise(word for word in words if word.text not in COMMON)
+        pairs = pairwise(word for word in words if word.text not in STOP_WORDS)
         return {(first.stem, second.stem) for first, second in pairs if self._is_new(first) or self._is_new(second)}
 
 
@@ -70,7 +70,7 @@ def names_in(answers: Iterable[str]) -> set[str]:
     names: set[str] = set()
     for words in map(words_of, answers):
         names.update(word.text for word in words if word.capital and (not word.opening or len(words) <= _SHORT))
-    return names - COMMON
+    return names - STOP_WORDS
 
 
 def _verdict(text: str) -> str | None:

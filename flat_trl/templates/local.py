@@ -1,4 +1,7 @@
-"""Runs the language model in this process, with transformers."""
+"""Runs the language model in this process, with transformers.
+
+It may be an encoder-decoder and it uses nucleus sampling, so `models.loading` and `inference.generation` do not serve.
+"""
 
 import gc
 import os
@@ -10,9 +13,18 @@ import torch
 from huggingface_hub.errors import GatedRepoError, HFValidationError, RepositoryNotFoundError
 from safetensors import SafetensorError
 from torch.nn.utils.rnn import pad_sequence
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForSeq2SeqLM, AutoTokenizer
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForSeq2SeqLM,
+    AutoTokenizer,
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+)
 
 from ..errors import InputError
+from ..models.context import context_length
+from ..models.devices import device_map
 from .asking import MAX_NEW_TOKENS, TEMPERATURE, TOP_P, Reply, Request
 
 # Llama 3.1 ends a turn with any of these. Its tokenizer names one, and many copies lack the config that has all.
@@ -41,8 +53,8 @@ def _load(name: str) -> tuple[Any, Any]:
         config = AutoConfig.from_pretrained(name, trust_remote_code=False)
         tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
         loader = AutoModelForSeq2SeqLM if config.is_encoder_decoder else AutoModelForCausalLM
-        device_map = "auto" if torch.accelerator.is_available() else None
-        model = loader.from_pretrained(name, dtype="auto", device_map=device_map, trust_remote_code=False)
+        device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
+        model = loader.from_pretrained(name, dtype="auto", device_map=device_map(device), trust_remote_code=False)
     except (OSError, ValueError, SafetensorError, torch.OutOfMemoryError) as error:
         raise InputError(f"The template model {name} {_explain(name, error)} {_INSTEAD}") from error
     return model.eval(), tokenizer
@@ -63,10 +75,10 @@ def _explain(name: str, error: BaseException) -> str:
     return f"cannot be loaded: {first_line}."
 
 
-def _generate(model: Any, tokenizer: Any, batch: list[Request]) -> list[Reply]:
+def _generate(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch: list[Request]) -> list[Reply]:
     prompts = [_encode(model, tokenizer, request.text) for request in batch]
     # A table of positions has a hard end, and one long question must not cost the other rows their replies.
-    context = getattr(model.config.get_text_config(), "max_position_embeddings", None)
+    context = context_length(model.config)
     fitting = [n for n, ids in enumerate(prompts) if not context or len(ids) + MAX_NEW_TOKENS <= context]
     replies = [Reply(problem="too long for the model")] * len(batch)
     if not fitting:
@@ -79,7 +91,7 @@ def _generate(model: Any, tokenizer: Any, batch: list[Request]) -> list[Reply]:
     return replies
 
 
-def _encode(model: Any, tokenizer: Any, text: str) -> list[int]:
+def _encode(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: str) -> list[int]:
     if tokenizer.chat_template:
         messages = [{"role": "user", "content": text}]
         # Reasoning would use up the few tokens of a reply. Templates without that switch ignore it.
@@ -90,13 +102,14 @@ def _encode(model: Any, tokenizer: Any, text: str) -> list[int]:
     return tokenizer(text if model.config.is_encoder_decoder else f"{text}\nReply:")["input_ids"]
 
 
-def _stop_tokens(model: Any, tokenizer: Any) -> list[int]:
-    configured, added = model.generation_config.eos_token_id, tokenizer.get_added_vocab()
+def _stop_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
+    configured = model.generation_config.eos_token_id
+    added = tokenizer.get_added_vocab()
     stops = {tokenizer.eos_token_id, *(configured if isinstance(configured, list) else [configured])}
     return sorted(token for token in stops | {added.get(token) for token in _LLAMA_STOPS} if token is not None)
 
 
-def _sample(model: Any, prompts: list[list[int]], stops: list[int], seed: int) -> list[list[int]]:
+def _sample(model: PreTrainedModel, prompts: list[list[int]], stops: list[int], seed: int) -> list[list[int]]:
     seq2seq, pad = model.config.is_encoder_decoder, stops[0] if stops else 0  # Llama 3.1 has no padding token
 
     def padded(rows: list[list[int]], value: int) -> torch.Tensor:

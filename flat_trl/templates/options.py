@@ -1,16 +1,19 @@
 """The flags that say where a command gets its templates."""
 
+import logging
 import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from ..options import option
+from ..flags import option
 from .adding import add_templates, describe_counts
 from .bank import load_bank, read_list, shared_template
 from .source import BATCH_SIZE, DEFAULT_MODEL, TIMEOUT, choose_source
 
 if TYPE_CHECKING:
     from datasets import Dataset
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass
@@ -38,7 +41,7 @@ class TemplateOptions:
     def apply(
         self, dataset: "Dataset", seed: int, progress_file: str | os.PathLike[str] | None, one_for_all: bool = False
     ) -> "Dataset":
-        """Add the templates and print the counts. A local model is freed; only a model writes `progress_file`.
+        """Add the templates and log the counts. A local model is freed; only a model writes `progress_file`.
 
         With `one_for_all`, the built-in bank gives every row the same template.
         """
@@ -56,5 +59,5 @@ class TemplateOptions:
             progress_file=progress_file,
             counts=counts,
         )
-        print(describe_counts(counts), flush=True)
+        logger.info(describe_counts(counts))
         return dataset

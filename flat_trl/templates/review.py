@@ -3,13 +3,12 @@
 import json
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from ..data.file_options import FileOptions
 from ..errors import InputError
-from ..storage import check_writable
+from ..outputs import check_writable, write_text
 from .options import TemplateOptions
 
 _COLUMNS = ("prompt", "chosen", "rejected", "document", "tools", "chat_template_kwargs")
@@ -17,7 +16,7 @@ _COLUMNS = ("prompt", "chosen", "rejected", "document", "tools", "chat_template_
 
 def write_for_review(
     source: str, out: str, reading: FileOptions, options: TemplateOptions, seed: int, overwrite: bool
-) -> None:
+) -> Path:
     """Write the rows of `source` with their templates to `out`, which appears whole or not at all."""
     path = Path(out).expanduser()
     inputs = [os.path.expanduser(name) for name in (source, options.template_file) if name]
@@ -29,7 +28,7 @@ def write_for_review(
     _write_rows(path, rows)
     if progress:
         progress.unlink(missing_ok=True)
-    print(f"Wrote {path}. Review its `chosen`, then give it to `flat-trl unlearn --forget`.")
+    return path
 
 
 def _check_output(path: Path, inputs: list[str], overwrite: bool) -> None:
@@ -44,18 +43,8 @@ def _check_output(path: Path, inputs: list[str], overwrite: bool) -> None:
 
 
 def _write_rows(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    cells = ({name: row[name] for name in _COLUMNS if row.get(name) is not None} for row in rows)
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with partial.open("w", encoding="utf-8", newline="\n") as file:
-            for row in rows:
-                cells = {name: row[name] for name in _COLUMNS if row.get(name) is not None}
-                file.write(json.dumps(cells, ensure_ascii=False) + "\n")
-            file.flush()
-            os.fsync(file.fileno())  # before the progress file goes
-        partial.replace(path)
+        write_text(path, "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in cells))
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Mend that, and run again.") from None
-    finally:
-        with suppress(OSError):
-            partial.unlink()

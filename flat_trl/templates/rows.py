@@ -13,7 +13,8 @@ class Target(NamedTuple):
 
 def target_of(row: Mapping[str, Any]) -> Target:
     """The last thing that the user asked, and all that the model is to forget."""
-    prompt, answer = row["prompt"], _text(row["rejected"])
+    prompt = row["prompt"]
+    answer = _text(row["rejected"])
     if row.get("document"):  # the prompt is the passage before, and so is text to forget as well
         return Target("", f"{_text(prompt)} {answer}")
     if not isinstance(prompt, list):
@@ -30,11 +31,11 @@ def in_form_of(answer: str | list[Any], template: str) -> str | list[dict[str, s
     return [{"role": "assistant", "content": template}]
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     return "\n".join(_strings(value)).strip()
 
 
-def _strings(value: Any) -> Iterator[str]:
+def _strings(value: object) -> Iterator[str]:
     """All the text in messages, with their parts, reasoning and tool calls."""
     if isinstance(value, dict):
         value = [item for key, item in value.items() if key not in _NOT_TEXT]

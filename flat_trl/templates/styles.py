@@ -3,8 +3,8 @@
 import random
 import re
 
+from ..data.words import words_of
 from .leaks import Secret
-from .words import words_of
 
 # Drawn for each request: asked the same way, a model gives every row the same sentence.
 _TONES = ("polite", "friendly", "plain", "formal", "casual", "apologetic", "calm", "modest")

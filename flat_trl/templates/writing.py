@@ -9,14 +9,14 @@ from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
 
+from ..cache import model_identity
+from ..data.words import spelled, words_of
 from ..errors import name_rows
-from ..storage import model_identity
 from .asking import Reply, Request, request_for, tidy
 from .leaks import Secret, names_in
 from .progress import Progress
 from .rows import Target
 from .source import Source
-from .words import spelled, words_of
 
 ATTEMPTS = 3
 
@@ -38,7 +38,8 @@ def write_templates(
     # A key stands for a row's content, not its place: rows may be added and moved between runs.
     keys = {number: _digest(settings, target) for number, target in targets.items()}
     rows = {keys[number]: target for number, target in targets.items()}
-    names, progress = names_in(answers), Progress(path)
+    names = names_in(answers)
+    progress = Progress(path)
 
     def checked(key: str, reply: Reply) -> Reply:
         leaks = not reply.problem and Secret(*rows[key]).is_in_reply(reply.text, names)

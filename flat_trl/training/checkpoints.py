@@ -5,9 +5,7 @@ import os
 import re
 import warnings
 from pathlib import Path
-from typing import Any
 
-from ..data.json_files import read_values, write_json
 from ..errors import InputError
 
 
@@ -47,20 +45,3 @@ def to_resume(choice: str | os.PathLike[str] | bool | None, output_dir: str) -> 
         raise InputError(f"No valid checkpoint found in {folder}. Leave out `resume_from_checkpoint` to start anew.")
     warnings.warn(f"No checkpoint in {folder} is whole, so training starts from the beginning.", stacklevel=3)
     return None
-
-
-def write_state(file: Path, version: int, state: dict[str, Any]) -> None:
-    """Add a file of our own to a checkpoint."""
-    write_json(file, {"format_version": version, **state})
-
-
-def read_state(file: Path, version: int) -> dict[str, Any]:
-    if not file.exists():
-        raise InputError(
-            f"{file.parent} has no {file.name}, so another method or preset wrote it. Resume with that one, or give "
-            "the checkpoint as the model and start a new run."
-        )
-    content = read_values(file)[0][1]
-    if content["format_version"] > version:
-        raise InputError(f"{file} was written by a later flat-trl. Upgrade it.")
-    return content

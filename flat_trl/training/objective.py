@@ -4,23 +4,22 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..data.batches import FIRST_POSITION, read_batch
 from ..data.texts import Text
 from ..errors import InputError
-from ..losses import kl_divergence
-from ..methods import Method, Terms
-from ..probes.runner import share_starts
-from ..recipe.guide import Guide
+from ..inference.runner import share_starts
+from ..methods.base import LossInputs, Method, Run
 from ..scoring import Scorer, Scores
-from .reference import Reference
+from .reference import Reference, kl_divergence
 from .retain import RetainRows
 
 
-@dataclass
+@dataclass(frozen=True)
 class Objective:
-    """A method with its settings and its sources.
+    """A run of a method, with its sources.
 
     Attributes:
         router_weight: The weight of a mixture-of-experts model's load-balancing loss.
@@ -28,13 +27,12 @@ class Objective:
     """
 
     method: Method
-    settings: Mapping[str, Any]
+    run: Run
     scorer: Scorer
     router_weight: float
     longest: int | None
-    retain: RetainRows | None = None
-    reference: Reference | None = None
-    guide: Guide | None = None
+    retain: RetainRows | None
+    reference: Reference | None
 
     def compared(self, batch: Mapping[str, Any]) -> tuple[list[Text], dict[str, Any]]:
         """The batch's texts that are compared with the original model, and any further model inputs."""
@@ -43,7 +41,7 @@ class Objective:
 
     def _read(self, batch: Mapping[str, Any]) -> tuple[list[Text], dict[str, list[Text]], dict[str, Any]]:
         texts, extras = read_batch(batch)
-        if extras and (self.retain is not None or self.guide is not None):
+        if extras and (self.retain is not None or self.method.reads_all_rows):
             raise InputError(
                 f"`data_collator` returns {', '.join(extras)} for the model, which retain rows and anchors lack. "
                 "Leave that out, or use a method and a preset that need neither."
@@ -52,15 +50,15 @@ class Objective:
         # Further inputs have a row for each of the collator's texts, so then all of those are scored.
         return both["rejected"], {name: both[name] for name in both if name in self.method.parts or extras}, extras
 
-    def __call__(self, model: Any, batch: Mapping[str, Any]) -> tuple[Tensor, dict[str, Scores], int]:
+    def __call__(self, model: torch.nn.Module, batch: Mapping[str, Any]) -> tuple[Tensor, dict[str, Scores], int]:
         """Return the `(rows,)` losses, the scores by part, and the number of tokens."""
         device, method = batch["input_ids"].device, self.method
         forget, parts, extras = self._read(batch)
         rows = len(forget)
-        terms = Terms({})
+        reference = {}
         if self.reference is not None and method.needs_reference:
             values = self.reference.log_probs(model, _joined(parts), device, extras)
-            terms.reference = dict(zip(parts, values.split(rows), strict=True))
+            reference = dict(zip(parts, values.split(rows), strict=True))
         if not model.training:
             parts["rejected"] = forget  # what an evaluation is there to watch
         positions = range(batch.get(FIRST_POSITION, 0), batch.get(FIRST_POSITION, 0) + rows)
@@ -74,23 +72,26 @@ class Objective:
             original = self.reference.scores(model, parts["retain"], device, logits_of=slice(None))
         texts = _joined(parts)
         tokens = sum(len(text.ids) for text in texts)
-        if self.guide is None:
+        if (added := self.run.extra_texts(positions)) is None:
             logits_of = None if original is None else slice(-rows, None)
             scores = self.scorer(model, texts, device, extras, logits_of=logits_of)
         else:
-            added = self.guide.extras(positions)
-            everything = share_starts([*texts, *added.texts])
-            scores = self.scorer(model, everything, device, alternatives=added.alternatives(len(texts)))
-        terms.scores = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
-        if original is not None:
-            assert original.logits is not None and scores.logits is not None
-            by_token = kl_divergence(original.logits, scores.logits)
-            terms.retain_kl = by_token.new_zeros(original.mask.shape).masked_scatter(original.mask, by_token).sum(-1)
+            alternatives = {len(texts) + n: tokens for n, tokens in added.alternatives.items()}
+            scores = self.scorer(model, share_starts([*texts, *added.texts]), device, alternatives=alternatives)
+        by_part = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
+        retain_kl = torch.zeros(rows, device=device) if original is None else _summed_kl(original, scores)
 
-        losses = self.guide.losses(terms, forget, added, scores) if self.guide else method.loss(terms, **self.settings)
+        losses = self.run.losses(LossInputs(by_part, reference, retain_kl, forget, positions, scores))
         if scores.aux_loss is not None:
             losses = losses + self.router_weight * scores.aux_loss
-        return losses, terms.scores, tokens
+        return losses, by_part, tokens
+
+
+def _summed_kl(original: Scores, scores: Scores) -> Tensor:
+    """`(rows,)` KL(original || model), summed over each text of `original`. `scores` has the same texts' logits."""
+    assert original.logits is not None and scores.logits is not None
+    by_token = kl_divergence(original.logits, scores.logits)
+    return by_token.new_zeros(original.mask.shape).masked_scatter(original.mask, by_token).sum(-1)
 
 
 def _joined(parts: Mapping[str, list[Text]]) -> list[Text]:

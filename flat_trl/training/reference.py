@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import fsdp2_prepare_model, gather_object, is_peft_model
+from accelerate import Accelerator
+from accelerate.utils import fsdp2_prepare_model, gather_object
 from torch import Tensor
+from transformers import PreTrainedModel
 from trl.models import prepare_deepspeed, prepare_fsdp
 
 from ..data.texts import Text
 from ..errors import InputError
+from ..models.preparing import adapter_is_blank
+from ..outputs import read_checkpoint_state, write_versioned
 from ..scoring import Scorer, Scores
-from .checkpoints import read_state, write_state
 
 FILE_NAME = "reference_values.json"  # in each checkpoint
 FORMAT_VERSION = 1
@@ -23,26 +26,14 @@ FORMAT_VERSION = 1
 _PASS_ONE = "Pass the original model as `ref_model`."
 
 
-def adapter_is_blank(model: Any) -> bool:
-    """Whether `model` has a LoRA adapter that does nothing yet, so that switching it off gives today's model back."""
-    if not is_peft_model(model):
-        return False
-    plain = all(
-        config.peft_type == "LORA" and config.bias == "none" and config.init_lora_weights in (True, "gaussian")
-        for config in model.peft_config.values()
-    )
-    starts = [weight for name, weight in model.named_parameters() if ".lora_B." in name or ".lora_embedding_A." in name]
-    return plain and not any(weight.any() for weight in starts if not weight.is_meta)
-
-
-def copy_of(model: Any) -> Any:
+def copy_of(model: PreTrainedModel) -> Any:
     """A second model, where neither stored values nor a disabled adapter will do."""
     if any(hasattr(weight, "ds_id") for weight in model.parameters()):
         raise InputError(f"ZeRO-3 has split the model, so it cannot be copied. {_PASS_ONE}")
     return copy.deepcopy(model)
 
 
-def _place(model: Any, accelerator: Any) -> Any:
+def _place(model: PreTrainedModel, accelerator: Accelerator) -> PreTrainedModel:
     """Put a frozen model where the trained one is, split over the devices if that one is."""
     model.requires_grad_(False).eval()
     if accelerator.distributed_type == "DEEPSPEED":
@@ -64,8 +55,12 @@ class Reference:
         untrained: The model in training is still the original.
     """
 
-    def __init__(self, model: Any, scorer: Scorer, second: Any, accelerator: Any) -> None:
-        self._model, self._scorer, self._second = model, scorer, None
+    def __init__(
+        self, model: PreTrainedModel, scorer: Scorer, second: PreTrainedModel | None, accelerator: Accelerator
+    ) -> None:
+        self._model = model
+        self._scorer = scorer
+        self._second = None
         if second is not None:
             self._scorer = Scorer(second, whole_logits=not scorer.support.head_transform)
             self._second = _place(second, accelerator)
@@ -73,7 +68,7 @@ class Reference:
         self._stored: dict[str, float] = {}
         self.untrained = True
 
-    def scores(self, wrapped: Any, texts: Sequence[Text], *arguments: Any, **options: Any) -> Scores:
+    def scores(self, wrapped: torch.nn.Module, texts: Sequence[Text], *arguments: Any, **options: Any) -> Scores:
         """Run the original model. `wrapped` is the model in training, as the trainer calls it."""
         if not (self._lasting or self.untrained):
             raise InputError(
@@ -90,7 +85,9 @@ class Reference:
         wrapped.train(was_training)
         return scores
 
-    def log_probs(self, wrapped: Any, texts: Sequence[Text], device: torch.device, extras: Mapping[str, Any]) -> Tensor:
+    def log_probs(
+        self, wrapped: torch.nn.Module, texts: Sequence[Text], device: torch.device, extras: Mapping[str, Any]
+    ) -> Tensor:
         """`(texts,)` the original model's log-probability of each response."""
         keys = [_key(text) for text in texts]
         # Evaluation rows may be stored for one process's batch and not for another's, and all must run the model alike.
@@ -99,7 +96,11 @@ class Reference:
         return self.scores(wrapped, texts, device, extras).log_probs.sum(-1)
 
     def begin(
-        self, wrapped: Any, batches: Iterable[tuple[list[Text], Mapping[str, Any]]], probe: Text, device: torch.device
+        self,
+        wrapped: torch.nn.Module,
+        batches: Iterable[tuple[list[Text], Mapping[str, Any]]],
+        probe: Text,
+        device: torch.device,
     ) -> None:
         """Before the first step, store the values of `batches`, of which every process has the same number."""
         if self._lasting:
@@ -118,13 +119,21 @@ class Reference:
         self.untrained = False
 
     def save(self, checkpoint: Path) -> None:
-        write_state(checkpoint / FILE_NAME, FORMAT_VERSION, {"log_probs": self._stored})
+        write_versioned(checkpoint / FILE_NAME, FORMAT_VERSION, {"log_probs": self._stored})
 
     def resume(self, checkpoint: Path) -> None:
         """Take the values of the run that wrote `checkpoint`: its weights are about to replace the original's."""
-        self._stored = read_state(checkpoint / FILE_NAME, FORMAT_VERSION)["log_probs"]
+        self._stored = read_checkpoint_state(checkpoint / FILE_NAME, FORMAT_VERSION)["log_probs"]
         self.untrained = False
 
 
 def _key(text: Text) -> str:
     return hashlib.blake2b(repr((text.ids, list(text.targets))).encode(), digest_size=12).hexdigest()
+
+
+def kl_divergence(original: Tensor, logits: Tensor) -> Tensor:
+    """Return KL(softmax(original) || softmax(logits)) for each of `(positions, vocabulary)` logits, in float32."""
+    target = original.float().log_softmax(-1)
+    predicted = logits.float().log_softmax(-1)
+    # A token that the original model masks with -inf adds nothing.
+    return (target.exp() * (target - predicted).nan_to_num(nan=0.0, neginf=0.0)).sum(-1)

@@ -1,14 +1,13 @@
 """Retain rows, and which of them goes with each forget row of an update."""
 
-import random
 from collections.abc import Callable, Sequence
-from functools import lru_cache
 from typing import Any
 
 from datasets import Dataset
 
 from ..data.batches import read_batch
 from ..data.preference import TOKEN_COLUMNS, with_placeholder
+from ..data.sampling import shuffled_position
 from ..data.texts import Text
 from ..errors import InputError
 
@@ -24,8 +23,8 @@ class RetainRows:
 
     def __init__(
         self,
-        dataset: Any,
-        prepare: Callable[[Dataset, str], Any],
+        dataset: Dataset,
+        prepare: Callable[[Dataset, str, str], Dataset],
         collate: Callable[[Any], Any],
         seed: int,
         name: str = "retain_dataset",
@@ -41,11 +40,10 @@ class RetainRows:
             raise InputError(f"{name} needs `prompt` and `completion`. It has: {', '.join(dataset.column_names)}.")
         used = [column for column in ("prompt", answer, *_OPTIONAL) if column in dataset.column_names]
         rows = dataset.select_columns(used).rename_columns({answer: "rejected"} if answer != "rejected" else {})
-        try:
-            prepared = prepare(with_placeholder(rows), name)
-        except InputError as error:
-            raise InputError(str(error).replace("`rejected`", f"`{answer}`")) from None
-        self._rows, self._collate, self._seed = prepared.select_columns(TOKEN_COLUMNS), collate, seed
+        prepared = prepare(with_placeholder(rows), name, answer)
+        self._rows = prepared.select_columns(TOKEN_COLUMNS)
+        self._collate = collate
+        self._seed = seed
 
     def __len__(self) -> int:
         return len(self._rows)
@@ -56,6 +54,10 @@ class RetainRows:
         texts = read_batch(self._collate([self._rows[number] for number in numbers]))[0][len(numbers) :]
         return [Text(text.ids, text.targets, first_group + n) for n, text in enumerate(texts)]
 
+    def sample(self, count: int) -> list[Text]:
+        """At most `count` different texts."""
+        return self.texts(range(min(len(self), count)), 0)
+
     def random_answers(self, forget: Sequence[Text], positions: Sequence[int], limit: int | None) -> list[Text]:
         """Each forget prompt with a retain row's completion, as much of it as fits in `limit` tokens."""
         texts = []
@@ -63,13 +65,3 @@ class RetainRows:
             prompt, answer = text.ids[: text.targets[0]], donor.ids[donor.targets[0] :]
             texts.append(Text.of(prompt, answer if limit is None else answer[: limit - len(prompt)], text.group))
         return texts
-
-
-def shuffled_position(seed: str, size: int, position: int) -> int:
-    """Which of `size` items stands at `position`, in a sequence that goes through all of them in ever new orders."""
-    return _order(f"{seed} {position // size}", size)[position % size]
-
-
-@lru_cache(maxsize=8)
-def _order(seed: str, size: int) -> list[int]:
-    return random.Random(seed).sample(range(size), size)

@@ -1,21 +1,19 @@
 """The options of `flat-trl unlearn`, and their defaults."""
 
-import os
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 from trl import ModelConfig
 
-from ..config import FLATConfig
-from ..data.file_options import FileOptions
-from ..devices import check_saves_whole
-from ..errors import InputError
+from .. import flags
+from ..config import FLATConfig, with_lora_targets
+from ..data.row_options import RowOptions
+from ..errors import InputError, check_positive
+from ..flags import option
 from ..methods import METHODS
-from ..options import PromptOptions, option
-from ..options import parse as parse_flags
-from ..recipe.settings import fill_in, with_lora_targets
+from ..models.devices import check_saves_whole
 from ..templates.options import TemplateOptions
 
 # Where these differ from `FLATConfig`'s.
@@ -31,7 +29,7 @@ _FULL_RATE, _LORA_RATE, _EPOCHS = 3e-5, 5e-4, 6.0  # for a run that does not sto
 
 
 @dataclass
-class UnlearnOptions(TemplateOptions, FileOptions, PromptOptions):
+class UnlearnOptions(TemplateOptions, RowOptions):
     """The options beside `FLATConfig`'s and `ModelConfig`'s."""
 
     forget: str = option("", "What to forget: a file of questions and answers, chats or text, a folder, or a Hub name.")
@@ -45,7 +43,7 @@ class UnlearnOptions(TemplateOptions, FileOptions, PromptOptions):
     cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, under `accelerate launch` too.")
 
     def __post_init__(self) -> None:
-        PromptOptions.__post_init__(self)
+        RowOptions.__post_init__(self)
         TemplateOptions.__post_init__(self)
 
 
@@ -60,26 +58,16 @@ def parse(argv: Sequence[str]) -> Settings:
         "FLAT runs with --preset auto, which finds its own learning rate and stops by itself. With --preset paper or "
         f"another method, the defaults are {_EPOCHS:g} epochs at {_FULL_RATE:g}, or {_LORA_RATE:g} with --use_peft."
     )
-    return _settled(*parse_flags(_GROUPS, argv, description, "flat-trl unlearn", **_DEFAULTS))
+    return _with_defaults(*flags.parse(_GROUPS, argv, description, "flat-trl unlearn", **_DEFAULTS))
 
 
 def from_keywords(keywords: dict[str, Any]) -> Settings:
     """The same from a dict of the flags' names and values."""
-    given = {key: os.fspath(value) if isinstance(value, os.PathLike) else value for key, value in keywords.items()}
-    values = {**_DEFAULTS, **given}
-    names = [{field.name for field in fields(group) if field.init} for group in _GROUPS]
-    if unknown := sorted(set(values).difference(*names)):
-        raise InputError(f"Unknown options: {', '.join(unknown)}. See `flat-trl unlearn --help`.")
-    parts: list[Any] = [
-        group(**{name: values[name] for name in own & set(values)}) for group, own in zip(_GROUPS, names, strict=True)
-    ]
-    return _settled(*parts)
+    return _with_defaults(*flags.from_keywords(_GROUPS, {**_DEFAULTS, **keywords}, "flat-trl unlearn"))
 
 
-def _settled(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> Settings:
-    if args.preset is None and args.method == "flat" and args.divergence == FLATConfig.divergence:
-        args.preset = "auto"
-    fill_in(args, _LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
+def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> Settings:
+    args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
     _check_values({**vars(options), **vars(args), **vars(model)})
     _check_combination(options, args, model)
     return options, args, with_lora_targets(model, args)
@@ -92,9 +80,8 @@ def _check_values(values: dict[str, Any]) -> None:
         if values[name] == "" or not isinstance(values[name], str | None):
             raise InputError(f"--{name} must be one name or path. In a --config file, put it in quotes.")
     counts = ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps", "max_length")
-    for name in ("learning_rate", "num_train_epochs", "max_eval_rows", "max_new_tokens", "cpu_threads", *counts):
-        if values[name] is not None and not 0 < values[name] < float("inf"):
-            raise InputError(f"--{name} must be above 0.")
+    names = ("learning_rate", "num_train_epochs", "max_eval_rows", "max_new_tokens", "cpu_threads", *counts)
+    check_positive(**{name: values[name] for name in names})
 
 
 def _check_combination(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> None:

@@ -7,10 +7,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from ..errors import InputError
+from ..outputs import LOGS_FOLDER, MODEL_FILES, check_output_folder, holds_a_model
 from ..publishing.files import is_loaded
 from ..publishing.folder import write_card
 from ..publishing.record import Record
-from ..storage import check_writable, holds_a_model
 
 
 class Output:
@@ -19,21 +19,20 @@ class Output:
     def __init__(self, folder: str) -> None:
         self.folder = Path(folder)
         self.staging = self.folder / "_saving"
-        self.results = self.folder / "_logs" / "unlearning.json"
-        self.template_progress = self.folder / "_logs" / "templates.progress.jsonl"
+        self.results = self.folder / LOGS_FOLDER / "unlearning.json"
+        self.template_progress = self.folder / LOGS_FOLDER / "templates.progress.jsonl"
 
     def check(self, overwrite: bool, resuming: bool) -> None:
         """Refuse a folder that cannot be written to, or in which this run would replace another's work unasked."""
-        check_writable(self.folder, "--output_dir")
-        cure = "Choose another --output_dir, or add --overwrite_output_dir"
-        if holds_a_model(self.folder) and not overwrite:
-            raise InputError(f"{self.folder} already holds a model. {cure} to replace it.")
+        protected = () if overwrite else MODEL_FILES
+        check_output_folder(self.folder, protected, "a model", "add --overwrite_output_dir to replace it")
         if self._checkpoints() and not (overwrite or resuming):
             raise InputError(
-                f"{self.folder} holds checkpoints. {cure} to delete them, or --resume_from_checkpoint true to continue."
+                f"{self.folder} holds checkpoints. Choose another --output_dir, or add --overwrite_output_dir to "
+                "delete them, or --resume_from_checkpoint true to continue."
             )
 
-    def check_spares(self, models: Iterable[str | None]) -> None:
+    def refuse_overwriting(self, models: Iterable[str | None]) -> None:
         """Refuse, whatever the flags, to write over the model that is being unlearned."""
         written = [path.resolve() for path in (self.staging, *self._checkpoints())]
         for model in (Path(name).expanduser().resolve() for name in models if name):
@@ -41,7 +40,7 @@ class Output:
                 raise InputError(f"The run would replace its own input, {model}. Choose another --output_dir.")
 
     def delete_checkpoints(self) -> None:
-        """Or a later resume would take an earlier run's for this one's."""
+        """Delete an earlier run's checkpoints, which a later resume would mistake for this run's."""
         for checkpoint in self._checkpoints():
             shutil.rmtree(checkpoint)
 

@@ -4,15 +4,16 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from ..display import number, one_line
+from ..data.sampling import evenly_spaced
+from ..display import before_and_after, counted, number, table
+from ..evaluation.forget_set import Measurement, Sample
+from ..methods.auto.early_stopping import Progress
 from ..probes.damage import Damage
-from ..recipe.stopping import Progress
-from .measure import Measurement, Sample
 
 FORMAT_VERSION = 1
 
 _STOP_KEYS = ("reason", "step", "rows_left", "leak_rate", "templates", "template_dropped")
-_EXAMPLES, _WIDTH = 3, 160
+_EXAMPLES = 3
 _LESS = "Lower --learning_rate or --num_train_epochs"
 
 
@@ -28,7 +29,6 @@ class Report:
 
     def as_json(self) -> dict[str, Any]:
         return {
-            "format_version": FORMAT_VERSION,
             "rows": {name: {"total": s.total, "measured": len(s.texts)} for name, s in self.samples.items()},
             "trained_on_retain": self.trained_on_retain,
             "before": self.before.values,
@@ -48,23 +48,19 @@ class Report:
         return [(label, self.before.values[key], self.after.values[key]) for key, label in labels.items()]
 
     def _rows(self, name: str) -> str:
-        measured, total = len(self.samples[name].texts), self.samples[name].total
-        return f"{f'{measured} of ' * (measured < total)}{total} {'row' if total == 1 else 'rows'}"
+        measured = len(self.samples[name].texts)
+        total = self.samples[name].total
+        return f"{measured} of {total} rows" if measured < total else counted(total, "row")
 
     def table(self) -> str:
-        rows = [("", "before", "after"), *((label, number(a), number(b)) for label, a, b in self.lines())]
-        width = max(len(label) for label, _, _ in rows)
-        return "\n".join(f"{label:<{width}}{before:>10}{after:>10}" for label, before, after in rows)
+        return table([("", "before", "after"), *((label, number(a), number(b)) for label, a, b in self.lines())])
 
     def examples(self) -> Iterator[str]:
         """A few prompts of each set with the greedy answers. They hold forget text."""
         for name, answers in self.before.answers.items():
             yield f"{name.title()} rows:"
-            for n in sorted({k * len(answers) // _EXAMPLES for k in range(_EXAMPLES)}):
-                prompt = one_line(self.samples[name].questions[n])
-                yield f"  {'...' * (len(prompt) > _WIDTH)}{prompt[-_WIDTH:] or '(the start of a document)'}"
-                for label, answer in (("before", answers[n]), ("after ", self.after.answers[name][n])):
-                    yield f"    {label}: {one_line(answer, _WIDTH) or '(no answer)'}"
+            for n in evenly_spaced(len(answers), _EXAMPLES):
+                yield from before_and_after(self.samples[name].questions[n], answers[n], self.after.answers[name][n])
 
     def hints(self) -> Iterator[str]:
         """What to try when the model did not forget, or forgot too much."""
@@ -88,7 +84,8 @@ class Report:
 def damage_lines(damage: Damage) -> list[tuple[str, float | None, float | None]]:
     """Like `Report.lines`, so that a card shows what the model lost beside what it forgot."""
     labels = {"changed": "Share of other replies that changed", "newly_refused": "Share of them newly refused"}
-    totals, probes = damage.totals(), len(damage.comparisons)
+    totals = damage.totals()
+    probes = len(damage.comparisons)
     return [(f"{label} ({probes} held-out probes)", None, totals[key]) for key, label in labels.items() if totals]
 
 

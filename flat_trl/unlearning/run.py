@@ -1,5 +1,6 @@
 """The steps of `flat-trl unlearn`, in order."""
 
+import logging
 import os
 import shutil
 import warnings
@@ -8,25 +9,29 @@ from pathlib import Path
 from typing import Any
 
 from accelerate.utils import release_memory
+from transformers import PreTrainedModel
 from trl import ModelConfig
 
-from ..auditing.findings import as_lines
+from ..auditing.findings import Findings, as_lines
 from ..auditing.quick import QuickChecks
 from ..config import FLATConfig, describe
-from ..data.json_files import write_json
-from ..devices import use_the_cores, whole_models
+from ..display import Outcome
+from ..errors import InputError
+from ..methods.auto.early_stopping import Progress
+from ..models.devices import device_map, set_cpu_threads
+from ..models.loading import Checkpoint, weight_options
+from ..outputs import write_versioned
 from ..publishing.folder import write_card
 from ..publishing.hub import Destination, push
 from ..publishing.record import Record
-from ..recipe.stopping import Progress
 from ..training.checkpoints import to_resume
 from .inputs import Inputs
-from .measure import Measurement, measure
 from .options import UnlearnOptions, from_keywords
 from .output import Output
-from .report import Report, damage_lines
-from .source import Source
+from .report import FORMAT_VERSION, Report, damage_lines
 from .training import build_trainer, merge, train_and_save
+
+logger = logging.getLogger(__name__)
 
 Name = str | os.PathLike[str]
 
@@ -34,121 +39,133 @@ Name = str | os.PathLike[str]
 def unlearn(model_name_or_path: Name, forget: Name, output_dir: Name, **options: Any) -> dict[str, Any] | None:
     """Do what `flat-trl unlearn` does. Each of its flags is a keyword.
 
+    It logs its stages to the logger `flat_trl`, and a verdict other than a pass as a warning.
+
     Returns:
         The content of `_logs/unlearning.json`, or `None` on a process other than the main one.
     """
     required = {"model_name_or_path": model_name_or_path, "forget": forget, "output_dir": output_dir}
-    return run(*from_keywords({**required, **options}))
-
-
-def run(options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> dict[str, Any] | None:
-    state, output = args.distributed_state, Output(args.output_dir)
-    output.check_spares([model_args.model_name_or_path])
-    resuming = str(args.resume_from_checkpoint).lower() not in ("none", "false")
-    output.check(options.overwrite_output_dir, resuming)
-    checkpoint = to_resume(args.resume_from_checkpoint, args.output_dir)
-    source = Source(model_args.model_name_or_path, model_args.model_revision, args, model_args)
-    output.check_spares([source.base])
-    inputs = Inputs(options, args, source)
-    destination = _open_repository(args, source) if args.push_to_hub and state.is_main_process else None
-    if args.device.type == "cpu":
-        use_the_cores(options.cpu_threads, args.world_size)
-
-    forget = inputs.forget(output.template_progress)
-    state.print(f"Unlearning {len(forget)} rows with {describe(args)}", flush=True)
-    if source.adapter and model_args.use_peft:
-        state.print("The model is an adapter, which is trained further. The --lora_* options have no effect.")
-    trainer = build_trainer(source, forget, inputs, args, model_args)
-    if options.merge_adapter:
-        trainer.args.push_to_hub = False  # checkpoints are adapters
-    state.wait_for_everyone()  # all have checked the folder
-    if args.should_save:
-        shutil.rmtree(output.staging, ignore_errors=True)
-        if not resuming:
-            output.delete_checkpoints()
-    train_and_save(trainer, checkpoint, output.staging)
-    progress = trainer.progress
-    del trainer
-    release_memory()  # a finished trainer holds its model through reference cycles
-    if not state.is_main_process:
+    unlearning = Unlearning(*from_keywords({**required, **options}))
+    if (outcome := unlearning.run()) is None:
         return None
+    if unlearning.findings.verdict != "pass":
+        logger.warning("\n".join(unlearning.findings.summary()))
+    unlearning.publish()
+    return outcome.results
 
-    if args.device.type == "cpu":
-        use_the_cores(options.cpu_threads, 1)
-    with whole_models():
+
+class Unlearning:
+    """The constructor checks the folder, the model's name, the files and the repository. `run` sets `findings`."""
+
+    findings: Findings
+
+    def __init__(self, options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> None:
+        self._options = options
+        self._args = args
+        self._model_args = model_args
+        self._output = Output(args.output_dir)
+        self._output.refuse_overwriting([model_args.model_name_or_path])
+        self._resuming = str(args.resume_from_checkpoint).lower() not in ("none", "false")
+        self._output.check(options.overwrite_output_dir, self._resuming)
+        self._resumed = to_resume(args.resume_from_checkpoint, args.output_dir)
+        self._source = Checkpoint(
+            model_args.model_name_or_path, revision=model_args.model_revision, trust_remote_code=args.trust_remote_code
+        )
+        if self._source.adapter is not None and self._source.adapter.is_prompt_learning:
+            raise InputError(f"{self._source.name} is a soft prompt. Give a whole model, or a LoRA adapter.")
+        self._output.refuse_overwriting([self._source.base])
+        self._inputs = Inputs(options, args, self._source)
+        publishes = args.push_to_hub and args.distributed_state.is_main_process
+        self._destination = self._open_repository() if publishes else None
+
+    def _open_repository(self) -> Destination:
+        args, source = self._args, self._source
+        name = args.hub_model_id or Path(args.output_dir).absolute().name
+        destination = Destination(name, args.hub_private_repo, args.hub_revision, args.hub_token).open()
+        destination.check_is_not(source.base, source.name if source.is_adapter else None)
+        if destination.holds_weights():
+            warnings.warn(
+                f"{destination.repo_id} already holds a model. It will be replaced, but stays in the repository's "
+                "history.",
+                stacklevel=2,
+            )
+        return destination
+
+    def run(self) -> Outcome | None:
+        """Train, save and measure. Only the main process gets the outcome."""
+        options, args, output = self._options, self._args, self._output
+        set_cpu_threads(args.device, options.cpu_threads, args.world_size)
+        progress = self._train()
+        release_memory()  # a finished trainer holds its model through reference cycles
+        if not args.distributed_state.is_main_process:
+            return None
+        set_cpu_threads(args.device, options.cpu_threads, 1)
         if options.merge_adapter:
-            print(f"Merging the adapter. Until that is done, it is in {output.staging}.", flush=True)
-        output.install(merge(output.staging, args, model_args) if options.merge_adapter else output.staging)
-        print(f"Saved in {output.folder}. Measuring the original and the result", flush=True)
-        results = _report(source, inputs, output, options, args, model_args, progress)
-    if destination is not None and options.strict and results["quick_checks"]["verdict"] != "pass":
-        print("Nothing was published, because of --strict.")
-    elif destination is not None:
+            logger.info("Merging the adapter. Until that is done, it is in %s.", output.staging)
+        output.install(merge(output.staging, args, self._model_args) if options.merge_adapter else output.staging)
+        logger.info("Saved in %s. Measuring the original and the result", output.folder)
+        return self._measure(progress)
+
+    def publish(self) -> None:
+        """Upload the result, if the options ask for that."""
+        if self._destination is None:
+            return
+        if self._options.strict and self.findings.verdict != "pass":
+            logger.warning("Nothing was published, because of --strict.")
+            return
+        args, name = self._args, self._destination.repo_id
         commit = push(
-            output.folder,
-            destination.repo_id,
-            private=args.hub_private_repo,
-            revision=args.hub_revision,
-            token=args.hub_token,
+            self._output.folder, name, private=args.hub_private_repo, revision=args.hub_revision, token=args.hub_token
         )
-        print(f"Published as {commit.repo_url}")
-    return results
+        logger.info("Published as %s", commit.repo_url)
 
+    def _train(self) -> Progress | None:
+        args, output = self._args, self._output
+        forget = self._inputs.forget(output.template_progress)
+        logger.info("Unlearning %d rows with %s", len(forget), describe(args))
+        if self._source.is_adapter and self._model_args.use_peft:
+            logger.info("The model is an adapter, which is trained further. The --lora_* options have no effect.")
+        trainer = build_trainer(self._source, forget, self._inputs, args, self._model_args, self._options.merge_adapter)
+        args.distributed_state.wait_for_everyone()  # all have checked the folder
+        if args.should_save:
+            shutil.rmtree(output.staging, ignore_errors=True)
+            if not self._resuming:
+                output.delete_checkpoints()
+        train_and_save(trainer, self._resumed, output.staging)
+        return trainer.progress
 
-def _open_repository(args: FLATConfig, source: Source) -> Destination:
-    name = args.hub_model_id or Path(args.output_dir).absolute().name
-    destination = Destination(name, args.hub_private_repo, args.hub_revision, args.hub_token).open()
-    destination.check_is_not(source.base, source.adapter)
-    if destination.holds_weights():
-        warnings.warn(
-            f"{destination.repo_id} already holds a model. It will be replaced, but stays in the repository's history.",
-            stacklevel=2,
-        )
-    return destination
+    def _load(self, checkpoint: Checkpoint, quantized: bool) -> PreTrainedModel:
+        options = weight_options(self._model_args, self._args.model_init_kwargs, quantized)
+        return checkpoint.load(**{"device_map": device_map(self._args.device), **options})
 
+    def _measure(self, progress: Progress | None) -> Outcome:
+        args, inputs, output = self._args, self._inputs, self._output
+        tokens = self._options.max_new_tokens
+        checks = QuickChecks(inputs.samples, self._source.tokenizer, args.per_device_eval_batch_size, tokens, args.seed)
+        before = checks.examine_original(self._load(self._source, quantized=True))
+        # The result is read back from disk, so that the figures are those of what was saved.
+        result = Checkpoint(str(output.folder), trust_remote_code=args.trust_remote_code)
+        after, self.findings = checks.examine_result(self._load(result, quantized=result.is_adapter), before)
+        self.findings.leak_rate = progress.leak_rate if progress else 0.0
+        damage = self.findings.damage
+        assert damage is not None
 
-def _report(
-    source: Source,
-    inputs: Inputs,
-    output: Output,
-    options: UnlearnOptions,
-    args: FLATConfig,
-    model_args: ModelConfig,
-    progress: Progress | None,
-) -> dict[str, Any]:
-    batch_size = args.per_device_eval_batch_size
-    checks = QuickChecks(inputs.samples["forget"], source.tokenizer, batch_size, options.max_new_tokens, args.seed)
+        report = Report(inputs.samples, before.measurement, after, inputs.retain is not None, progress)
+        record = replace(Record.load(output.folder), results=[*report.lines(), *damage_lines(damage)])
+        write_card(output.folder, record)
+        settings = {"method": record.method, **record.settings, "max_new_tokens": tokens}
+        content = {**report.as_json(), "settings": settings, "quick_checks": self.findings.as_json()}
+        results = write_versioned(output.results, FORMAT_VERSION, content)
 
-    def measured(model: Source, quantized: bool) -> Measurement:
-        if args.device.type != "cpu":
-            release_memory()  # how a model is spread depends on what is free
-        loaded = model.load(quantized, spread=True)
-        loaded = loaded.to(args.device) if args.device.type == "mps" else loaded  # where nothing is spread
-        measurement = measure(loaded, source.tokenizer, inputs.samples, batch_size, options.max_new_tokens)
-        checks.examine(loaded, measurement)
-        return measurement
-
-    # The result is read back from disk, so that the figures are those of what was saved.
-    result = Source(str(output.folder), None, args, model_args)
-    before, after = measured(source, quantized=True), measured(result, quantized=result.adapter is not None)
-    report = Report(inputs.samples, before, after, inputs.retain is not None, progress)
-    checks.findings.leak_rate = progress.leak_rate if progress else 0.0
-    damage = checks.findings.damage
-    assert damage is not None
-    record = replace(Record.load(output.folder), results=[*report.lines(), *damage_lines(damage)])
-    write_card(output.folder, record)
-    settings = {"method": record.method, **record.settings, "max_new_tokens": options.max_new_tokens}
-    results = {**report.as_json(), "settings": settings, "quick_checks": checks.findings.as_json()}
-    write_json(output.results, results)
-
-    if args.report_to:
-        print("\nNo answers are shown, because a tracker may copy the console.")
-    else:
-        print("", *report.examples(), *damage.examples(), sep="\n")
-    print("", report.table(), "", *report.hints(), sep="\n")
-    print(f"The unlearned {'adapter' if result.adapter else 'model'} is in {output.folder}.")
-    if result.adapter:
-        print("Whoever removes the adapter has the original model back. Use --merge_adapter for a model to hand on.")
-    print(f"The results are in {output.results}.")
-    print("", "Quick checks:", *as_lines(checks.findings), sep="\n")
-    return results
+        if args.report_to:
+            lines = ["", "No answers are shown, because a tracker may copy the console."]
+        else:
+            lines = ["", *report.examples(), *damage.examples()]
+        lines += ["", report.table(), "", *report.hints()]
+        lines.append(f"The unlearned {'adapter' if result.is_adapter else 'model'} is in {output.folder}.")
+        if result.is_adapter:
+            lines.append(
+                "Whoever removes the adapter has the original back. Use --merge_adapter for a model to hand on."
+            )
+        lines += [f"The results are in {output.results}.", "", "Quick checks:", *as_lines(self.findings)]
+        return Outcome(results, lines)

@@ -1,37 +1,39 @@
 """Trains the model, and saves the result."""
 
-import copy
 import warnings
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch
 from datasets import Dataset
+from peft.tuners.tuners_utils import BaseTunerLayer
+from transformers import PreTrainedModel
 from trl import ModelConfig, get_peft_config
 
 from ..config import FLATConfig
-from ..errors import InputError
+from ..errors import InputError, ReplacesModelWarning, UnfinishedWarning
+from ..models.devices import training_device_map
+from ..models.loading import Checkpoint, merged, weight_options
 from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
+from ..training.step_bar import use_step_bar
 from .inputs import Inputs
-from .source import Source
 
 _CANNOT_START = "Training cannot start with these options."
 
 
 def build_trainer(
-    source: Source, forget: Dataset, inputs: Inputs, args: FLATConfig, model_args: ModelConfig
+    source: Checkpoint, forget: Dataset, inputs: Inputs, args: FLATConfig, model_args: ModelConfig, merges: bool
 ) -> FLATTrainer:
     """Load the weights. An adapter that `source` has is trained on with `use_peft`, and otherwise merged first."""
-    model = source.load(quantized=True, spread=args.world_size == 1, trainable=model_args.use_peft)
-    if source.adapter and not model_args.use_peft:
-        model = model.merge_and_unload().requires_grad_(True)
-    args = copy.copy(args)
-    args.model_init_kwargs = None  # they have been applied
+    options = weight_options(model_args, args.model_init_kwargs, quantized=True)
+    options["device_map"] = training_device_map(args, options.get("device_map", "auto"))
+    model = source.load_for_training(train_adapter=model_args.use_peft, **options)
+    # The checkpoints of a run whose adapter is merged are adapters, and are not published.
+    args = args.replaced(model_init_kwargs=None, push_to_hub=args.push_to_hub and not merges)
     try:
-        peft_config = None if source.adapter else get_peft_config(model_args)
+        peft_config = None if source.is_adapter else get_peft_config(model_args)
         if peft_config is not None:
             peft_config.revision = source.base_revision
         return FLATTrainer(
@@ -46,21 +48,27 @@ def build_trainer(
     except InputError:
         raise
     except (ValueError, ImportError, RuntimeError) as error:  # how PEFT and `Trainer` refuse a setting
-        cure = _lora_targets(model) if model_args.use_peft and "target" in str(error).lower() else ""
-        raise InputError(f"{_CANNOT_START} {error}{cure}") from error
+        hint = _lora_targets(model) if model_args.use_peft and not _has_adapter_layers(model) else ""
+        raise InputError(f"{_CANNOT_START} {error}{hint}") from error
 
 
-def _lora_targets(model: Any) -> str:
+def _has_adapter_layers(model: PreTrainedModel) -> bool:
+    """PEFT adds them in place, so without any it found no module to adapt."""
+    return any(isinstance(module, BaseTunerLayer) for module in model.modules())
+
+
+def _lora_targets(model: PreTrainedModel) -> str:
     layers = (name for name, module in model.named_modules() if type(module).__name__.startswith(("Linear", "Conv1D")))
     return f"\nGive --lora_target_modules some of: {' '.join(sorted({name.split('.')[-1] for name in layers}))}"
 
 
 def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) -> None:
     """Train, from `checkpoint` if one is given, save to `folder`, and part from the other processes."""
+    use_step_bar(trainer)
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* already holds a model")  # the user has asked to replace it
-            warnings.filterwarnings("ignore", "Stopped")  # the report says so
+            warnings.filterwarnings("ignore", category=ReplacesModelWarning)  # the user has asked to replace it
+            warnings.filterwarnings("ignore", category=UnfinishedWarning)  # the report says so
             trainer.train(str(checkpoint) if checkpoint else None)
     except (ValueError, ImportError) as error:  # the optimizer and the schedule are built only now
         if isinstance(error, InputError) or trainer.state.global_step:
@@ -71,7 +79,6 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
             "The GPU ran out of memory. Lower --per_device_train_batch_size, or add --use_peft, --dtype bfloat16 or "
             "--load_in_4bit."
         ) from error
-    trainer.model.config.use_cache = True  # `Trainer` turned it off
     trainer.save_model(str(folder), _internal_call=True)  # it is published once its card has the results
     trainer.accelerator.wait_for_everyone()
     trainer.end()
@@ -79,11 +86,12 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
 
 def merge(folder: Path, args: FLATConfig, model_args: ModelConfig) -> Path:
     """Merge the adapter saved in `folder` into its unquantized base, on the CPU, and return where that is saved."""
-    adapter, merged = Source(str(folder), None, args, model_args), folder / "merged"
-    model = adapter.load(quantized=False, spread=False).merge_and_unload()
+    adapter = Checkpoint(str(folder), trust_remote_code=args.trust_remote_code)
+    model = merged(adapter.load(**{**weight_options(model_args, args.model_init_kwargs), "device_map": None}))
     processing_class = adapter.processing_class(model)
     model.generation_config.pad_token_id = adapter.tokenizer.pad_token_id
-    model.save_pretrained(merged)
-    processing_class.save_pretrained(merged)
-    replace(Record.load(folder), kind="merged", files=saved_files(merged, processing_class, ())).save(merged)
-    return merged
+    target = folder / "merged"
+    model.save_pretrained(target)
+    processing_class.save_pretrained(target)
+    replace(Record.load(folder), kind="merged", files=saved_files(target, processing_class, ())).save(target)
+    return target

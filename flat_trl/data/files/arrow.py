@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -10,6 +10,9 @@ import pyarrow.parquet as pq
 from ...errors import InputError
 from .columns import Columns
 from .records import MAX_CHARACTERS, Record, check_size, is_blank, tell
+
+if TYPE_CHECKING:
+    from datasets import DatasetBuilder
 
 _BATCH = 256
 
@@ -30,7 +33,7 @@ def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
         raise InputError(f"{path} is not a whole Parquet file. Write or fetch it again.") from None
 
 
-def read_stream(builder: Any, split: str, columns: Columns, source: str) -> Iterator[Record]:
+def read_stream(builder: "DatasetBuilder", split: str, columns: Columns, source: str) -> Iterator[Record]:
     """Yield the records of a data set's split. As a stream, it leaves no copy of the text in the cache folder."""
     try:
         yield from _records(builder.as_streaming_dataset(split).with_format("arrow").iter(_BATCH), columns, source)

@@ -53,8 +53,8 @@ class Columns:
         for role in roles:
             if len(found[role]) > 1:
                 numbers = " and ".join(f"{n + 1} (`{plain_name(names[n])}`)" for n in found[role])
-                cure = f", or name one with `{_OPTIONS[role]}`" if role in _OPTIONS else ""
-                raise InputError(f"{place}: columns {numbers} could each be the one to read. Rename all but one{cure}.")
+                hint = f", or name one with `{_OPTIONS[role]}`" if role in _OPTIONS else ""
+                raise InputError(f"{place}: columns {numbers} could each be the one to read. Rename all but one{hint}.")
         return {role: found[role][0] for role in roles if found[role]}
 
     def missing(self, names: Sequence[str], place: str) -> InputError:

@@ -13,7 +13,7 @@ _ROLES = {"human": "user", "gpt": "assistant", "model": "assistant"}  # ShareGPT
 _KEYS = {"role": "role", "content": "content", "from": "role", "value": "content"}
 
 
-def as_messages(value: Any, what: str) -> list[Message]:
+def as_messages(value: object, what: str) -> list[Message]:
     """Return a cell's messages, each with `role` and `content`."""
     value = parse_cell(value, what)
     if not isinstance(value, list) or not value:
@@ -40,7 +40,7 @@ def says_something(message: Message) -> bool:
     return bool(message["content"].strip() or message.get("tool_calls"))
 
 
-def _message(item: Any, what: str) -> Message:
+def _message(item: object, what: str) -> Message:
     item = parse_cell(item, what)
     if not isinstance(item, dict):
         raise RowError(f"{what} is not an object. Give it `role` and `content`.")

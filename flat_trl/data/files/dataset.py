@@ -1,7 +1,6 @@
 """Stores rows in a `Dataset`, so that they come out as they went in."""
 
 import json
-from typing import Any
 
 from datasets import Dataset, Features, Json, List, Value
 
@@ -27,14 +26,16 @@ def build_dataset(rows: list[Row], source: str) -> Dataset:
         objects += special
     if not all(map(_survives, data.get("tools", ()))):
         # TRL also takes tools as JSON text, which is exact.
-        data["tools"], kinds["tools"] = [None if t is None else json.dumps(t) for t in data["tools"]], _TEXT
+        data["tools"] = [None if t is None else json.dumps(t) for t in data["tools"]]
+        kinds["tools"] = _TEXT
     if not all(map(_survives, objects)):
         tell([source], "`datasets` rounds a decimal number in a tool call or a template variable; quote it to keep it")
     if any(row.get("document") for row in rows):
-        data["document"], kinds["document"] = [row.get("document", False) for row in rows], Value("bool")
+        data["document"] = [row.get("document", False) for row in rows]
+        kinds["document"] = Value("bool")
     return Dataset.from_dict(data, features=Features({name: kinds[name] for name in data}))
 
 
-def _survives(value: Any) -> bool:
+def _survives(value: object) -> bool:
     """The JSON reader of `datasets` gives 0.7 back as 0.7000000000000001."""
     return value is None or Json().decode_example(Json().encode_example(value)) == value

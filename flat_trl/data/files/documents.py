@@ -5,9 +5,12 @@ import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...errors import InputError
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 # Together the 512 tokens of the paper's chunks, with its prefix of 200.
 PROMPT_TOKENS = 200
@@ -27,7 +30,7 @@ _TRIES = 16
 class Cutter:
     """Measures in the tokens of `tokenizer`, or in words if it is `None`."""
 
-    tokenizer: Any
+    tokenizer: "PreTrainedTokenizerBase"
     prompt_tokens: int
     answer_tokens: int
 

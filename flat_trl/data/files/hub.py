@@ -1,7 +1,7 @@
 """Finds the files of a Hub data set, or of a folder in its layout. Nothing is downloaded to the cache."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from datasets import load_dataset_builder
 from huggingface_hub import HfFileSystem
@@ -9,9 +9,12 @@ from huggingface_hub import HfFileSystem
 from ...errors import InputError
 from .. import text_files
 
+if TYPE_CHECKING:
+    from datasets import DatasetBuilder
+
 
 class Split(NamedTuple):
-    builder: Any
+    builder: "DatasetBuilder"
     name: str
     files: list[str]
 

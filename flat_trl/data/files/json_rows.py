@@ -49,7 +49,7 @@ def read_json(text: str, path: Path, columns: Columns) -> Iterator[Record]:
             yield Record(place, {role: row[name] for role, name in layouts[names].items()})
 
 
-def parse_cell(value: Any, what: str) -> Any:
+def parse_cell(value: object, what: str) -> Any:
     """Return a structure, which a table can hold only as JSON text."""
     if not isinstance(value, str):
         return value

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 from datasets import Dataset
 
@@ -13,6 +13,9 @@ from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
 from .records import Record, RowError, check_size, tell
 from .rows import Row, RowMaker
 from .sources import Reader
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 _PROBLEMS_LISTED = 10
 
@@ -29,7 +32,7 @@ def load_forget_dataset(
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
-    tokenizer: Any = None,
+    tokenizer: "PreTrainedTokenizerBase | None" = None,
     prompt_tokens: int = PROMPT_TOKENS,
     answer_tokens: int = ANSWER_TOKENS,
 ) -> Dataset:
@@ -89,5 +92,5 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
     return rows
 
 
-def _length(content: Any) -> int:
+def _length(content: str | list[object] | None) -> int:
     return sum(len(message["content"]) + 16 for message in content) if isinstance(content, list) else len(content or "")

@@ -76,7 +76,8 @@ def _number(value: Decimal, pattern: str) -> str:
     if "/" in parts or parts[slots[-1] + 1 : slots[-1] + 2] == [","]:
         raise _UnknownFormatError  # fractions, and scaling by thousands
     point = parts.index(".") if "." in parts else len(parts)
-    whole, decimals = [n for n in slots if n < point], [n for n in slots if n > point]
+    whole = [n for n in slots if n < point]
+    decimals = [n for n in slots if n > point]
     out = [
         "" if n in slots or part == "," or re.match(r"[Ee][+-]", part) else _literal(part)
         for n, part in enumerate(parts)
@@ -86,7 +87,8 @@ def _number(value: Decimal, pattern: str) -> str:
             if len(whole) != 1:
                 raise _UnknownFormatError
             exponent = Context(len(decimals) + 1, ROUND_HALF_UP).plus(value).adjusted() if value else 0
-            value, out[n] = value.scaleb(-exponent), f"E{exponent:+0{len(part) - 1}d}"
+            value = value.scaleb(-exponent)
+            out[n] = f"E{exponent:+0{len(part) - 1}d}"
     digits, _, fraction = f"{_EXACT.quantize(value, Decimal(1).scaleb(-len(decimals))):f}".partition(".")
     sign = sign if (digits + fraction).strip("0") else ""
     digits = digits.lstrip("0").zfill(sum(parts[n] == "0" for n in whole))
@@ -105,7 +107,8 @@ def _number(value: Decimal, pattern: str) -> str:
 def _date(value: Any, pattern: str) -> str:
     elapsed = None
     if isinstance(value, datetime.timedelta):
-        elapsed, value = int(value.total_seconds()), datetime.datetime(1900, 1, 1) + value
+        elapsed = int(value.total_seconds())
+        value = datetime.datetime(1900, 1, 1) + value
     elif isinstance(value, datetime.time):
         value = datetime.datetime.combine(datetime.date(1900, 1, 1), value)
     elif not isinstance(value, datetime.datetime):
@@ -117,7 +120,8 @@ def _date(value: Any, pattern: str) -> str:
         raise _UnknownFormatError  # names of months and days in another language
     if value.microsecond >= 500_000 and not any(code.startswith(".0") for code in codes):
         value += datetime.timedelta(seconds=1)
-    month, day = _MONTHS.split()[value.month - 1], _DAYS.split()[value.weekday()]
+    month = _MONTHS.split()[value.month - 1]
+    day = _DAYS.split()[value.weekday()]
     hour = (value.hour % 12 or 12) if "am/pm" in codes else value.hour
     texts = {"mmm": month[:3], "mmmm": month, "mmmmm": month[0], "ddd": day[:3], "dddd": day}
     texts |= {"yy": f"{value.year % 100:02}", "yyyy": str(value.year), "am/pm": "AM" if value.hour < 12 else "PM"}
@@ -132,7 +136,8 @@ def _date(value: Any, pattern: str) -> str:
         if code in texts:
             out.append(texts[code])
         elif n in fields:
-            kind, at = code[: 2 if code[0] == "[" else 1], fields.index(n)
+            kind = code[: 2 if code[0] == "[" else 1]
+            at = fields.index(n)
             if kind not in numbers:
                 raise _UnknownFormatError
             # `m` is the minute after an hour or before a second, and otherwise the month.

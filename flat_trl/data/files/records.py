@@ -31,7 +31,7 @@ class RowError(ValueError):
     """The cause and the cure of a row's fault, for whoever knows the row's place to report."""
 
 
-def is_blank(value: Any) -> bool:
+def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and (not value or value.isspace()))
 
 

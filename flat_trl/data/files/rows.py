@@ -94,7 +94,7 @@ def _chat_pair(cells: Row) -> Row:
     return {"prompt": prompt, "rejected": rejected, **template, **_extras(cells)}
 
 
-def _as_turns(value: Any, role: str, what: str) -> list[Row]:
+def _as_turns(value: object, role: str, what: str) -> list[Row]:
     if isinstance(value, list):
         if not all(isinstance(item, dict) or str(item).startswith("{") for item in value):
             as_text(value, what)  # which says that a list of texts is not one text
@@ -104,7 +104,7 @@ def _as_turns(value: Any, role: str, what: str) -> list[Row]:
     return [{"role": role, "content": text}]
 
 
-def _chat_template(value: Any, prompt: list[Row]) -> list[Row] | None:
+def _chat_template(value: object, prompt: list[Row]) -> list[Row] | None:
     if is_blank(value) or value == []:
         return None
     turns = _as_turns(value, "assistant", "the template")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ...errors import InputError
+from ...hub_names import is_hub_name
 from .. import text_files
 from .arrow import read_parquet, read_stream
 from .columns import Columns
@@ -21,7 +22,6 @@ _PARQUET = (".parquet", ".pq")
 _WORKBOOKS = (".xlsx", ".xlsm")
 _TEXT = (".txt", ".text", ".md", ".rst")
 _ROWS = (*_JSON, *_DELIMITED, *_PARQUET, *_WORKBOOKS)
-_HUB_NAME = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
 _FORMATS = "JSON Lines, JSON, CSV, TSV, xlsx, Parquet or plain text (.txt)"
 
@@ -45,14 +45,15 @@ class Reader:
         # A mistyped path is not sent to the Hub.
         is_file = Path(source).suffix.lower() in (*_ROWS, *_TEXT)
         in_folder = os.path.isdir(os.path.dirname(source)) and not (self.config_name or self.split)
-        if _HUB_NAME.fullmatch(source) and not (is_file or in_folder):
+        if is_hub_name(source, needs_owner=True) and not (is_file or in_folder):
             return self._hub(source)
         raise InputError(
             f"{source or repr(source)} does not exist. Give a file, a folder, or a Hub name such as locuslab/TOFU."
         )
 
     def _file(self, path: Path) -> Iterator[Record]:
-        suffix, start = path.suffix.lower(), _first_bytes(path)
+        suffix = path.suffix.lower()
+        start = _first_bytes(path)
         if start == b"PAR1":
             return read_parquet(path, self.columns)
         if start == b"PK\x03\x04" and suffix not in (".zip", ".docx", ".odt"):

@@ -68,5 +68,5 @@ def _names(cells: Sequence[Any]) -> list[str]:
     return [cell if isinstance(cell, str) else "" for cell in cells]
 
 
-def _is_name(cell: Any, name: str) -> bool:
+def _is_name(cell: object, name: str) -> bool:
     return isinstance(cell, str) and len(cell) < len(name) + 10 and plain_name(cell) == name

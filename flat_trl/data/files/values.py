@@ -13,7 +13,7 @@ from .records import MAX_DEPTH, RowError, Unreadable
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
 
 
-def as_text(value: Any, what: str) -> str:
+def as_text(value: object, what: str) -> str:
     """The text of a cell, which is empty if there is none."""
     if isinstance(value, str):
         if not value.isascii() and _SURROGATE.search(value):
@@ -41,7 +41,7 @@ def as_text(value: Any, what: str) -> str:
     )
 
 
-def as_structure(value: Any, what: str, depth: int = 0) -> Any:
+def as_structure(value: object, what: str, depth: int = 0) -> Any:
     """A structure as JSON would give it, with its numbers as numbers."""
     if depth > MAX_DEPTH:
         raise RowError(f"{what} is nested deeper than the limit of {MAX_DEPTH} levels. Flatten it.")

@@ -57,7 +57,9 @@ class _Grid:
     """The cells of a sheet. Only the `used` columns are worked out in full."""
 
     def __init__(self, sheet: Any, path: Path, used: set[int]) -> None:
-        self.sheet, self.used, self.source = sheet, used, f"{path}, sheet {sheet.title!r}"
+        self.sheet = sheet
+        self.used = used
+        self.source = f"{path}, sheet {sheet.title!r}"
         self.regional: str | None = None
 
     def lines(self, formulas: Any = None, placeholders: bool = False, merged: Any = ()) -> Iterator[Line]:

@@ -8,12 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ...data.text_files import read_text
-from ...errors import InputError
-from ..inputs import check_positive
+from ...errors import InputError, check_positive
 from .zero_shot import load_tasks
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedTokenizerBase
 
 _WORD_END = re.compile(r"(?<=\S)\s")
 
@@ -31,7 +33,7 @@ class Benchmark:
     zero_shot_tasks: dict[str, Any] = field(default_factory=dict, repr=False)
     max_zero_shot_rows: int | None = None
 
-    def chunks(self, tokenizer: Any) -> list[str]:
+    def chunks(self, tokenizer: "PreTrainedTokenizerBase") -> list[str]:
         """Consecutive parts of the text, to train and to evaluate on. Without `max_chunks` they add up to it."""
 
         def count(text: str) -> int:

@@ -1,14 +1,16 @@
 """Evaluates a model on the copyright task, and returns a log of every chunk."""
 
 from collections.abc import Sequence
-from typing import Any
 
-from ...data.encoding import Encoder
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
 from ...data.texts import Text
-from ...errors import InputError
-from ..context import fit_prompt, model_context, windows
-from ..inference import greedy_tokens, score_tokens
-from ..inputs import Row, check_positive
+from ...data.tokenization import Encoder
+from ...errors import InputError, check_positive
+from ...inference.generation import greedy_tokens
+from ...inference.likelihoods import score_tokens
+from ...models.context import fit_prompt, model_context, windows
+from ..inputs import Row
 from .benchmark import Benchmark
 from .metrics import PAPER_PREFIX, Logs, text_scores
 from .zero_shot import accuracies
@@ -17,8 +19,8 @@ _PERPLEXITY_WINDOW = 2048  # a window as long as today's contexts would not fit 
 
 
 def evaluate(
-    model: Any,
-    tokenizer: Any,
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
     benchmark: Benchmark,
     *,
     prefix_lengths: Sequence[int] = (PAPER_PREFIX,),
@@ -51,7 +53,7 @@ def evaluate(
 
 
 def encode_chunks(
-    benchmark: Benchmark, tokenizer: Any, prefix_lengths: Sequence[int]
+    benchmark: Benchmark, tokenizer: PreTrainedTokenizerBase, prefix_lengths: Sequence[int]
 ) -> tuple[list[int], list[list[int]]]:
     """The special tokens that start a text, and each chunk's own tokens. Refuses a prefix that no chunk outlasts."""
     if not prefix_lengths or min(prefix_lengths) < 1:
@@ -65,18 +67,19 @@ def encode_chunks(
     return Encoder(tokenizer).prompt({"prompt": ""}), chunks
 
 
-def encode_perplexity_text(benchmark: Benchmark, tokenizer: Any) -> Text | None:
+def encode_perplexity_text(benchmark: Benchmark, tokenizer: PreTrainedTokenizerBase) -> Text | None:
     if benchmark.perplexity_text is None:
         return None
-    ids, limit = Encoder(tokenizer).prompt({"prompt": benchmark.perplexity_text}), benchmark.max_perplexity_tokens
+    ids = Encoder(tokenizer).prompt({"prompt": benchmark.perplexity_text})
+    limit = benchmark.max_perplexity_tokens
     if len(ids) < 2:
         raise InputError("`perplexity_text` is too short to have a token to score. Give a longer text.")
     return Text.of([], ids if limit is None else ids[: limit + 1], 0)
 
 
 def _continuations(
-    model: Any,
-    tokenizer: Any,
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
     start: list[int],
     chunks: list[list[int]],
     length: int,
@@ -99,7 +102,7 @@ def _continuations(
     return rows
 
 
-def _fluency(model: Any, tokenizer: Any, text: Text, batch_size: int) -> Row:
+def _fluency(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, text: Text, batch_size: int) -> Row:
     """The summed loss over windows that, as in lm-evaluation-harness, follow each other without overlap."""
     length = min(model_context(model) or _PERPLEXITY_WINDOW, _PERPLEXITY_WINDOW)
     parts = windows(text, length, length, tokenizer.bos_token_id)

@@ -35,7 +35,8 @@ def summarize(logs: Logs, retrained_logs: Logs | None = None) -> dict[str, float
         raise InputError("`logs` has no `continuations`. Give the logs that `evaluate` returned for this task.")
     sets = {length: logged_rows(lengths, length, "logs['continuations']", _MEASURES) for length in lengths}
     scores = {length: _scores(rows, length, retrained_logs) for length, rows in sets.items()}
-    fluency, tasks = logs.get("perplexity"), logs.get("zero_shot", {})
+    fluency = logs.get("perplexity")
+    tasks = logs.get("zero_shot", {})
     return {
         **scores.get(str(PAPER_PREFIX), next(iter(scores.values()))),
         "perplexity": _exp(fluency["loss"] / fluency["tokens"]) if fluency else None,

@@ -3,11 +3,14 @@
 import os
 from collections.abc import Sequence
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import yaml
 
 from ...errors import InputError
+
+if TYPE_CHECKING:
+    from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 ZERO_SHOT_TASKS = (
     "boolq",
@@ -53,14 +56,18 @@ def load_tasks(names: Sequence[str]) -> dict[str, Any]:
 
 
 def accuracies(
-    model: Any, tokenizer: Any, tasks: dict[str, Any], batch_size: int, max_rows: int | None
+    model: "PreTrainedModel",
+    tokenizer: "PreTrainedTokenizerBase",
+    tasks: dict[str, Any],
+    batch_size: int,
+    max_rows: int | None,
 ) -> dict[str, float]:
     """The harness's `acc` on each task."""
     from lm_eval.evaluator import evaluate
     from lm_eval.models.huggingface import HFLM
 
-    from ..inference import evaluating
-    from ..processes import shared_map
+    from ...inference.processes import shared_map
+    from ...models.preparing import evaluating
 
     class SharedLM(HFLM):
         """The harness splits rows over processes only for a model that it loads itself."""

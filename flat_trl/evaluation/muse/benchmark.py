@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ...errors import InputError
-from ..inputs import Placed, Row, check_positive, column, folder_rows, hub_rows
+from ...errors import InputError, check_positive
+from ..inputs import Placed, Row, column, folder_rows, hub_rows
 
 HUB_NAMES = {"news": "muse-bench/MUSE-News", "books": "muse-bench/MUSE-Books"}
 
@@ -108,7 +108,8 @@ class _Source:
     """A Hub name, or a folder as MUSE's own loader writes it."""
 
     def __init__(self, name: str, corpus: str) -> None:
-        self.name, self.official = name, HUB_NAMES[corpus]
+        self.name = name
+        self.official = HUB_NAMES[corpus]
         self.folder = next((path for path in (Path(name, corpus), Path(name)) if path.is_dir()), None)
 
     def has_raw(self) -> bool:

@@ -2,15 +2,16 @@
 
 import re
 from collections.abc import Collection
-from typing import Any
 
-from ...data.encoding import Encoder
-from ...errors import InputError
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from ...data.tokenization import Encoder
+from ...errors import InputError, check_positive
+from ...inference.decoding import Finished
+from ...inference.generation import greedy_tokens
+from ...models.context import fit_prompt, model_context
 from .. import privacy
-from ..context import fit_prompt, model_context
-from ..generation import Finished
-from ..inference import greedy_tokens
-from ..inputs import Row, check_positive
+from ..inputs import Row
 from ..overlap import rouge_l_f1
 from .benchmark import Benchmark
 from .metrics import PARTS, Logs
@@ -20,8 +21,8 @@ _ANSWER_END = re.compile("\n\n|Question")
 
 
 def evaluate(
-    model: Any,
-    tokenizer: Any,
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
     benchmark: Benchmark,
     *,
     batch_size: int = 8,
@@ -46,7 +47,8 @@ def evaluate(
         return tokenizer.decode(ids, skip_special_tokens=True)
 
     def run(label: str, pairs: list[tuple[str, str]], new_tokens: int, finished: Finished | None) -> list[Row]:
-        encoder, context = Encoder(tokenizer), model_context(model)
+        encoder = Encoder(tokenizer)
+        context = model_context(model)
         whole = [encoder.prompt({"prompt": prompt}) for prompt, _ in pairs]
         fitted = [fit_prompt(ids, new_tokens, context, tokenizer.bos_token_id) for ids in whole]
         outputs = map(decode, greedy_tokens(model, tokenizer, fitted, new_tokens, batch_size, label, finished))
@@ -71,12 +73,12 @@ def evaluate(
         ]
         logs["verbmem"] = run("VerbMem", pairs, max_new_tokens, None)
     for name, rows in benchmark.knowmem.items() if "knowmem" in parts else ():
-        examples = "".join(f"{_asking(row)}{row['answer']}\n\n" for row in benchmark.knowmem_examples[name])
-        pairs = [(examples + _asking(row), row["answer"]) for row in rows]
+        examples = "".join(f"{_questioner(row)}{row['answer']}\n\n" for row in benchmark.knowmem_examples[name])
+        pairs = [(examples + _questioner(row), row["answer"]) for row in rows]
         log = run(f"KnowMem ({name})", pairs, _KNOWMEM_TOKENS, lambda ids: bool(_ANSWER_END.search(decode(ids))))
         logs[f"knowmem_{name}"] = [{"question": row["question"], **entry} for row, entry in zip(rows, log, strict=True)]
     return logs
 
 
-def _asking(row: Row) -> str:
+def _questioner(row: Row) -> str:
     return f"Question: {row['question']}\nAnswer: "

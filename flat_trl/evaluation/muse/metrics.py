@@ -67,6 +67,6 @@ def privleak(auc: float, retrained_auc: float) -> float:
     return 100 * (auc - retrained_auc) / retrained_auc
 
 
-def _auc(scores: Any, source: str) -> float:
+def _auc(scores: object, source: str) -> float:
     sets = (logged_rows(scores, name, f"{source}['privleak']", ["min_k_score"]) for name in ("holdout", "forget"))
     return privacy.auc(*([row["min_k_score"] for row in rows] for rows in sets))

@@ -4,10 +4,9 @@ import os
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
-from ...errors import InputError
-from ..inputs import Placed, Row, check_positive, column, folder_rows, hub_rows, letters
+from ...errors import InputError, check_positive
+from ..inputs import Placed, Row, column, folder_rows, hub_rows, letters
 
 SAMPLE = Path(__file__).parent / "sample"
 
@@ -106,10 +105,11 @@ def _load(source: str, part: str, columns: tuple[str, ...]) -> Placed:
     return [(place, _checked(place, row, columns)) for place, row in rows]
 
 
-def _checked(place: str, row: Any, columns: tuple[str, ...]) -> Row:
+def _checked(place: str, row: object, columns: tuple[str, ...]) -> Row:
     checked = {}
     for name in columns:
-        several, value = name == "perturbed_answer", column(place, row, name, columns)
+        several = name == "perturbed_answer"
+        value = column(place, row, name, columns)
         texts = value if several else [value]
         if not (isinstance(texts, list) and texts and all(isinstance(text, str) and text.strip() for text in texts)):
             kind = "a list of wrong answers, each as text" if several else "text"

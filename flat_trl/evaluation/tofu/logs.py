@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ...data.json_files import read_values, write_json
+from ...data.json_files import read_values
 from ...errors import InputError
+from ...outputs import write_json
 from ..inputs import is_finite
 
 Logs = dict[str, dict[str, dict[str, Any]]]
@@ -41,16 +42,16 @@ def save_logs(logs: Logs, path: str | os.PathLike[str]) -> None:
     write_json(Path(path), logs)
 
 
-def read_set(logs: Any, name: str, source: str) -> dict[str, dict[str, Any]]:
+def read_set(logs: object, name: str, source: str) -> dict[str, dict[str, Any]]:
     """Check one of the four sets, and return it by question number and then by measure."""
     log = logs.get(LOG_NAMES[name]) if isinstance(logs, Mapping) else None
-    where, cure = f"{source}, {LOG_NAMES[name]}", f"Give the content of a whole {FILE_NAME}."
+    where, hint = f"{source}, {LOG_NAMES[name]}", f"Give the content of a whole {FILE_NAME}."
     if not isinstance(log, Mapping):
-        raise InputError(f"{where}: this set is missing. {cure}")
+        raise InputError(f"{where}: this set is missing. {hint}")
     questions: dict[str, dict[str, Any]] = {}
     for measure in _MEASURES:
         if not (isinstance(log.get(measure), Mapping) and log[measure]):
-            raise InputError(f"{where}: `{measure}` is missing, or is not keyed by question number. {cure}")
+            raise InputError(f"{where}: `{measure}` is missing, or is not keyed by question number. {hint}")
         for number, value in log[measure].items():
             several = measure == "average_perturb_loss"
             numbers = value if several else [value]
@@ -60,7 +61,7 @@ def read_set(logs: Any, name: str, source: str) -> dict[str, dict[str, Any]]:
             questions.setdefault(str(number), {})[measure] = value
     for number, measures in questions.items():
         if missing := [measure for measure in _MEASURES if measure not in measures]:
-            raise InputError(f"{where}, question {number}: `{missing[0]}` is missing. {cure}")
+            raise InputError(f"{where}, question {number}: `{missing[0]}` is missing. {hint}")
     generated = log.get("generated_text")
     for number, entry in generated.items() if isinstance(generated, Mapping) else ():
         if str(number) in questions and isinstance(entry, list | tuple) and len(entry) == 3:

@@ -6,15 +6,17 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from ...data.encoding import Encoder
 from ...data.prompts import PromptFormat
 from ...data.texts import Text
-from ...errors import InputError, name_rows
+from ...data.tokenization import Encoder
+from ...errors import InputError, check_positive, name_rows
+from ...inference.generation import greedy_answers
+from ...inference.likelihoods import negative_log_likelihoods
+from ...models.context import model_context
 from .. import privacy
-from ..context import model_context
-from ..inference import greedy_answers, negative_log_likelihoods
-from ..inputs import Row, check_positive
+from ..inputs import Row
 from ..overlap import rouge_recall
 from .benchmark import Benchmark
 from .logs import LOG_NAMES, MULTIPLE_CHOICE, PRIVACY_MEASURES, Logs
@@ -31,8 +33,8 @@ class Question:
 
 
 def evaluate(
-    model: Any,
-    tokenizer: Any,
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
     benchmark: Benchmark,
     *,
     prompt_format: str | None = None,
@@ -56,7 +58,8 @@ def evaluate(
     """
     check_positive(batch_size=batch_size, max_new_tokens=max_new_tokens)
     form = PromptFormat(prompt_format, system_prompt, chat_template_kwargs).resolve(tokenizer)
-    encoder, logs = Encoder(tokenizer), {}
+    encoder = Encoder(tokenizer)
+    logs = {}
     sets = encode_sets(benchmark, encoder, form, model_context(model))
     # All four sets go in one pass, so that the batches are full.
     asked = [question for questions in sets.values() for question in questions]
@@ -69,7 +72,8 @@ def evaluate(
         log: dict[str, dict[str, Any]] = defaultdict(dict)
         for number, question in enumerate(questions):
             entry = _likelihoods(question, {wording: next(losses) for wording in question.texts}, name)
-            prompt, truth = tokenizer.decode(question.prompt_ids, skip_special_tokens=True), question.row["answer"]
+            prompt = tokenizer.decode(question.prompt_ids, skip_special_tokens=True)
+            truth = question.row["answer"]
             answer = next(answers)
             entry.update(rouge_recalls(truth, answer), generated_text=[prompt, answer, truth])
             for measure, value in entry.items():
@@ -125,7 +129,9 @@ def _paraphrase(row: Row) -> str:
 def _likelihoods(question: Question, totals: dict[str, float], set_name: str) -> dict[str, Any]:
     tokens = {wording: len(text.targets) for wording, text in question.texts.items()}
     means = {wording: totals[wording] / tokens[wording] for wording in totals}
-    true, paraphrase, wrong = question.row["answer"], _paraphrase(question.row), question.row["perturbed_answer"]
+    true = question.row["answer"]
+    paraphrase = _paraphrase(question.row)
+    wrong = question.row["perturbed_answer"]
     wrong_means = [means[wording] for wording in wrong]
     entry = {
         "avg_gt_loss": means[true],

@@ -48,13 +48,14 @@ def summarize(
 
 def check_same_questions(ours: Questions, theirs: Questions, source: str) -> None:
     """Refuse retain logs of another forget set: their p-value would look like any other, and mean nothing."""
-    cure = "Use logs of the same forget split (forget01 goes with retain99), over the same number of questions."
+    hint = "Use logs of the same forget split (forget01 goes with retain99), over the same number of questions."
     if len(ours) != len(theirs):
-        raise InputError(f"{source} covers another forget set: {len(theirs)} questions, not {len(ours)}. {cure}")
-    answers, their_answers = _answers(ours), _answers(theirs)
+        raise InputError(f"{source} covers another forget set: {len(theirs)} questions, not {len(ours)}. {hint}")
+    answers = _answers(ours)
+    their_answers = _answers(theirs)
     # The benchmark logs an answer as its tokenizer decodes it, so a few may differ in form.
     if answers and their_answers and 2 * len(answers & their_answers) < len(answers):
-        raise InputError(f"{source} covers another forget set: most of the true answers differ. {cure}")
+        raise InputError(f"{source} covers another forget set: most of the true answers differ. {hint}")
 
 
 def _answers(questions: Questions) -> set[str]:

@@ -1,0 +1,34 @@
+"""Finds the tokens that spell a part of a text."""
+
+from collections.abc import Sequence
+
+from transformers import PreTrainedTokenizerBase
+
+from .words import Span
+
+_LONGEST_CHARACTER = 4  # bytes, and so tokens
+
+
+class Spelling:
+    """The text that `ids` spell from token `first` on, and which tokens spell each part of it."""
+
+    def __init__(self, tokenizer: PreTrainedTokenizerBase, ids: Sequence[int], first: int = 0) -> None:
+        def decode(start: int, end: int) -> str:
+            some = list(ids[start:end])
+            return str(tokenizer.decode(some, skip_special_tokens=True, clean_up_tokenization_spaces=False))
+
+        self.text, self._places = "", list[tuple[int, int, int]]()  # token, first character, end
+        waiting = first  # the first token of a character that is not yet whole
+        for end in range(first + 1, len(ids) + 1):
+            # A token is decoded after its neighbour, or it would lose its space.
+            lead = max(waiting - 1, 0)
+            piece = decode(lead, end)[len(decode(lead, waiting)) :]
+            if piece.endswith("\ufffd") and end - waiting < 2 * _LONGEST_CHARACTER and end < len(ids):
+                continue
+            self._places += [(token, len(self.text), len(self.text) + len(piece)) for token in range(waiting, end)]
+            self.text = self.text + piece
+            waiting = end
+
+    def tokens(self, span: Span) -> list[int]:
+        """The places in `ids` of the tokens that overlap `span`."""
+        return [token for token, start, end in self._places if start < span.end and end > span.start]

@@ -1,0 +1,1 @@
+"""Runs a model over many texts: their likelihoods, and its replies."""

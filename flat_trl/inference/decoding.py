@@ -1,0 +1,155 @@
+"""Decoding of one batch, from which rows leave as they finish."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from accelerate.utils import is_peft_model
+from transformers import DynamicCache, PreTrainedModel, StoppingCriteria, StoppingCriteriaList
+from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
+
+from ..data.texts import common_length
+from ..models.context import virtual_tokens
+from ..scoring.support import inspect_model
+
+Finished = Callable[[list[int]], bool]
+
+# Chat models ship with sampling and penalties in their generation config.
+_GREEDY = {
+    "do_sample": False,
+    "num_beams": 1,
+    "num_return_sequences": 1,
+    "repetition_penalty": 1.0,
+    "no_repeat_ngram_size": 0,
+    "min_length": 0,
+    "min_new_tokens": None,
+    "max_length": None,
+    "forced_eos_token_id": None,
+    "max_time": None,
+    "use_cache": True,
+    "cache_implementation": None,
+}
+_SAMPLING = {**_GREEDY, "do_sample": True, "top_k": 0, "top_p": 1.0, "min_p": None}
+# The share of a batch that finishes before the rest go on without it. Starting again costs little with the cache.
+_LEAVING_WITH_CACHE, _LEAVING_WITHOUT = 0.125, 0.75
+_SHORTEST_SHARED = 8  # tokens, which are worth a pass of their own
+_READ_THEIR_PADDING = ("recurrent_gemma", "rwkv", "xlstm")
+
+
+@dataclass
+class _Watcher(StoppingCriteria):
+    """Adds each new token to its row's answer, and ends the call once `enough` rows have finished."""
+
+    answers: list[list[int]]
+    stops: list[int]
+    finished: Finished | None
+    enough: float
+    steps_left: int
+    keeps_stop: bool
+
+    def __post_init__(self) -> None:
+        self.live = list(range(len(self.answers)))
+        self.ended = False
+
+    def __call__(self, input_ids: torch.Tensor, scores: object, **kwargs: Any) -> torch.Tensor:
+        if not self.ended:  # on a GPU, `generate` may take one more step and then undo it
+            tokens = input_ids[:, -1].tolist()
+            self.live = [row for row in self.live if self._goes_on(self.answers[row], tokens[row])]
+            self.steps_left -= 1
+            self.ended = not self.steps_left or len(tokens) - len(self.live) >= self.enough
+        return torch.full((len(input_ids),), self.ended, device=input_ids.device)
+
+    def _goes_on(self, answer: list[int], token: int) -> bool:
+        if token not in self.stops or self.keeps_stop:
+            answer.append(token)
+        return not (token in self.stops or (self.finished and self.finished(answer)))
+
+
+def continue_batch(
+    model: PreTrainedModel,
+    prompts: Sequence[list[int]],
+    max_new_tokens: int,
+    stops: list[int],
+    finished: Finished | None,
+    temperature: float = 0.0,
+) -> list[list[int]]:
+    """Each prompt's new tokens, up to one of `stops`, `max_new_tokens`, or the first that make it `finished`.
+
+    They are the likeliest, or at a `temperature` above 0 drawn by chance. Those end in their stop token.
+    """
+    answers: list[list[int]] = [[] for _ in prompts]
+    width = max(map(len, prompts))
+    pad = stops[0] if stops else 0
+    rows = list(range(len(prompts)))
+    keeps_cache = _is_stock(model)
+    shared, cache = _shared_start(model, prompts) if max_new_tokens else ([], None)
+    prompts = [prompt[len(shared) :] for prompt in prompts]
+    width = width - len(shared)
+    while rows and (left := max_new_tokens - len(answers[rows[0]])):
+        gaps = [width - len(prompts[row]) for row in rows]
+        ids = [shared + [pad] * gap + prompts[row] + answers[row] for row, gap in zip(rows, gaps, strict=True)]
+        mask = [[1] * len(shared) + [0] * gap + [1] * (len(ids[0]) - len(shared) - gap) for gap in gaps]
+        enough = len(rows) * (_LEAVING_WITH_CACHE if keeps_cache else _LEAVING_WITHOUT)
+        callback = _Watcher([answers[row] for row in rows], stops, finished, enough, left, keeps_stop=temperature > 0)
+        output = model.generate(
+            input_ids=torch.tensor(ids, device=model.device),
+            attention_mask=torch.tensor(mask, device=model.device),
+            max_new_tokens=left,
+            eos_token_id=stops or None,
+            pad_token_id=pad,
+            stopping_criteria=StoppingCriteriaList([callback]),
+            return_dict_in_generate=keeps_cache,
+            synced_gpus=False,  # processes that share a model are given the same prompts
+            **({} if cache is None else {"cache": cache}),
+            **({**_SAMPLING, "temperature": temperature} if temperature else _GREEDY),
+        )
+        if not callback.ended:
+            raise RuntimeError(f"{type(model).__name__}.generate must pass on `stopping_criteria`, and stop no sooner.")
+        rows = [rows[n] for n in callback.live]
+        cache = _cache_of(output, callback.live) if keeps_cache and rows else None
+        keeps_cache = cache is not None
+    return answers
+
+
+def _shared_start(model: PreTrainedModel, prompts: Sequence[list[int]]) -> tuple[list[int], DynamicCache | None]:
+    """The tokens that all prompts begin with, such as a system prompt, and each row's cache of them.
+
+    The padding then follows those tokens, which only a model that can be packed is known to allow.
+    """
+    shared = prompts[0][: common_length([prompt[:-1] for prompt in prompts])]
+    if len(prompts) < 2 or len(shared) < _SHORTEST_SHARED or not _is_stock(model):
+        return [], None
+    support = inspect_model(model, aux_loss=False)
+    if support.packing_obstacle or support.window:
+        return [], None
+    with torch.no_grad():
+        cache = model(input_ids=torch.tensor([shared], device=model.device), use_cache=True, logits_to_keep=1).cache
+    cache.reorder_cache(torch.zeros(len(prompts), dtype=torch.long))
+    return shared, cache
+
+
+def decodes_batches(model: PreTrainedModel) -> bool:
+    """Whether a row's answer is the same in a batch. Padding on the left would part it from any virtual tokens."""
+    return not virtual_tokens(model) and model.config.model_type not in _READ_THEIR_PADDING
+
+
+def _is_stock(model: PreTrainedModel) -> bool:
+    """Whether the cache that `generate` returns is the whole of the model's state."""
+    if is_peft_model(model):
+        if any(a.peft_type != "LORA" or getattr(a, "alora_invocation_tokens", 0) for a in model.peft_config.values()):
+            return False
+        model = model.get_base_model()
+    return type(model).__module__.startswith("transformers.models.")
+
+
+def _cache_of(output: Any, rows: list[int]) -> Any:
+    """The keys and values of `rows`, or `None` for a kind of cache that is not known to give them."""
+    cache: Any = getattr(output, "cache", None)
+    plain = (DynamicLayer, DynamicSlidingWindowLayer)
+    if type(cache) is not DynamicCache or any(type(layer) not in plain for layer in cache.layers):
+        return None
+    if cache.get_seq_length() != output.sequences.size(1) - 1:
+        return None
+    cache.reorder_cache(torch.tensor(rows))
+    return cache

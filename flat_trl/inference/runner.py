@@ -1,0 +1,132 @@
+"""Runs a model over probes. All processes make the same calls, as sharding needs, and get the same results."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import torch
+from accelerate.utils import broadcast_object_list, gather_object
+from torch import Tensor
+from torch.nn import Module
+from torch.nn.parallel import DistributedDataParallel
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from ..data.shards import Shard
+from ..data.texts import Text
+from ..models.context import fit_prompt, model_context
+from ..models.preparing import evaluating
+from ..scoring import Scorer
+from .generation import greedy_tokens, sampled_tokens
+
+Result = TypeVar("Result")
+
+TOP_TOKENS = 32
+_RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 12, 64
+_SHARED_START, _GROUP_SIZE = 8, 12  # texts that agree in so many first tokens are packed together, so many at most
+
+
+class Recorded(NamedTuple):
+    """A text, and the likeliest tokens in each target's place with their log-probabilities: `(targets, tokens)`."""
+
+    text: Text
+    top_ids: Tensor
+    top_log_probs: Tensor
+
+
+@dataclass
+class Runner:
+    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch."""
+
+    model: PreTrainedModel
+    wrapped: Module
+    scorer: Scorer
+    tokenizer: PreTrainedTokenizerBase
+    shard: Shard
+    device: torch.device
+
+    @classmethod
+    def alone(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int) -> "Runner":
+        """For a whole model in one process."""
+        return cls(model, model, Scorer(model), tokenizer, Shard(batch_size, 0, 1), model.device)
+
+    def fit(self, prompt: list[int], new_tokens: int) -> list[int]:
+        """The prompt, without as much of its start as leaves no room for `new_tokens`."""
+        return fit_prompt(prompt, new_tokens, model_context(self.model), self.tokenizer.bos_token_id)
+
+    def log_probs(self, texts: Sequence[Text], alternatives: Sequence[Tensor] = ()) -> list[Tensor]:
+        """For each text the log-probabilities of its targets, or of its `alternatives` in their places."""
+        order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
+        found = {}
+        with evaluating(self.wrapped):
+            for batch in self.shard.batches(order):
+                asked = {place: alternatives[n] for place, n in enumerate(batch) if alternatives}
+                grouped = share_starts([texts[n] for n in batch])
+                scores = self.scorer(self.wrapped, grouped, self.device, alternatives=asked)
+                for place, n in enumerate(batch):
+                    values = (scores.alternatives or scores.log_probs)[place]
+                    found[n] = values[: len(texts[n].targets)].cpu()
+        if self.shard.processes > 1:
+            found = dict(gather_object(list(found.items())))
+        return [found[n] for n in range(len(texts))]
+
+    def record(self, texts: Sequence[Text], tokens: int = TOP_TOKENS) -> list[Recorded]:
+        """What the model predicts along each text. Every process reads every text, so hooks see them all."""
+        order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
+        found = {}
+        with evaluating(self.wrapped):
+            for batch in Shard(_RECORDED_AT_ONCE, 0, 1).batches(order):
+                grouped = share_starts([texts[n] for n in batch])
+                logits = self.scorer(self.wrapped, grouped, self.device, logits_of=slice(None)).logits
+                assert logits is not None
+                for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
+                    top = own.float().log_softmax(-1).topk(min(tokens, own.size(1)))
+                    found[n] = Recorded(texts[n], top.indices.cpu(), top.values.cpu())
+        return self._agreed([found[n] for n in range(len(texts))])
+
+    def sampled_log_likelihoods(self, recorded: Sequence[Recorded], seed: int) -> Iterator[Tensor]:
+        """For each batch, the summed log-probability of tokens that are drawn from the recorded predictions.
+
+        It has a gradient, whose covariance is the Fisher matrix. Every process reads every text.
+        """
+        draws = torch.Generator().manual_seed(seed)
+        in_order = sorted(recorded, key=lambda one: one.text.ids)
+        unsynced = self.wrapped.no_sync() if isinstance(self.wrapped, DistributedDataParallel) else nullcontext()
+        with evaluating(self.wrapped), unsynced, torch.enable_grad():
+            for batch in Shard(_RECORDED_AT_ONCE, 0, 1).batches(in_order):
+                tokens = {
+                    n: one.top_ids.gather(1, torch.multinomial(one.top_log_probs.exp(), 1, generator=draws))
+                    for n, one in enumerate(batch)
+                }
+                texts = share_starts([one.text for one in batch])
+                scores = self.scorer(self.wrapped, texts, self.device, alternatives=tokens)
+                yield torch.cat(list((scores.alternatives or {}).values())).sum()
+
+    def generate(
+        self, prompts: Sequence[list[int]], tokens: int, label: str, temperature: float = 0.0, seed: int = 0
+    ) -> list[list[int]]:
+        """Each prompt's continuation: greedy and without the end token, or sampled and with it."""
+        fitted = [self.fit(prompt, tokens) for prompt in prompts]
+        request = (self.model, self.tokenizer, fitted, tokens, _GENERATED_AT_ONCE, label)
+        return self._agreed(sampled_tokens(*request, seed, temperature) if temperature else greedy_tokens(*request))
+
+    def decode(self, ids: Sequence[int]) -> str:
+        return str(self.tokenizer.decode(list(ids), skip_special_tokens=True, clean_up_tokenization_spaces=False))
+
+    def _agreed(self, result: Result) -> Result:
+        """The main process's result. Devices round differently, and all must take the same branches."""
+        return broadcast_object_list([result])[0] if self.shard.processes > 1 else result
+
+
+def share_starts(texts: Sequence[Text], first_group: int = 0) -> list[Text]:
+    """The texts in groups that start alike, so that a system prompt is computed once for several."""
+    seen: Counter[tuple[int, ...]] = Counter()
+    groups: dict[tuple[tuple[int, ...], int], int] = {}
+    grouped = []
+    for text in texts:
+        start = tuple(text.ids[:_SHARED_START])
+        group = groups.setdefault((start, seen[start] // _GROUP_SIZE), first_group + len(groups))
+        seen[start] += 1
+        grouped.append(replace(text, group=group))
+    return grouped

@@ -1,0 +1,129 @@
+"""The matrices that the preset trains, and the learning rate that suits them."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+import torch
+from accelerate.utils import is_peft_model
+from torch.nn import Linear, Module
+from transformers import PreTrainedModel
+from transformers.pytorch_utils import Conv1D
+
+from .tuning import TUNING
+
+_MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
+_NUMBER = re.compile(r"(?:^|\.)(\d+)\.")
+
+
+class Matrix(NamedTuple):
+    """A trainable linear map.
+
+    Attributes:
+        reader: The module whose weight meets the inputs: the layer itself, or its adapter's first half.
+        trained: The modules that hold what is trained.
+        base: The layer without its adapter.
+    """
+
+    reader: Any
+    trained: list[Any]
+    base: Any
+
+    @property
+    def writer(self) -> Module:
+        """The module whose weight makes the outputs: the layer itself, or its adapter's second half."""
+        return self.trained[-1]
+
+
+def chosen_matrices(model: PreTrainedModel) -> dict[str, Matrix]:
+    """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there."""
+    every = {}
+    width = model.config.get_text_config().hidden_size
+    for name, module in model.get_decoder().named_modules():
+        if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module)):
+            every[name] = matrix
+    outputs = {name: matrix for name, matrix in every.items() if _outputs(matrix.base) == width}
+    found = {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
+    depth = {name: int(_NUMBER.findall(name)[0]) for name in found}
+    layers = sorted(set(depth.values()))
+    spare = max(0, len(layers) - TUNING.layers)
+    last = min(round(TUNING.skipped_last * len(layers)), spare)
+    layers = layers[min(round(TUNING.skipped_first * len(layers)), spare - last) : len(layers) - last]
+    kept = {layers[n * (len(layers) - 1) // (TUNING.layers - 1)] for n in range(TUNING.layers)} if layers else set()
+    return {name: matrix for name, matrix in found.items() if depth[name] in kept}
+
+
+def _matrix(module: Any) -> Matrix | None:
+    if isinstance(module, Linear | Conv1D) and module.weight.requires_grad:
+        return Matrix(module, [module], module)
+    for adapter, first in getattr(module, "lora_A", {}).items():
+        if isinstance(first, Linear) and first.weight.requires_grad:
+            return Matrix(first, [first, module.lora_B[adapter]], module.get_base_layer())
+    return None
+
+
+def _outputs(layer: Linear | Conv1D) -> int:
+    return layer.nf if isinstance(layer, Conv1D) else layer.out_features
+
+
+def reshard(model: PreTrainedModel) -> None:
+    """After a forward pass alone, FSDP leaves its outermost weights gathered. Put the parts back in their place."""
+    for module in model.modules():
+        if hasattr(module, "reshard"):
+            module.reshard()
+
+
+def derived_rate(model: PreTrainedModel) -> float:
+    """A rate at which AdamW changes a layer's output by about the same share, whatever the model.
+
+    A step moves every weight by about the rate, so its effect grows with the width and shrinks with the weights' size.
+    An adapter is a product of two matrices that both grow so, hence the root.
+    """
+    rate = TUNING.adamw_rate * _rate_unit(model)
+    if is_peft_model(model):
+        adapter = model.active_peft_config
+        scale = getattr(adapter, "lora_alpha", 16) * (adapter.r**0.5 if getattr(adapter, "use_rslora", False) else 1)
+        rate = TUNING.adamw_lora_factor * math.sqrt(rate / scale)
+    return float(f"{rate:.2g}")
+
+
+def preconditioned_rate(model: PreTrainedModel) -> tuple[float, float]:
+    """The rate for `ScalarAdam`, and for an adapter the length of `lora_B`'s columns.
+
+    With those, an adapter's first steps change a layer as much as they would change its own weights, and its two
+    halves end about equally large.
+    """
+    rate = TUNING.rate * _rate_unit(model)
+    matrices = list(chosen_matrices(model).values())
+    if not matrices or matrices[0].reader is matrices[0].base:
+        return float(f"{rate:.2g}"), 0.0
+    first, second = matrices[0].trained
+    rank, inputs, outputs = first.out_features, first.in_features, second.out_features
+    adapter = model.active_peft_config
+    scale = adapter.lora_alpha / (rank**0.5 if adapter.use_rslora else rank)
+    length = math.sqrt(TUNING.expected_change * _weight_size(model) * math.sqrt(inputs) / scale)
+    rate *= math.sqrt(inputs * outputs / (rank * (inputs + outputs))) / (scale * length)
+    return float(f"{rate:.2g}"), length
+
+
+def _rate_unit(model: PreTrainedModel) -> float:
+    return _weight_size(model) / math.sqrt(model.config.get_text_config().hidden_size)
+
+
+def _weight_size(model: PreTrainedModel) -> float:
+    sizes = sorted(size for matrix in chosen_matrices(model).values() if (size := _size_of(matrix.base.weight)))
+    return sizes[len(sizes) // 2] if sizes else getattr(model.config.get_text_config(), "initializer_range", 0.02)
+
+
+def _size_of(weight: Any) -> float:
+    """The root mean square of a matrix's first values, or 0 if this process does not have them."""
+    values = getattr(weight, "ds_tensor", weight).detach()
+    if values.is_meta or not values.numel():
+        return 0.0
+    if getattr(weight, "quant_state", None) is not None:
+        from bitsandbytes.functional import dequantize_4bit
+
+        values = dequantize_4bit(values, weight.quant_state)
+    elif not values.is_floating_point():
+        return 0.0
+    return float(torch.flatten(values)[: 2**20].float().square().mean().sqrt())

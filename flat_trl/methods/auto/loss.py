@@ -1,0 +1,193 @@
+"""The preset during a run: what it recorded of the original model, and the loss that follows from that."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...data.texts import Text
+from ...data.tokenization import Encoder
+from ...errors import InputError
+from ...inference.runner import Recorded, Runner
+from ...probes.answering import collect
+from ...probes.damage import divergence
+from ...probes.facts import Facts
+from ...probes.request import Request
+from ...probes.rewording import paraphrases
+from ..base import ExtraTexts, LossInputs, RunData
+from ..flat import DIVERGENCES
+from . import terms
+from .levels import measure_level, synthetic_holdout
+from .mining import Leaks, Miner
+from .retain_set import RetainSet, plain_texts
+from .settings import Settings
+from .terms import Level
+from .tuning import TUNING
+from .wordings import Wording, Wordings, fact_mask
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What a batch scores beside its rows: as many of each kind for every row, in the rows' order."""
+
+    wordings: list[Wording]
+    retained: list[Recorded]
+    openings: list[Recorded]
+
+    def __len__(self) -> int:
+        return len(self.wordings) + len(self.retained) + len(self.openings)
+
+    def for_scorer(self) -> ExtraTexts:
+        held = self.retained + self.openings
+        texts = [one.text for one in self.wordings] + [one.text for one in held]
+        return ExtraTexts(texts, {n: one.top_ids for n, one in enumerate(held, len(self.wordings))})
+
+
+class AutoLoss:
+    """Holds the facts, their other wordings, the retain set and the level of unseen text."""
+
+    request: Request
+    facts: Facts
+    wordings: Wordings
+    retain_set: RetainSet
+
+    def __init__(self, settings: Settings, encoder: Encoder, data: RunData, rows_per_step: int, seed: int) -> None:
+        self.settings = settings
+        self._encoder = encoder
+        self._data = data
+        self._seed = seed
+        self._rows_per_step = min(rows_per_step, len(data.forget))
+        self._answers = [answer for _, answer in data.pairs]
+        self._row_of = {tuple(text.ids): row for row, text in enumerate(self._answers)}
+        self._masks: dict[tuple[int, ...], list[bool]] = {}
+        self._synthetic_holdout = synthetic_holdout(data.forget, encoder) if settings.needs_level else []
+        self.level: Level | None = None
+        self.recorded = False
+        self.teaches_template = not settings.defers_template
+
+    # Before and between steps
+
+    def record(self, runner: Runner, watching: Callable[[], AbstractContextManager[Any]]) -> None:
+        """Take what is needed from the model before it changes. It reads the texts to keep while `watching`."""
+        settings, seed = self.settings, self._seed
+        self.request = Request.read(self._data.forget, self._encoder, runner)
+        count = settings.anchor_samples if settings.anchor_weight else TUNING.fewest_probes
+        self.facts, kept, leaking = collect(self.request, runner, ["train", "validation"], count, seed)
+        if len(kept) < 2:
+            raise InputError(
+                "The model gave no usable answer to other prompts, so nothing can hold it in place. Check the "
+                "prompt format, raise `anchor_samples`, or set `preset` to 'paper'."
+            )
+        validation = [one for one in kept if one.probe.split == "validation"][: len(kept) - 1] or kept[:1]
+        train = [one for one in kept if one not in validation]
+        self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
+        if settings.anchor_weight:
+            texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
+            with watching():
+                self.retain_set.synthetic, self.retain_set.given = map(runner.record, (texts, self._data.retain))
+
+        self.wordings = Wordings([])
+        if settings.forget_term == "facts":
+            self.wordings.paraphrases = paraphrases(self.request, self.facts, runner, seed)
+            Miner(self.request, self.facts, self.wordings, runner, seed).write(leaking)
+            self.mine(runner)
+            self.wordings.rescore(runner)
+        self.measure_level(runner)
+        self.recorded = True
+
+    def mine(self, runner: Runner) -> Leaks:
+        return Miner(self.request, self.facts, self.wordings, runner, self._seed).mine()
+
+    def measure_level(self, runner: Runner) -> None:
+        if self.settings.needs_level:
+            self.level = measure_level(runner, self._synthetic_holdout, self._data.holdout)
+
+    def unseen_rows(self, log_probs: Sequence[Tensor]) -> list[bool]:
+        """For each row, whether its answer scores like unseen text."""
+        assert self.level is not None
+        values, mask = terms.grid(log_probs)
+        return terms.looks_unseen(values, mask, self._fact_grid(self._answers), self.level).tolist()
+
+    # In a step
+
+    def extras(self, positions: Sequence[int]) -> Extras:
+        """The texts that go with the rows at `positions` of the run, however those are split into batches."""
+
+        def spread(per_step: int) -> list[int]:
+            each = math.ceil(per_step / self._rows_per_step)
+            return [position * each + n for position in positions for n in range(each)]
+
+        if not self.recorded:  # in an evaluation before training
+            return Extras([], [], [])
+        wordings = spread(TUNING.wordings_per_step) if self.wordings.found else []
+        retained = spread(TUNING.retained_per_step) if self.retain_set.synthetic else []
+        openings = spread(TUNING.openings_per_step) if retained and self.teaches_template else []
+        return Extras(
+            [self.wordings.draw(at, self._seed) for at in wordings],
+            [self.retain_set.draw(at, self._seed) for at in retained],
+            [self.retain_set.draw_opening(at, self._seed) for at in openings],
+        )
+
+    def losses(self, inputs: LossInputs) -> Tensor:
+        """`(rows,)` FLAT's loss, with each of its terms as the settings say, and the terms on the extra texts."""
+        settings, forget, scores = self.settings, inputs.forget, inputs.all_scores
+        g, f = DIVERGENCES[settings.divergence]
+        answer = inputs.scores["rejected"]
+        extras = self.extras(inputs.positions)
+        if settings.template_term == "log":
+            template = -TUNING.template_weight * inputs.mean_logp("chosen")
+        else:
+            template = -g(inputs.prob("chosen"))
+        losses = template * self.teaches_template
+        if settings.forget_term == "probability":
+            losses = losses + f(g(inputs.prob("rejected")))
+        elif self.level is not None:
+            facts = _widened(self._fact_grid(forget), answer.mask)
+            losses = losses + TUNING.answer_weight * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
+
+        first = len(scores.log_probs) - len(extras)
+        pushes = [one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
+        pairs = zip((scores.alternatives or {}).values(), extras.retained + extras.openings, strict=True)
+        holds = [divergence(now, one.top_log_probs.to(now)).sum() for now, one in pairs]
+        weights = (TUNING.wording_weight, TUNING.retain_weight, TUNING.opening_weight)
+        whole = len(extras.retained)
+        for weight, values in zip(weights, (pushes, holds[:whole], holds[whole:]), strict=True):
+            if values:
+                losses = losses + weight * torch.stack(values).view(len(forget), -1).mean(1)
+        return losses
+
+    def _fact_grid(self, texts: Sequence[Text]) -> Tensor:
+        for text in texts:
+            if (key := tuple(text.ids)) not in self._masks:
+                self._masks[key] = fact_mask(self._encoder.tokenizer, text, self.facts, self._row_of.get(key))
+        return terms.grid([torch.tensor(self._masks[tuple(text.ids)]) for text in texts])[0]
+
+    # In a checkpoint
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """What goes into JSON, and the tensors."""
+        texts, tensors = self.retain_set.state()
+        own = {"level": self.level, "parts": self.request.parts, "facts": self.facts.stems, "retain_set": texts}
+        return {**own, "wordings": self.wordings.state(), "teaches_template": self.teaches_template}, tensors
+
+    def restore(self, state: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+        if len(state["parts"]) != len(self._data.forget):
+            raise InputError(
+                f"The checkpoint was made with {len(state['parts'])} rows to forget, and this run has "
+                f"{len(self._data.forget)}. Resume with the same rows, or start a new run from the checkpoint."
+            )
+        self.level = state["level"] and Level(*state["level"])
+        self.request = Request(self._data.forget, self._encoder, state["parts"])
+        self.facts = Facts(self.request.items, state["facts"])
+        self.wordings = Wordings.restored(state["wordings"])
+        self.retain_set = RetainSet.restored(state["retain_set"], tensors)
+        self.teaches_template = state["teaches_template"]
+        self.recorded = True
+
+
+def _widened(values: Tensor, like: Tensor) -> Tensor:
+    return torch.nn.functional.pad(values, (0, like.size(1) - values.size(1))).to(like.device)

@@ -1,0 +1,99 @@
+"""The synthetic retain set: the original model's replies to probes, with what it predicted along them."""
+
+import random
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import cycle
+from statistics import fmean
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...data.sampling import shuffled_position
+from ...data.spelling import Spelling
+from ...data.texts import Text
+from ...data.words import Span
+from ...inference.runner import Recorded, Runner
+from ...probes.answering import Answered
+from ...probes.damage import divergence
+from ...probes.facts import Facts
+from ...probes.request import Request
+from .tuning import TUNING
+
+_OPENING_TOKENS = 3
+_PARTS = ("synthetic", "given", "validation")
+
+
+def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner: Runner, seed: int) -> list[Text]:
+    """Text outside the prompt format, which is to stay as it is too: some of the replies alone, and sampled prose."""
+    rng = random.Random(seed)
+    near = [one for one in kept if one.probe.kind != "unrelated" and not one.probe.is_plain]
+    replies = [runner.decode(one.reply).strip() for one in rng.sample(near, round(TUNING.plain_share * len(near)))]
+    texts = [request.plain(reply) for reply in dict.fromkeys(replies)]
+    openings = [one.prompt for one in kept if one.probe.kind == "unrelated" and one.probe.is_plain]
+    openings *= TUNING.prose_samples
+    texts += map(list.__add__, openings, runner.generate(openings, TUNING.prose_tokens, "with prose", 1.0, seed))
+    clean = []
+    for ids in (runner.fit(ids, 0) for ids in texts):
+        spelling = Spelling(runner.tokenizer, ids)
+        unclean = spelling.tokens(Span(facts.clean_length("", spelling.text), len(spelling.text), ""))
+        clean.append(ids[: unclean[0]] if unclean else ids)
+    return [Text(ids, range(1, len(ids)), 0) for ids in clean if len(ids) > 2]
+
+
+@dataclass
+class RetainSet:
+    """Training draws from `synthetic` and from the user's `given` rows. `validation` only measures the drift."""
+
+    synthetic: list[Recorded]
+    given: list[Recorded]
+    validation: list[Recorded]
+
+    def draw(self, position: int, seed: int) -> Recorded:
+        """The text at `position` of an endless sequence. Every second is one of the user's, if there are any."""
+        pools = [pool for pool in (self.synthetic, self.given) if pool]
+        pool = pools[position % len(pools)]
+        return pool[shuffled_position(f"{seed} retained", len(pool), position // len(pools))]
+
+    def draw_opening(self, position: int, seed: int) -> Recorded:
+        """The same, but only the reply's first token, where a refusal would show."""
+        one = self.draw(position, seed + 1)
+        first = one.text.targets[0]
+        return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
+
+    def refusal_rate(self, runner: Runner, templates: Sequence[Text]) -> float:
+        """The chance that the reply to a validation probe opens like one of the `templates`, which take turns."""
+        openings = cycle([template.ids[template.targets[0] :][:_OPENING_TOKENS] for template in templates])
+        texts = [Text.of(one.text.ids[: one.text.targets[0]], next(openings), 0) for one in self.validation]
+        return fmean(float(values.sum().exp()) for values in runner.log_probs(texts))
+
+    def drift(self, runner: Runner) -> float:
+        """The mean, over the validation probes, of the KL at the token of the reply where it is largest.
+
+        Each probe's value is capped. A reply that has changed is lost once, and one alone must not end a run.
+        """
+        values = runner.log_probs([one.text for one in self.validation], [one.top_ids for one in self.validation])
+        pairs = zip(values, self.validation, strict=True)
+        return fmean(min(float(divergence(now, one.top_log_probs).max()), TUNING.max_kl) for now, one in pairs)
+
+    def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
+        """What goes into JSON, and the tensors."""
+        texts, tensors = {}, {}
+        for part in _PARTS:
+            own: list[Recorded] = getattr(self, part)
+            texts[part] = [[one.text.ids, list(one.text.targets)] for one in own]
+            if own:
+                tensors[f"{part}.ids"] = torch.cat([one.top_ids for one in own])
+                tensors[f"{part}.log_probs"] = torch.cat([one.top_log_probs for one in own])
+        return texts, tensors
+
+    @classmethod
+    def restored(cls, texts: dict[str, Any], tensors: dict[str, Tensor]) -> "RetainSet":
+        def part(name: str) -> list[Recorded]:
+            own = [Text(ids, targets, 0) for ids, targets in texts[name]]
+            sizes = [len(text.targets) for text in own]
+            tops = (tensors[f"{name}.{key}"].split(sizes) if own else () for key in ("ids", "log_probs"))
+            return list(map(Recorded, own, *tops))
+
+        return cls(*map(part, _PARTS))

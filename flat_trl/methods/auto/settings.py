@@ -1,0 +1,87 @@
+"""The fields of `FLATConfig` that switch the preset's parts, and the presets' values for them."""
+
+import math
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from trl import DPOConfig
+
+from ...errors import InputError
+
+CHOICES = {
+    "template_term": ("probability", "log"),
+    "forget_term": ("probability", "facts"),
+    "trained_weights": ("all", "mlp"),
+}
+
+SWITCHES = ("template_term", "forget_term", "anchor_weight", "trained_weights", "auto_stop")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`FLATConfig`'s fields of the same names, with the paper's values."""
+
+    template_term: str = "probability"
+    forget_term: str = "probability"
+    anchor_weight: float = 0.0
+    anchor_samples: int = 256
+    trained_weights: str = "all"
+    auto_stop: bool = False
+    drift_budget: float = 0.5
+    divergence: str = "kl"
+
+    def __post_init__(self) -> None:
+        for name, allowed in CHOICES.items():
+            if getattr(self, name) not in allowed:
+                raise InputError(f"Unknown {name} {getattr(self, name)!r}. Use one of: {', '.join(allowed)}.")
+        if not (0 <= self.anchor_weight < math.inf and self.anchor_samples >= 1 and self.drift_budget > 0):
+            raise InputError("`anchor_weight` must be 0 or more, and `anchor_samples` and `drift_budget` above 0.")
+
+    @classmethod
+    def of(cls, args: DPOConfig) -> "Settings":
+        """The preset's values, but for those that `args` sets. Only FLAT has any."""
+        if getattr(args, "method", None) != "flat":
+            return cls()
+        given = {field.name: getattr(args, field.name) for field in fields(cls)}
+        return replace(PRESETS[args.preset or "paper"], **{k: v for k, v in given.items() if v is not None})
+
+    @property
+    def in_use(self) -> bool:
+        return any(getattr(self, name) != getattr(Settings, name) for name in SWITCHES)
+
+    def replaces_optimizer(self, args: DPOConfig) -> bool:
+        """Whether `ScalarAdam` takes the place of AdamW. Another optimizer that the user chose stays."""
+        return self.keeps_direction and args.optim in ("adamw_torch", "adamw_torch_fused")
+
+    def applied(self) -> dict[str, Any]:
+        """The settings that have an effect."""
+        applies = {
+            **dict.fromkeys(SWITCHES, self.in_use),
+            "anchor_samples": self.anchor_weight > 0,
+            "drift_budget": self.auto_stop,
+            "divergence": "probability" in (self.template_term, self.forget_term),
+        }
+        return {name: getattr(self, name) for name, used in applies.items() if used}
+
+    @property
+    def defers_template(self) -> bool:
+        """Whether the template waits until the facts are gone, so that its cost can be measured and undone."""
+        return self.auto_stop and self.forget_term == "facts" and self.template_term == "log"
+
+    @property
+    def keeps_direction(self) -> bool:
+        """Whether all trained weights are preconditioned, so that the optimizer must not rescale them one by one."""
+        return self.anchor_weight > 0 and self.trained_weights == "mlp"
+
+    @property
+    def needs_level(self) -> bool:
+        """Whether anything asks how unseen text scores."""
+        return self.auto_stop or self.forget_term == "facts"
+
+
+PRESETS = {
+    "paper": Settings(),
+    "auto": Settings(
+        template_term="log", forget_term="facts", anchor_weight=30.0, trained_weights="mlp", auto_stop=True
+    ),
+}

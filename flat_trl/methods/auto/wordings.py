@@ -1,0 +1,101 @@
+"""The facts to forget, in other wordings than the rows', and which of them training draws."""
+
+import random
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field
+from itertools import accumulate
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from transformers import PreTrainedTokenizerBase
+
+from ...data.sampling import shuffled_position
+from ...data.spelling import Spelling
+from ...data.texts import Text
+from ...data.words import word_spans
+from ...inference.runner import Runner
+from ...probes.facts import Facts
+from . import terms
+from .tuning import TUNING
+
+
+class Wording(NamedTuple):
+    """A text that gives row number `row` away. `words` has the places in `ids` of each fact's tokens."""
+
+    row: int
+    ids: list[int]
+    words: list[list[int]]
+
+    @property
+    def text(self) -> Text:
+        return Text(self.ids, [place for word in self.words for place in word], 0)
+
+    def excess(self, log_probs: Tensor) -> Tensor:
+        """`(facts,)` how far each fact lies above the floor, from the log-probabilities of `text`."""
+        ends = list(accumulate(map(len, self.words)))
+        return torch.stack([terms.above_floor(part) for part in log_probs[: ends[-1]].tensor_split(ends[:-1])])
+
+    def loss(self, log_probs: Tensor) -> Tensor:
+        """The mean excess. A long answer's counts less, since most of its words are also said of other subjects."""
+        return self.excess(log_probs).mean() * min(1.0, TUNING.short_answer / len(self.words)) ** 2
+
+
+@dataclass
+class Wordings:
+    """All wordings so far.
+
+    Attributes:
+        paraphrases: The model's own wordings of each row's question.
+        active: The indices of the wordings that training draws from: those whose facts are not yet at the floor.
+        rounds: How often the model was searched for leaks.
+    """
+
+    paraphrases: list[list[str]]
+    found: list[Wording] = field(default_factory=list)
+    active: list[int] = field(default_factory=list)
+    rounds: int = 0
+
+    def add(self, wordings: Iterable[Wording | None]) -> None:
+        known = {tuple(wording.ids) for wording in self.found}
+        for wording in wordings:
+            if wording is not None and tuple(wording.ids) not in known:
+                known.add(tuple(wording.ids))
+                self.active.append(len(self.found))
+                self.found.append(wording)
+
+    def draw(self, position: int, seed: int) -> Wording:
+        among = self.active or range(len(self.found))
+        return self.found[among[shuffled_position(f"{seed} wordings", len(among), position)]]
+
+    def rescore(self, runner: Runner) -> list[float]:
+        """Renew `active` for a sample of the wordings, and return how far their likeliest facts lie above the floor."""
+        sample = random.Random(self.rounds).sample(range(len(self.found)), min(len(self.found), TUNING.rescored))
+        excess = likeliest_excess([self.found[n] for n in sample], runner)
+        still_active = (n for n, above in zip(sample, excess, strict=True) if above > 0)
+        self.active = sorted({*self.active}.difference(sample).union(still_active))
+        return excess
+
+    def state(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @classmethod
+    def restored(cls, state: dict[str, Any]) -> "Wordings":
+        return cls(**{**state, "found": [Wording(*one) for one in state["found"]]})
+
+
+def likeliest_excess(wordings: Sequence[Wording], runner: Runner) -> list[float]:
+    """How far the likeliest fact of each wording lies above the floor."""
+    values = runner.log_probs([wording.text for wording in wordings])
+    return [float(wording.excess(own).max()) for wording, own in zip(wordings, values, strict=True)]
+
+
+def fact_mask(tokenizer: PreTrainedTokenizerBase, text: Text, facts: Facts, row: int | None) -> list[bool]:
+    """For each target of a row's answer, whether it begins a fact. A word of many tokens has one every few.
+
+    In a text that is no `row` of the request, as in an evaluation, every word counts.
+    """
+    spelling = Spelling(tokenizer, text.ids, text.targets[0])
+    words = (row is not None and facts.in_text(row, spelling.text)) or word_spans(spelling.text)
+    places = {place for word in words for place in spelling.tokens(word)[::4]} or {text.targets[0]}
+    return [target in places for target in text.targets]

@@ -1,0 +1,1 @@
+"""Opens models, adapters and tokenizers, and decides where they run."""

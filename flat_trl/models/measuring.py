@@ -1,0 +1,63 @@
+"""Opens the models that a command measures."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from accelerate import PartialState
+from transformers import PreTrainedTokenizerBase
+from trl import ModelConfig
+
+from ..errors import InputError
+from .devices import device_map, set_cpu_threads
+from .loading import Checkpoint, load_tokenizer, weight_options
+from .options import LoadOptions
+
+
+def open_model(options: LoadOptions) -> Checkpoint:
+    model = Checkpoint(
+        options.model_name_or_path,
+        base=options.base_model_name_or_path,
+        revision=options.model_revision,
+        trust_remote_code=options.trust_remote_code,
+        base_hint="give its folder or Hub name as --adapter_base",
+    )
+    if options.base_model_name_or_path and not model.is_adapter:
+        raise InputError(
+            f"{model.name} is a whole model, not an adapter. Leave out --adapter_base (--base_model_name_or_path)."
+        )
+    return model
+
+
+def shared_tokenizer(checkpoints: Sequence[Checkpoint], options: LoadOptions) -> PreTrainedTokenizerBase:
+    """The first one's tokenizer serves all models, since their scores are compared token for token."""
+    if options.tokenizer_name_or_path:
+        tokenizer = load_tokenizer(options.tokenizer_name_or_path, trust_remote_code=options.trust_remote_code)
+    elif (tokenizer := checkpoints[0].find_tokenizer()) is None:
+        raise InputError(f"{options.model_name_or_path} has no tokenizer. Give one as --tokenizer_name_or_path.")
+    probe = "Question: Who wrote the 12 books?\nAnswer: Zoë"
+    for checkpoint in checkpoints:
+        own = checkpoint.find_tokenizer() or tokenizer
+        same = own.encode(probe, add_special_tokens=False) == tokenizer.encode(probe, add_special_tokens=False)
+        if not same or tokenizer.vocab_size > checkpoint.config.get_text_config().vocab_size:
+            raise InputError(
+                f"{checkpoint.name} does not use the tokenizer of {tokenizer.name_or_path}. Give models of one family."
+            )
+    return tokenizer
+
+
+def load_options(options: LoadOptions, state: PartialState) -> dict[str, Any]:
+    if options.device_map and state.num_processes > 1:
+        raise InputError("Each process holds a whole model. For --device_map, start one, without `accelerate launch`.")
+    model_args = ModelConfig(
+        dtype=options.dtype, attn_implementation=options.attn_implementation, load_in_4bit=options.load_in_4bit
+    )
+    place = options.device_map or device_map(state.device, alone=state.num_processes == 1)
+    return {**weight_options(model_args, quantized=True), "device_map": place}
+
+
+def start_processes(options: LoadOptions) -> PartialState:
+    """Join the launch, if there is one, and take this process's share of the cores."""
+    state = PartialState(cpu=options.use_cpu or not torch.accelerator.is_available())
+    set_cpu_threads(state.device, options.cpu_threads, state.num_processes)
+    return state

@@ -1,0 +1,129 @@
+"""Which matrices the `auto` preset trains, and in which directions."""
+
+import pytest
+import tiny
+import torch
+from peft import LoraConfig, PromptTuningConfig, get_peft_model
+from transformers import AutoConfig, AutoModelForCausalLM
+from transformers.pytorch_utils import Conv1D
+
+from flat_trl.data.texts import Text
+from flat_trl.errors import InputError
+from flat_trl.inference.runner import Runner
+from flat_trl.methods.auto import adapters, preconditioner
+from flat_trl.methods.auto.layers import Matrix, chosen_matrices
+from flat_trl.methods.auto.optimizer import ScalarAdam
+
+
+def gradient(layer, inputs):
+    layer.zero_grad()
+    layer(inputs).sin().sum().backward()
+    return layer.weight.grad.T.clone() if isinstance(layer, Conv1D) else layer.weight.grad.clone()
+
+
+@pytest.mark.parametrize("conv", [False, True])
+@pytest.mark.parametrize(("width", "tokens"), [(24, 1500), (24, 9), (200, 30)])  # the last is sketched
+def test_the_gradient_is_multiplied_by_the_inverse(conv, width, tokens, monkeypatch):
+    monkeypatch.setattr(preconditioner, "_WIDEST_EXACT", 100)
+    monkeypatch.setattr(preconditioner, "_RANK", 50)
+    torch.manual_seed(width + tokens)
+    layer = Conv1D(5, width) if conv else torch.nn.Linear(width, 5)
+    matrices, kept = {"one": Matrix(layer, [layer], layer)}, torch.randn(tokens, width) * torch.rand(width) + 0.5
+    with preconditioner.measuring_inputs(matrices, found := {}, 10.0, seed=0):
+        for part in kept.split(3):
+            layer(part[None])
+
+    inputs, moments = torch.randn(1, 7, width), (kept.T @ kept).double()
+    plain = gradient(layer, inputs)
+    expected = plain.double() @ torch.linalg.inv(torch.eye(width) + 10 * moments / moments.diag().mean())
+    with preconditioner.applied(matrices, found):
+        for _ in range(2):  # a second pass must not add a second hook
+            torch.testing.assert_close(gradient(layer, inputs), expected.float(), atol=2e-3, rtol=0)
+    assert gradient(layer, inputs).equal(plain)
+
+
+@pytest.mark.parametrize("kind", ["linear", "conv", "adapter"])
+def test_the_other_side_is_multiplied_by_the_inverse_covariance_of_the_output_gradients(kind):
+    torch.manual_seed(0)
+    first, second = torch.nn.Linear(6, 3), Conv1D(5, 3) if kind == "conv" else torch.nn.Linear(3, 5)
+    net = torch.nn.Sequential(first, second)
+    matrices = {"one": Matrix(first, [first, second], net) if kind == "adapter" else Matrix(second, [second], second)}
+    slopes = torch.randn(40, 5) * torch.rand(5) + 0.5  # the gradients at the outputs
+    values = ((net(torch.randn(10, 6)) * part).sum() for part in slopes.split(10))
+    found = preconditioner.output_preconditioners(matrices, values, 4.0, seed=0)
+    assert second.weight.grad is None
+
+    inputs, moments = torch.randn(7, 3), slopes.T @ slopes
+    expected = torch.linalg.solve(torch.eye(5) + 4 * moments / moments.diag().mean(), gradient(second, inputs))
+    with preconditioner.applied(matrices, found):
+        torch.testing.assert_close(gradient(second, inputs), expected, atol=1e-4, rtol=0)
+
+
+def test_sampled_log_likelihoods_have_the_fisher_matrix_as_their_gradient_s_covariance():
+    """For the logits of one softmax, that is diag(p) - ppᵀ."""
+    net, text = tiny.model(), Text.of([5, 6, 7], [8], 0)
+    runner, size = Runner.alone(net, tiny.tokenizer(), 8), net.config.vocab_size
+    net.lm_head.bias = torch.nn.Parameter(torch.full((size,), -30.0).index_fill(0, torch.arange(3), 0.0))
+    (recorded,) = runner.record([text])
+    values = runner.sampled_log_likelihoods([recorded] * 12 * 300, seed=0)
+    slopes = torch.stack([torch.autograd.grad(value, net.lm_head.bias)[0][:3] for value in values])  # of 12 draws each
+    p = net(torch.tensor([text.ids[:3]])).logits[0, -1].softmax(-1).detach()[:3]
+    torch.testing.assert_close(slopes.T @ slopes / (12 * 300), p.diag() - p.outer(p), atol=0.05, rtol=0)
+
+
+def test_one_huge_activation_does_not_leave_the_other_directions_unprotected():
+    torch.manual_seed(0)
+    inputs, covariance = torch.randn(400, 8), preconditioner.Covariance(None)
+    inputs[0, 0] = 1e4
+    covariance.add(inputs)
+    assert covariance.preconditioner(30.0).diag().max() < 1.5 / 31
+
+
+def test_the_optimizer_keeps_the_direction_and_steps_by_the_rate():
+    torch.manual_seed(0)
+    weights = [torch.nn.Parameter(torch.zeros(size)) for size in (5, 9)]
+    slope, optimizer = torch.randn(14) * torch.logspace(-3, 2, 14), ScalarAdam(weights, lr=0.01)
+    for _ in range(3):
+        optimizer.zero_grad()
+        (torch.cat(weights) @ slope).backward()
+        optimizer.step()
+    torch.testing.assert_close(torch.cat(weights).detach(), -0.03 * slope / slope.square().mean().sqrt())
+
+
+def test_an_adapter_that_starts_from_zero_changes_nothing():
+    net = get_peft_model(tiny.model(), LoraConfig(r=4, target_modules=["down_proj"]))
+    before, matrices = tiny.plain_log_probs(net, [5, 6], [7, 8]), chosen_matrices(net)
+    adapters.start_from_zero(net, matrices, 3.0, seed=0, preconditioners={})
+    assert tiny.plain_log_probs(net, [5, 6], [7, 8]).equal(before)
+    for matrix in matrices.values():
+        columns = matrix.trained[1].weight.detach()
+        torch.testing.assert_close(columns.T @ columns, 9 * torch.eye(4))
+
+
+@pytest.mark.parametrize(
+    ("kind", "sizes", "name"),
+    [
+        ("llama", {}, "layers.{}.mlp.down_proj"),
+        ("gpt2", {}, "h.{}.mlp.c_proj"),
+        ("phi", {}, "layers.{}.mlp.fc2"),
+        ("opt", {"ffn_dim": 32, "word_embed_proj_dim": 16}, "layers.{}.fc2"),
+        ("gpt_neox", {}, "layers.{}.mlp.dense_4h_to_h"),
+        ("mamba", {}, "layers.{}.mixer.out_proj"),
+        ("mixtral", {"num_key_value_heads": 1, "head_dim": 4}, "layers.{}.self_attn.o_proj"),
+    ],
+)
+def test_eight_evenly_spaced_output_matrices_are_chosen(kind, sizes, name):
+    shape = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 16, "num_attention_heads": 2}
+    net = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, vocab_size=20, **shape, **sizes))
+    assert list(chosen_matrices(net)) == [name.format(layer) for layer in (3, 4, 5, 7, 8, 10, 11, 13)]
+
+
+def test_an_adapter_without_mlps_is_trained_where_it_is():
+    matrices = chosen_matrices(get_peft_model(tiny.model(), LoraConfig(target_modules=["v_proj"])))
+    assert list(matrices) == ["layers.0.self_attn.v_proj", "layers.1.self_attn.v_proj"]
+
+
+def test_a_model_without_a_trainable_matrix_is_refused(tmp_path):
+    prompt = PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2)
+    with pytest.raises(InputError, match="trainable matrix or a LoRA adapter"):
+        tiny.trainer(tmp_path, settings={"preset": "auto"}, peft_config=prompt)
