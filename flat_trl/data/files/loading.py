@@ -8,6 +8,7 @@ from datasets import Dataset
 
 from ...errors import InputError
 from .columns import Columns
+from .conversations import Message
 from .dataset import CONTENT, build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
 from .records import Record, RowError, check_size, tell
@@ -92,5 +93,5 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
     return rows
 
 
-def _length(content: str | list[object] | None) -> int:
+def _length(content: str | list[Message] | None) -> int:
     return sum(len(message["content"]) + 16 for message in content) if isinstance(content, list) else len(content or "")
