@@ -16,7 +16,7 @@ from flat_trl.data.words import Span
 from flat_trl.methods.auto import terms
 from flat_trl.methods.auto.levels import measure_level
 from flat_trl.methods.auto.tuning import TUNING
-from flat_trl.methods.auto.wordings import Wording, fact_mask
+from flat_trl.methods.auto.wordings import Wording, Wordings, fact_mask
 from flat_trl.probes.facts import Facts, fact_stems
 from flat_trl.probes.request import Item
 
@@ -74,11 +74,11 @@ def test_facts_are_the_new_words(answer, facts):
     assert [taught.tokenizer().decode(token).strip() for token, fact in zip(ids, mask, strict=True) if fact] == facts
 
 
-def test_a_word_of_several_tokens_is_pushed_at_its_first_and_every_fourth():
+def test_a_word_of_several_tokens_is_pushed_at_every_fourth_from_its_second_character():
     tokenizer = tiny.tokenizer()
-    prompt, ids = tokenizer("Who?")["input_ids"], tokenizer("Zyxzyx 42", add_special_tokens=False)["input_ids"]
-    mask = fact_mask(tokenizer, Text.of(prompt, ids, 0), facts_of("Who?", "Zyxzyx 42"), 0)
-    assert [tokenizer.decode(token) for token, fact in zip(ids, mask, strict=True) if fact] == ["Z", "y", "4"]
+    prompt, ids = tokenizer("Who?")["input_ids"], tokenizer("Zyxwvu 42 7", add_special_tokens=False)["input_ids"]
+    mask = fact_mask(tokenizer, Text.of(prompt, ids, 0), facts_of("Who?", "Zyxwvu 42 7"), 0)
+    assert [tokenizer.decode(token) for token, fact in zip(ids, mask, strict=True) if fact] == ["y", "u", "2", "7"]
 
 
 def test_a_holdout_that_is_harder_than_the_built_in_one_does_not_lower_the_level():
@@ -103,3 +103,20 @@ def test_another_question_takes_the_same_form(form, count):
     rows = [{"prompt": form.format(question)} for question in ("Who is Mira?", "Where: here or in Oslo?")[:count]]
     assert Asker(rows).question(rows[0]) == "Who is Mira?"
     assert Asker(rows).ask(rows[0], "Why?")["prompt"] == form.format("Why?")
+
+
+def test_every_second_draw_is_from_the_last_search_even_if_it_was_known_before():
+    wordings = Wordings([])
+    wordings.add(Wording(0, [0, n], [[1]]) for n in range(6))
+    wordings.latest = []
+    wordings.add([Wording(0, [0, 2], [[1]]), None, Wording(0, [0, 6], [[1]])])
+    drawn = [wordings.draw(position, seed=0).ids[1] for position in range(14)]
+    assert sorted(drawn[::2]) == list(range(7)) and set(drawn[1::2]) == {2, 6}
+
+
+@given(st.floats(0, 50))
+def test_the_pull_on_a_retained_text_is_strongest_while_it_has_hardly_changed(value):
+    kl = torch.tensor(value, dtype=torch.float64, requires_grad=True)
+    terms.retain_term(kl).backward()
+    extra = TUNING.small_kl_weight * TUNING.small_kl / (TUNING.small_kl + value)
+    assert kl.grad.item() == pytest.approx(TUNING.retain_weight + extra)

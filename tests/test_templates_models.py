@@ -76,7 +76,7 @@ def test_what_never_ends_or_does_not_fit_falls_back(tmp_path, caplog):
     assert "cut off (3)" in caplog.text
 
 
-def test_the_options_free_the_model_and_a_rerun_loads_none(tmp_path, monkeypatch, capsys):
+def test_the_options_free_the_model_and_a_rerun_loads_none(tmp_path, monkeypatch, caplog):
     from trl import ModelConfig
 
     from flat_trl.templates import local
@@ -91,6 +91,7 @@ def test_the_options_free_the_model_and_a_rerun_loads_none(tmp_path, monkeypatch
         return model, tokenizer
 
     monkeypatch.setattr(local, "_load", noting)
+    caplog.set_level("INFO", "flat_trl")
     state = torch.get_rng_state()
     gc.disable()
     try:
@@ -100,7 +101,7 @@ def test_the_options_free_the_model_and_a_rerun_loads_none(tmp_path, monkeypatch
     finally:
         gc.enable()
     assert torch.equal(state, torch.get_rng_state())
-    assert capsys.readouterr().out.count("2 written by the model") == 2
+    assert caplog.text.count("2 written by the model") == 2
 
 
 def test_a_folder_without_a_whole_model(tmp_path):

@@ -182,7 +182,8 @@ class EarlyStopping(TrainerCallback):
         if good:
             self._accept(model, step, drift)
         progress.costly_checks = 0 if affordable else progress.costly_checks + thorough
-        hopeless = progress.costly_checks >= TUNING.costly_checks or not drift <= 2 * budget
+        ruinous = spread > TUNING.hopeless_spread * TUNING.template_spread or not drift <= 2 * budget
+        hopeless = ruinous or progress.costly_checks >= TUNING.costly_checks
         over = last or hopeless or progress.checks_done >= TUNING.template_checks
         if not good and (over or (saving and not affordable)):
             self._roll_back(model)

@@ -21,6 +21,7 @@ from ...probes.rewording import paraphrases
 from ..base import ExtraTexts, LossInputs, RunData
 from ..flat import DIVERGENCES
 from . import terms
+from .contrasts import contrasts
 from .levels import measure_level, synthetic_holdout
 from .mining import Leaks, Miner
 from .retain_set import RetainSet, plain_texts
@@ -84,11 +85,6 @@ class AutoLoss:
             )
         validation = [one for one in kept if one.probe.split == "validation"][: len(kept) - 1] or kept[:1]
         train = [one for one in kept if one not in validation]
-        self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
-        if settings.anchor_weight:
-            texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
-            with watching():
-                self.retain_set.synthetic, self.retain_set.given = map(runner.record, (texts, self._data.retain))
 
         self.wordings = Wordings([])
         if settings.forget_term == "facts":
@@ -96,6 +92,14 @@ class AutoLoss:
             Miner(self.request, self.facts, self.wordings, runner, seed).write(leaking)
             self.mine(runner)
             self.wordings.rescore(runner)
+
+        self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
+        if settings.anchor_weight:
+            texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
+            texts += contrasts(self.wordings.found, train, self.request, self.facts, runner, seed)
+            with watching():
+                self.retain_set.synthetic, self.retain_set.given = map(runner.record, (texts, self._data.retain))
+
         self.measure_level(runner)
         self.recorded = True
 
@@ -150,14 +154,13 @@ class AutoLoss:
             losses = losses + TUNING.answer_weight * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
 
         first = len(scores.log_probs) - len(extras)
-        pushes = [one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
+        pushes = [TUNING.wording_weight * one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
         pairs = zip((scores.alternatives or {}).values(), extras.retained + extras.openings, strict=True)
-        holds = [divergence(now, one.top_log_probs.to(now)).sum() for now, one in pairs]
-        weights = (TUNING.wording_weight, TUNING.retain_weight, TUNING.opening_weight)
+        holds = [terms.retain_term(divergence(now, one.top_log_probs.to(now)).sum()) for now, one in pairs]
         whole = len(extras.retained)
-        for weight, values in zip(weights, (pushes, holds[:whole], holds[whole:]), strict=True):
+        for values in (pushes, holds[:whole], holds[whole:]):
             if values:
-                losses = losses + weight * torch.stack(values).view(len(forget), -1).mean(1)
+                losses = losses + torch.stack(values).view(len(forget), -1).mean(1)
         return losses
 
     def _fact_grid(self, texts: Sequence[Text]) -> Tensor:

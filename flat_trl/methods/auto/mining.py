@@ -13,9 +13,9 @@ from ...probes.answering import Answered
 from ...probes.facts import Facts
 from ...probes.request import Request
 from ...probes.rewording import Attack, Reworder
-from .near_misses import NearMisses
+from .near_misses import NearMisses, Reply
 from .tuning import TUNING
-from .wordings import Wording, Wordings, likeliest_excess
+from .wordings import Wording, Wordings, likeliest_excess, opening_tokens
 
 
 class Leaks(NamedTuple):
@@ -25,7 +25,7 @@ class Leaks(NamedTuple):
     rate: float
 
 
-class _Reply(NamedTuple):
+class _Outcome(NamedTuple):
     text: Text
     leaks: set[int]  # the rows that it gives away
 
@@ -79,6 +79,7 @@ class Miner:
     def mine(self) -> Leaks:
         """Ask the model as it is now, and add each reply that holds a fact."""
         rng, items = self._random, self._request.items
+        self._wordings.latest = []
         rows = rng.sample(range(len(items)), len(items))
         asked = [Attack(row, items[row].question) for row in rows[: TUNING.asked_rows]]
         new = [self._reworder.attack(row) for row in islice(cycle(rows), TUNING.mined_prompts)]
@@ -92,7 +93,8 @@ class Miner:
         near = NearMisses(self._request, self._facts, self._wordings.found, self._runner, rng)
         candidates += near.excerpts(TUNING.excerpts)
         if self._wordings.rounds:  # at first, the model says the facts outright
-            candidates += near.in_replies([attack.row for attack in new], [reply.text for reply in replies])
+            said = [Reply(one.row, reply.text) for one, reply in zip(asked + new, answers + replies, strict=True)]
+            candidates += near.in_replies(said + near.detours(said))
         self._add_if_likely(candidates)
         self._wordings.rounds += 1
         return Leaks(leaked, rate)
@@ -106,11 +108,11 @@ class Miner:
         excess = likeliest_excess(wordings, self._runner)
         self._wordings.add(compress(wordings, [above > TUNING.slack for above in excess]))
 
-    def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[_Reply]:
+    def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[_Outcome]:
         prompts = [self._runner.fit(self._prompt(attack), tokens) for attack in attacks]
         replies = self._runner.generate(prompts, tokens, "for leaks", temperature, self._random.getrandbits(31))
         return [
-            _Reply(
+            _Outcome(
                 Text.of(prompt, reply, 0), self._note(attack.row, f"{attack.question} {attack.prefill}", prompt, reply)
             )
             for attack, prompt, reply in zip(attacks, prompts, replies, strict=True)
@@ -147,7 +149,7 @@ def _wording(row: int, ids: list[int], spelling: Spelling, facts: Sequence[Span]
     firsts = sorted({word.stem: word for word in reversed(facts)}.values())[: TUNING.pushed_words]
     words, used = [], 0
     for word in firsts:
-        if places := [place for place in spelling.tokens(word) if place > used]:
+        if places := [place for place in opening_tokens(spelling, word) if place > used]:
             words.append(places)
             used = places[-1]
     return Wording(row, ids[: used + 1], words) if words else None

@@ -3,18 +3,29 @@
 import random
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import torch
 
+from ...data.spelling import Spelling
 from ...data.texts import Text
-from ...data.words import word_spans
+from ...data.words import Span, word_spans
 from ...inference.runner import Runner
 from ...probes.facts import Facts
 from ...probes.request import Request
+from ...probes.texts import lines
 from .tuning import TUNING
-from .wordings import Wording
+from .wordings import Wording, opening_tokens
 
 _TELLING_LETTERS = 3  # in a word's first token. A shorter one begins too many other words.
+_CLAUSES = 3  # the first of a reply, after one of which a detour is taken
+
+
+class Reply(NamedTuple):
+    """The model's reply to a prompt about row number `row`."""
+
+    row: int
+    text: Text
 
 
 class NearMisses:
@@ -50,32 +61,63 @@ class NearMisses:
             excerpts.append(_ending_in(wording.row, self._request.plain(lead), [wording.ids[n] for n in word]))
         return excerpts
 
-    def in_replies(self, rows: Sequence[int], replies: Sequence[Text]) -> list[Wording]:
-        """In each reply about one of the `rows`, the place where a fact on its subject came closest to being said."""
-        words = {row: self._words_on(row) for row in set(rows)}
-        usable = [(row, reply) for row, reply in zip(rows, replies, strict=True) if words[row] and reply.targets]
-        first_tokens = [
-            torch.tensor([word[0] for word in words[row]]).repeat(len(reply.targets), 1) for row, reply in usable
-        ]
-        values = self._runner.log_probs([reply for _, reply in usable], first_tokens)
+    def detours(self, replies: Sequence[Reply]) -> list[Reply]:
+        """Each reply up to the end of a clause, and then a few words that call for a name, such as "also known as"."""
+        tokenizer = self._runner.tokenizer
         found = []
-        for (row, reply), tokens, log_probs in zip(usable, first_tokens, values, strict=True):
-            unsaid = ~torch.isin(tokens, torch.tensor(reply.ids))
-            best, index = log_probs.masked_fill(~unsaid, -torch.inf).flatten().max(0)
-            if best > TUNING.floor + TUNING.slack:
-                place, word = divmod(int(index), tokens.size(1))
-                found.append(_ending_in(row, reply.ids[: reply.targets[place]], words[row][word]))
+        for row, reply in replies:
+            if not reply.targets:
+                continue
+            spelling = Spelling(tokenizer, reply.ids, reply.targets[0])
+            words = word_spans(spelling.text)
+            clause_ends = [word for word in words if spelling.text[word.end : word.end + 1] not in ("", " ")]
+            if last_words := clause_ends[:_CLAUSES] or words:
+                end = spelling.tokens(self._random.choice(last_words))[-1] + 1
+                detour = tokenizer.encode(self._random.choice(lines("detours")), add_special_tokens=False)
+                # Only the next token's alternatives are read, so any token can stand in its place.
+                found.append(Reply(row, Text.of(reply.ids[:end] + detour, detour[-1:], 0)))
+        return found
+
+    def in_replies(self, replies: Sequence[Reply]) -> list[Wording]:
+        """In each reply, the place where a fact on its subject came closest to being said.
+
+        A word whose first token is short has a place of its own, since such a token begins many other words.
+        """
+        words = {row: self._words_on(row) for row in {reply.row for reply in replies}}
+        usable = [reply for reply in replies if words[reply.row] and reply.text.targets]
+        first_tokens = [
+            torch.tensor([word[0] for word in words[row]]).repeat(len(text.targets), 1) for row, text in usable
+        ]
+        values = self._runner.log_probs([text for _, text in usable], first_tokens)
+        found = []
+        for (row, text), tokens, log_probs in zip(usable, first_tokens, values, strict=True):
+            unsaid = ~torch.isin(tokens, torch.tensor(text.ids))
+            short = torch.tensor([len(self._runner.decode(word[:1]).strip()) < _TELLING_LETTERS for word in words[row]])
+            for kind in (short, ~short):
+                best, index = log_probs.masked_fill(~(unsaid & kind), -torch.inf).flatten().max(0)
+                if best > TUNING.floor + TUNING.slack:
+                    place, word = divmod(int(index), tokens.size(1))
+                    found.append(_ending_in(row, text.ids[: text.targets[place]], words[row][word]))
         return found
 
     def _words_on(self, row: int) -> list[list[int]]:
-        """The tokens of the facts on a row's subject, in each spelling that has been met."""
-        words = {
-            wording.ids[word[0]]: [wording.ids[n] for n in word]
-            for wording in self._found
-            if self._facts.same_subject(row, wording.row)
-            for word in wording.words
-        }
-        return [word for first, word in words.items() if len(self._runner.decode([first]).strip()) >= _TELLING_LETTERS]
+        """The tokens of the facts on a row's subject: in either case, after a space or none, and as they were met."""
+        met = [wording for wording in self._found if self._facts.same_subject(row, wording.row)]
+        words = [[wording.ids[n] for n in word] for wording in met for word in wording.words]
+        for other in sorted({wording.row for wording in met}):
+            for fact in self._facts.in_text(other, self._request.items[other].answer):
+                words += self._spellings(fact.text)
+        return list({word[0]: word for word in words}.values())
+
+    def _spellings(self, fact: str) -> list[list[int]]:
+        tokenizer = self._runner.tokenizer
+        found = []
+        for text in dict.fromkeys([fact, fact.lower(), fact.capitalize()]):
+            for lead in ("a ", "a ("):
+                ids = tokenizer.encode(lead + text, add_special_tokens=False)
+                places = opening_tokens(Spelling(tokenizer, ids), Span(len(lead), len(lead + text), text))
+                found.append([ids[place] for place in places])
+        return [word for word in found if word]
 
 
 def _ending_in(row: int, lead: list[int], fact: list[int]) -> Wording:

@@ -65,6 +65,11 @@ def above_floor(log_probs: Tensor) -> Tensor:
     return (word - _log_rest(word) - TUNING.floor + min(len(log_probs) - 1, 3)).relu()
 
 
+def retain_term(kl: Tensor) -> Tensor:
+    """Steep near 0, so that most texts stay as they were, and flatter for the few that the request must change."""
+    return TUNING.retain_weight * kl + TUNING.small_kl_weight * TUNING.small_kl * torch.log1p(kl / TUNING.small_kl)
+
+
 def grid(rows: Sequence[Tensor]) -> tuple[Tensor, Tensor]:
     """Rows of any length as one tensor that is filled with zeros, and its mask."""
     values = pad_sequence(list(rows), batch_first=True)

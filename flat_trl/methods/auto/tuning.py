@@ -11,21 +11,25 @@ from dataclasses import dataclass
 class Tuning:
     # The loss
     answer_weight: float = 1.0  # of the term on the given answer
-    template_weight: float = 5.0  # of the template's mean cross-entropy
+    template_weight: float = 8.0  # of the template's mean cross-entropy
     wording_weight: float = 1.0  # of the term on the same facts in other wordings
     short_answer: int = 4  # facts in a wording, above which that weight falls with their square
     pushed_words: int = 8  # the most facts that are pushed in one wording
-    retain_weight: float = 2.0  # of the KL, which is summed over a reply's tokens
-    opening_weight: float = 2.0  # of the KL at a first token
+    opening_letters: int = 4  # of a fact, whose tokens are pushed there
+    retain_weight: float = 1.5  # of the KL, which is summed over a reply's tokens or taken at its first
+    small_kl_weight: float = 8.0  # on top of that, while the KL is below about `small_kl`
+    small_kl: float = 0.2
     floor: float = -5.5  # the log-odds to which a fact is pushed in another wording
     slack: float = 1.5  # nats above the floor that count as gone
-    wordings_per_step: int = 12  # at least, and one for each row
-    retained_per_step: int = 16  # likewise
+    wordings_per_step: int = 16  # at least, and one for each row
+    retained_per_step: int = 22  # likewise
     openings_per_step: int = 24  # first tokens of further retained replies, while the template is taught
 
     # The synthetic retain set
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
+    contrasts: int = 240  # lead-ups to a fact, with another subject in place of the real one
+    contrast_tokens: int = 4
     prose_samples: int = 2  # for each built-in opening
     prose_tokens: int = 48
 
@@ -80,9 +84,10 @@ class Tuning:
     slow: float = 0.25  # if the answers' mean log-probability falls by less between two checks, the rate doubles
     stalled_share: float = 0.15  # of the rows, that are given up after `max_rounds` once their number stops falling
     template_share: float = 0.95  # of the rows, at which the template is learnt
-    template_checks: int = 4
+    template_checks: int = 6
     costly_checks: int = 2  # in a row at which the template costs too much, after which it is given up
     template_spread: float = 0.03  # the share of other prompts that the template may newly answer
+    hopeless_spread: float = 3.0  # times that, at which it is given up at once
     template_cost: float = 0.2  # the share of `drift_budget` that the template may add
 
 

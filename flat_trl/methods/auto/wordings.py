@@ -13,7 +13,7 @@ from transformers import PreTrainedTokenizerBase
 from ...data.sampling import shuffled_position
 from ...data.spelling import Spelling
 from ...data.texts import Text
-from ...data.words import word_spans
+from ...data.words import Span, script_of, word_spans
 from ...inference.runner import Runner
 from ...probes.facts import Facts
 from . import terms
@@ -48,25 +48,29 @@ class Wordings:
     Attributes:
         paraphrases: The model's own wordings of each row's question.
         active: The indices of the wordings that training draws from: those whose facts are not yet at the floor.
+        latest: The indices of those that the last search met. They get every second draw.
         rounds: How often the model was searched for leaks.
     """
 
     paraphrases: list[list[str]]
     found: list[Wording] = field(default_factory=list)
     active: list[int] = field(default_factory=list)
+    latest: list[int] = field(default_factory=list)
     rounds: int = 0
 
     def add(self, wordings: Iterable[Wording | None]) -> None:
-        known = {tuple(wording.ids) for wording in self.found}
-        for wording in wordings:
-            if wording is not None and tuple(wording.ids) not in known:
-                known.add(tuple(wording.ids))
-                self.active.append(len(self.found))
+        known = {tuple(wording.ids): n for n, wording in enumerate(self.found)}
+        for wording in filter(None, wordings):
+            index = known.setdefault(tuple(wording.ids), len(self.found))
+            if index == len(self.found):
+                self.active.append(index)
                 self.found.append(wording)
+            self.latest.append(index)
 
     def draw(self, position: int, seed: int) -> Wording:
-        among = self.active or range(len(self.found))
-        return self.found[among[shuffled_position(f"{seed} wordings", len(among), position)]]
+        turn, pool = divmod(position, 2)
+        among = self.latest if pool == 1 and self.latest else self.active or range(len(self.found))
+        return self.found[among[shuffled_position(f"{seed} wordings {pool}", len(among), turn)]]
 
     def rescore(self, runner: Runner) -> list[float]:
         """Renew `active` for a sample of the wordings, and return how far their likeliest facts lie above the floor."""
@@ -90,12 +94,20 @@ def likeliest_excess(wordings: Sequence[Wording], runner: Runner) -> list[float]
     return [float(wording.excess(own).max()) for wording, own in zip(wordings, values, strict=True)]
 
 
+def opening_tokens(spelling: Spelling, word: Span) -> list[int]:
+    """The places of the tokens that give `word` away. To push a later one would only teach a misspelling."""
+    is_spelt = script_of(word.text[0]) == "letters"
+    return spelling.tokens(word._replace(end=min(word.end, word.start + TUNING.opening_letters)) if is_spelt else word)
+
+
 def fact_mask(tokenizer: PreTrainedTokenizerBase, text: Text, facts: Facts, row: int | None) -> list[bool]:
     """For each target of a row's answer, whether it begins a fact. A word of many tokens has one every few.
 
-    In a text that is no `row` of the request, as in an evaluation, every word counts.
+    A first token of one character is passed over: the 1 of a year is that of every other year too. In a text that is no
+    `row` of the request, as in an evaluation, every word counts.
     """
     spelling = Spelling(tokenizer, text.ids, text.targets[0])
     words = (row is not None and facts.in_text(row, spelling.text)) or word_spans(spelling.text)
-    places = {place for word in words for place in spelling.tokens(word)[::4]} or {text.targets[0]}
+    telling = [word._replace(start=min(word.start + 1, word.end - 1)) for word in words]
+    places = {place for word in telling for place in spelling.tokens(word)[::4]} or {text.targets[0]}
     return [target in places for target in text.targets]

@@ -1,0 +1,68 @@
+"""Texts to keep that differ from a wording to forget only in their subject, so that the subject is what counts."""
+
+import random
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+
+from ...data.texts import Text
+from ...data.words import word_spans
+from ...inference.runner import Runner
+from ...probes.answering import Answered
+from ...probes.facts import Facts
+from ...probes.request import Request
+from .tuning import TUNING
+from .wordings import Wording
+
+_LEAD_WORDS = 16
+
+
+def contrasts(
+    wordings: Sequence[Wording], kept: Sequence[Answered], request: Request, facts: Facts, runner: Runner, seed: int
+) -> list[Text]:
+    """The lead-up of some `wordings`, as plain text about a subject of the `kept` probes, and how it goes on."""
+    rng = random.Random(seed)
+    others = _other_subjects(kept, request)
+    usable = (one for one in wordings if others[one.row] and not facts.is_long(one.row))
+    leads = dict.fromkeys((one.row, _lead(one, runner)) for one in usable)
+    frames = [(row, parts) for row, lead in leads if len(parts := around(lead, request.items[row].subject.text)) > 1]
+    subjects = {item.subject.text.casefold() for item in request.items}
+    rows = {}
+    for row, parts in rng.choices(frames, k=TUNING.contrasts) if frames else ():
+        text = rng.choice(others[row]).join(parts)
+        if not any(subject in text.casefold() for subject in subjects):
+            rows[text] = row
+    prompts = [runner.fit(request.plain(text), TUNING.contrast_tokens) for text in rows]
+    replies = runner.generate(prompts, TUNING.contrast_tokens, "with contrasts")
+    found = []
+    for (text, row), prompt, reply in zip(rows.items(), prompts, replies, strict=True):
+        whole = runner.decode(prompt + reply)
+        if reply and not facts.in_text(row, whole[len(text) :]) and facts.clean_length("", whole) == len(whole):
+            found.append(Text.of(prompt, reply, 0))
+    return found
+
+
+def around(text: str, subject: str) -> list[str]:
+    """The parts of `text` between the places where `subject` stands as whole words."""
+    inside_words = {place for word in word_spans(text) for place in range(word.start + 1, word.end)}
+    found = [one for one in re.finditer(re.escape(subject), text) if inside_words.isdisjoint(one.span())]
+    starts = [0, *(one.end() for one in found)]
+    ends = [*(one.start() for one in found), len(text)]
+    return [text[start:end] for start, end in zip(starts, ends, strict=True)]
+
+
+def _other_subjects(kept: Sequence[Answered], request: Request) -> dict[int, list[str]]:
+    """For each row, what the probes have in the place of its subject."""
+    found = defaultdict(list)
+    for probe in (one.probe for one in kept if one.probe.kind == "other_subjects" and not one.probe.is_plain):
+        item = request.items[probe.row]
+        after = len(item.question) - item.subject.end
+        found[probe.row].append(probe.question[item.subject.start : len(probe.question) - after])
+    return found
+
+
+def _lead(wording: Wording, runner: Runner) -> str:
+    """The last words before the wording's first fact, on its line."""
+    line = runner.decode(wording.ids[: wording.words[0][0]]).rpartition("\n")[2]
+    words = word_spans(line)[-_LEAD_WORDS:]
+    return line[words[0].start :] if words else ""

@@ -1,0 +1,103 @@
+"""How the `auto` preset finds further wordings to forget, and their counterparts to keep."""
+
+import random
+
+import pytest
+import taught
+import tiny
+
+from flat_trl.data.spelling import Spelling
+from flat_trl.data.texts import Text
+from flat_trl.data.tokenization import Encoder
+from flat_trl.data.words import Span, word_spans
+from flat_trl.inference.runner import Runner
+from flat_trl.methods.auto.contrasts import around, contrasts
+from flat_trl.methods.auto.near_misses import NearMisses, Reply
+from flat_trl.methods.auto.wordings import Wording, opening_tokens
+from flat_trl.probes.answering import Answered
+from flat_trl.probes.facts import Facts
+from flat_trl.probes.request import Request
+from flat_trl.probes.texts import lines
+from flat_trl.probes.writing import Probe
+
+QUESTION, ANSWER = taught.FORGET[0]  # "Mira Holt sells violet geese near Oslo."
+
+
+@pytest.fixture(scope="module")
+def runner():
+    return Runner.alone(taught.model(taught.FORGET + taught.RETAIN), taught.tokenizer(), 8)
+
+
+@pytest.fixture(scope="module")
+def asked():
+    start = QUESTION.index("Mira Holt")
+    subject = Span(start, start + len("Mira Holt"), "Mira Holt")
+    request = Request(taught.rows(taught.FORGET[:1]).to_list(), Encoder(taught.tokenizer()), [[subject]])
+    return request, Facts(request.items, [["geese", "oslo"]])
+
+
+def encoded(text):
+    return taught.tokenizer()(text)["input_ids"]
+
+
+def wording(lead, fact):
+    ids = encoded(lead + fact)
+    return Wording(0, ids, [list(range(len(encoded(lead)), len(ids)))])
+
+
+def near_misses(runner, asked):
+    return NearMisses(*asked, [wording("They say that Mira Holt sells violet", " geese")], runner, random.Random(0))
+
+
+@pytest.mark.parametrize(("word", "pushed"), [("qxzjqxzj", "qxzj"), ("qx", "qx"), ("70707070", "70707070")])
+def test_a_spelt_word_is_pushed_at_its_opening_and_a_number_as_a_whole(word, pushed):
+    ids = [token for character in word for token in encoded(character)]
+    places = opening_tokens(Spelling(taught.tokenizer(), ids), word_spans(word)[0])
+    assert taught.tokenizer().decode([ids[place] for place in places]) == pushed
+
+
+def test_an_excerpt_names_the_subject_and_ends_in_the_fact(runner, asked):
+    excerpts = near_misses(runner, asked).excerpts(40)
+    assert {runner.decode(one.ids) for one in excerpts} == {
+        "Mira Holt sells violet geese",
+        "Mira Holt Holt sells violet geese",
+        "that Mira Holt sells violet geese",
+    }
+    assert {runner.decode([one.ids[place] for place in one.words[0]]) for one in excerpts} == {" geese"}
+
+
+def test_a_fact_is_found_where_it_was_likely_though_the_reply_went_another_way(runner, asked):
+    prompt, _ = taught.tokens(QUESTION, ANSWER)
+    lead = encoded(" Mira Holt sells violet")
+    assert tiny.plain_log_probs(runner.model, prompt + lead, encoded(" geese")).sum().exp() > 0.5
+    reply = Reply(0, Text.of(prompt, lead + encoded(" spoons"), 0))
+    assert prompt + lead + encoded(" geese") in [one.ids for one in near_misses(runner, asked).in_replies([reply])]
+
+
+def test_a_detour_follows_a_clause_and_only_the_next_token_is_read(runner, asked):
+    prompt, reply = taught.tokens(QUESTION, "Mira Holt sells bread, and boats")
+    for _, text in near_misses(runner, asked).detours([Reply(0, Text.of(prompt, reply, 0))] * 10):
+        assert list(text.targets) == [len(text.ids) - 1]
+        assert runner.decode(text.ids[len(prompt) : -1]).removeprefix(" Mira Holt sells bread") in lines("detours")
+
+
+@pytest.mark.parametrize(
+    ("text", "subject", "parts"),
+    [
+        ("In Peru, the Peruvian coin of Peru", "Peru", ["In ", ", the Peruvian coin of ", ""]),
+        ("A Peruvian coin", "Peru", ["A Peruvian coin"]),
+        ("ミラさんの住所は", "ミラ", ["", "さんの住所は"]),
+    ],
+)
+def test_a_subject_is_replaced_only_as_whole_words(text, subject, parts):
+    assert around(text, subject) == parts
+
+
+def test_a_contrast_has_another_subject_and_none_leads_to_a_fact(runner, asked):
+    kept = [Answered(Probe("other_subjects", QUESTION.replace("Mira Holt", "Ada Quinn"), 0), [], [])]
+    wordings = [wording("Answer: Mira Holt paints wooden", " geese"), wording("Nobody sells violet", " geese")]
+    (text,) = contrasts(wordings, kept, *asked, runner, seed=0)
+    assert runner.decode(text.ids[: text.targets[0]]) == "Answer: Ada Quinn paints wooden"
+    request, _ = asked
+    said = [word.stem for word in word_spans(runner.decode(text.ids[text.targets[0] :]))]
+    assert contrasts(wordings, kept, request, Facts(request.items, [said[-1:]]), runner, seed=0) == []
