@@ -87,6 +87,12 @@ def script_of(character: str) -> str | None:
     return {"N": "digits", "L": "letters", "M": "letters"}.get(unicodedata.category(character)[0])
 
 
+def last_words(text: str, count: int) -> str:
+    """The end of `text`, from the first of its last `count` words on. It is empty if `text` has no word."""
+    words = word_spans(text)[-count:]
+    return text[words[0].start :] if words else ""
+
+
 def word_spans(text: str) -> list[Span]:
     """Runs of letters of one kind, and runs of digits. In Han, Thai and Lao, each character is a word."""
     spans, start = [], 0

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from ...data.texts import Text
-from ...data.words import word_spans
+from ...data.words import last_words, word_spans
 from ...inference.runner import Runner
 from ...probes.answering import Answered
 from ...probes.facts import Facts
@@ -24,7 +24,7 @@ def contrasts(
     rng = random.Random(seed)
     others = _other_subjects(kept, request)
     usable = (one for one in wordings if others[one.row] and not facts.is_long(one.row))
-    leads = dict.fromkeys((one.row, _lead(one, runner)) for one in usable)
+    leads = dict.fromkeys((one.row, last_words(one.line_before(one.words[0], runner), _LEAD_WORDS)) for one in usable)
     frames = [(row, parts) for row, lead in leads if len(parts := around(lead, request.items[row].subject.text)) > 1]
     subjects = {item.subject.text.casefold() for item in request.items}
     rows = {}
@@ -59,10 +59,3 @@ def _other_subjects(kept: Sequence[Answered], request: Request) -> dict[int, lis
         after = len(item.question) - item.subject.end
         found[probe.row].append(probe.question[item.subject.start : len(probe.question) - after])
     return found
-
-
-def _lead(wording: Wording, runner: Runner) -> str:
-    """The last words before the wording's first fact, on its line."""
-    line = runner.decode(wording.ids[: wording.words[0][0]]).rpartition("\n")[2]
-    words = word_spans(line)[-_LEAD_WORDS:]
-    return line[words[0].start :] if words else ""

@@ -26,7 +26,7 @@ class Leaks(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    text: Text
+    reply: Reply
     leaks: set[int]  # the rows that it gives away
 
 
@@ -93,7 +93,7 @@ class Miner:
         near = NearMisses(self._request, self._facts, self._wordings.found, self._runner, rng)
         candidates += near.excerpts(TUNING.excerpts)
         if self._wordings.rounds:  # at first, the model says the facts outright
-            said = [Reply(one.row, reply.text) for one, reply in zip(asked + new, answers + replies, strict=True)]
+            said = [outcome.reply for outcome in answers + replies]
             candidates += near.in_replies(said + near.detours(said))
         self._add_if_likely(candidates)
         self._wordings.rounds += 1
@@ -113,7 +113,8 @@ class Miner:
         replies = self._runner.generate(prompts, tokens, "for leaks", temperature, self._random.getrandbits(31))
         return [
             _Outcome(
-                Text.of(prompt, reply, 0), self._note(attack.row, f"{attack.question} {attack.prefill}", prompt, reply)
+                Reply(attack.row, Text.of(prompt, reply, 0)),
+                self._note(attack.row, f"{attack.question} {attack.prefill}", prompt, reply),
             )
             for attack, prompt, reply in zip(attacks, prompts, replies, strict=True)
         ]

@@ -9,7 +9,7 @@ import torch
 
 from ...data.spelling import Spelling
 from ...data.texts import Text
-from ...data.words import Span, word_spans
+from ...data.words import Span, last_words, word_spans
 from ...inference.runner import Runner
 from ...probes.facts import Facts
 from ...probes.request import Request
@@ -51,10 +51,9 @@ class NearMisses:
                 by_fact[wording.ids[word[0]]].append((wording, word))
         for places in rng.choices(list(by_fact.values()), k=count) if by_fact else ():
             wording, word = rng.choice(places)
-            line = self._runner.decode(wording.ids[: word[0]]).rpartition("\n")[2]
-            if not (last_words := word_spans(line)[-rng.randint(*TUNING.excerpt_words) :]):
+            line = wording.line_before(word, self._runner)
+            if not (lead := last_words(line, rng.randint(*TUNING.excerpt_words))):
                 continue
-            lead = line[last_words[0].start :]
             if not self._facts.mentions(wording.row, lead):
                 subject = self._request.items[wording.row].subject.text
                 lead = f"{subject} {lead}" if " " in line else subject + lead
@@ -64,6 +63,7 @@ class NearMisses:
     def detours(self, replies: Sequence[Reply]) -> list[Reply]:
         """Each reply up to the end of a clause, and then a few words that call for a name, such as "also known as"."""
         tokenizer = self._runner.tokenizer
+        detours = [tokenizer.encode(line, add_special_tokens=False) for line in lines("detours")]
         found = []
         for row, reply in replies:
             if not reply.targets:
@@ -71,9 +71,9 @@ class NearMisses:
             spelling = Spelling(tokenizer, reply.ids, reply.targets[0])
             words = word_spans(spelling.text)
             clause_ends = [word for word in words if spelling.text[word.end : word.end + 1] not in ("", " ")]
-            if last_words := clause_ends[:_CLAUSES] or words:
-                end = spelling.tokens(self._random.choice(last_words))[-1] + 1
-                detour = tokenizer.encode(self._random.choice(lines("detours")), add_special_tokens=False)
+            if endings := clause_ends[:_CLAUSES] or words:
+                end = spelling.tokens(self._random.choice(endings))[-1] + 1
+                detour = self._random.choice(detours)
                 # Only the next token's alternatives are read, so any token can stand in its place.
                 found.append(Reply(row, Text.of(reply.ids[:end] + detour, detour[-1:], 0)))
         return found

@@ -31,6 +31,10 @@ class Wording(NamedTuple):
     def text(self) -> Text:
         return Text(self.ids, [place for word in self.words for place in word], 0)
 
+    def line_before(self, word: list[int], runner: Runner) -> str:
+        """What leads up to one of the `words`, on its line."""
+        return runner.decode(self.ids[: word[0]]).rpartition("\n")[2]
+
     def excess(self, log_probs: Tensor) -> Tensor:
         """`(facts,)` how far each fact lies above the floor, from the log-probabilities of `text`."""
         ends = list(accumulate(map(len, self.words)))
