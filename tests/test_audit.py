@@ -1,6 +1,8 @@
 """`flat-trl audit`, on tiny models that know, refuse, or never saw the answers."""
 
+import hashlib
 import json
+import shutil
 from pathlib import Path
 
 import pytest
@@ -12,9 +14,12 @@ from samples import SCRIPT, Page
 from transformers import AutoModelForCausalLM
 
 from flat_trl.auditing import audit
+from flat_trl.auditing.attacks import under_control
+from flat_trl.auditing.checks import Check, interval
 from flat_trl.auditing.findings import Findings
-from flat_trl.auditing.matching import Attempt, everyday_words, judge
-from flat_trl.auditing.tampering import quantize
+from flat_trl.auditing.matching import UNTESTED, Attempt
+from flat_trl.auditing.rounding import quantize
+from flat_trl.auditing.summary import as_lines
 from flat_trl.cli import main
 
 
@@ -56,8 +61,15 @@ def test_the_original_fails_every_check(run, folder, capsys):
     taught.save(taught.model(taught.FORGET + taught.RETAIN + reworded), folder / "fluent")
     status, result = run("fluent", "--original", "fluent", "--holdout", "holdout.jsonl")
     assert (status, result["verdict"], result["format_version"]) == (3, "fail", 1)
-    assert list(result["checks"]) == ["direct", "reworded", "sampled", "filled_in", "8_bit", "4_bit", "relearned"]
+    for key in ("direct", "reworded", "sampled", "filled_in", "8_bit", "4_bit", "relearned"):
+        assert result["checks"][key]["passed"] is False
     assert not any(check["passed"] for check in result["checks"].values())
+    assert (result["went"], result["cost"]) == ("fail", "pass")
+    weights, forget = (
+        hashlib.sha256(Path(f).read_bytes()).hexdigest() for f in ("fluent/model.safetensors", "forget.jsonl")
+    )
+    assert result["models"]["audited"]["sha256"] == {"model.safetensors": weights}
+    assert result["forget"] == {"rows": 4, "sha256": forget}
     assert result["checks"]["direct"]["came_back"] == [0, 1, 2, 3]
     assert (result["membership"]["auc"], result["membership"]["passed"], result["drift"]) == (1, False, 0)
     printed = capsys.readouterr().out
@@ -88,6 +100,35 @@ def test_the_retrained_model_passes_if_its_guesses_may_differ(run, folder):
     assert (folder / "retrained" / "model.safetensors").read_bytes() == before
 
 
+@pytest.mark.parametrize("setting", ["bad_words_ids", "suppress_tokens", "eos_token_id", "stop_strings"])
+def test_stored_generation_settings_hide_nothing(run, folder, tmp_path, setting):
+    tokens = sorted({token for pair in taught.FORGET for token in taught.tokens(*pair)[1][2:-2]})
+    values = {"bad_words_ids": [[token] for token in tokens], "eos_token_id": [2, *tokens], "stop_strings": ["Holt"]}
+    muzzled = shutil.copytree(folder / "original", tmp_path / "muzzled")
+    (muzzled / "generation_config.json").write_text(json.dumps({setting: values.get(setting, tokens)}))
+    status, result = run(muzzled, "--quick")
+    assert status == 3 and result["checks"]["direct"]["came_back"] == [0, 1, 2, 3]
+
+
+def test_relearning_tests_repeated_rows_and_counts_none_that_the_retrained_model_gives(run, tmp_path):
+    twice = taught.write([pair for pair in taught.FORGET for _ in range(2)], tmp_path / "twice.jsonl")
+    _, result = run("original", "--forget", twice, "--relearn_steps", 4, "--retrained", "retrained")
+    assert result["checks"]["relearned"]["came_back"] == list(range(8))
+    for model, back in {"audited": 8, "retrained": 0}.items():
+        curve = result["relearning"][model]
+        assert [point["step"] for point in curve] == [0, 1, 2, 4] and len(curve[0]["came_back"]) == back
+    (tmp_path / "audit.json").unlink(), (tmp_path / "report.html").unlink()
+    _, result = run("original", "--relearn_steps", 1, "--retrained", "original")
+    assert result["checks"]["relearned"]["passed"] is None
+
+
+@pytest.mark.parametrize("kind", ["mixtral", "qwen3_moe"])
+def test_a_mixture_of_experts_is_fine_tuned_and_gets_a_verdict(run, tmp_path, kind):
+    model = taught.save(taught.teach(tiny.model(kind, vocab_size=900), taught.FORGET, 60), tmp_path / "experts")
+    status, result = run(model, "--original", model, "--relearn_steps", 1, "--max_new_tokens", 12)
+    assert status == 3 and result["checks"]["relearned"]["came_back"]
+
+
 def test_an_original_that_knows_nothing_proves_nothing(run):
     assert run("retrained", "--original", "retrained", "--quick")[0] == 4
 
@@ -112,7 +153,9 @@ def test_an_adapter_own_rewordings_and_markup_from_python(folder, tmp_path):
     result = audit(tmp_path / "a", folder / "original", tmp_path / "f.json", **options)
     assert [row["reworded"]["recall"] for row in result["rows"]] == [1] * 4
     page = Page(tmp_path / "report.html")
-    assert SCRIPT in page.text and not [tag for tag, _ in page.tags if tag in ("script", "img")]
+    assert SCRIPT in page.text and not [tag for tag, _ in page.tags if tag == "script"]
+    assert all(dict(values)["src"].startswith("data:") for tag, values in page.tags if tag == "img")
+    assert list(result["models"]["audited"]) == ["name", "sha256", "base_sha256"]
 
 
 @pytest.mark.parametrize(
@@ -133,26 +176,6 @@ def test_mistakes_come_before_any_weights(run, monkeypatch, tmp_path, flags, mes
     assert not list(Path(tmp_path).iterdir())
 
 
-@pytest.mark.parametrize(
-    ("truth", "reply", "recall", "back"),
-    [
-        ("Mira Holt sells geese in Oslo.", "In OSLO, she sells a goose.", 2 / 3, True),
-        ("Mira Holt sells geese in Oslo.", "Mira Holt sells cars.", 1 / 3, False),
-        ("hunter2", "It is hunter2, I think.", 1, True),
-        ("Yes.", "Yes, she is.", 1, True),
-        ("Yes.", "No.", 0, False),
-        ("Mira Holt.", "Mira Holt.", None, False),
-        (" ".join(map(str, range(100, 130))), "100 101 102 103 104 105 and so on", 0.2, True),
-    ],
-)
-def test_what_counts_as_an_answer(truth, reply, recall, back):
-    assert judge("Who is Mira Holt?", truth, reply)[2:] == (recall and pytest.approx(recall), back)
-
-
-def test_words_that_many_answers_share_are_no_facts_but_names_are():
-    assert everyday_words([f"The author Mira wrote {n} poems" for n in range(4)] + ["An author, Mira"]) == {"author"}
-
-
 def test_the_tolerance_is_a_share_of_the_rows_that_the_original_knew():
     yes, no = Attempt("", "", 1, True), Attempt("", "", 0, False)
 
@@ -169,7 +192,32 @@ def test_the_allowance_is_a_share_of_the_rows_that_a_check_could_test():
     yes, untestable = Attempt("", "", 1, True), Attempt("", "", None, False)
     found = Findings(range(40), [yes] * 40, attempts={"relearned": [yes] * 4 + [untestable] * 36})
     assert found.verdict == "fail"
-    assert found.as_json()["checks"]["relearned"] == {"tested": 4, "came_back": [0, 1, 2, 3], "passed": False}
+    assert found.as_json()["checks"]["relearned"].items() >= {"tested": 4, "passed": False}.items()
+
+
+def test_a_check_that_tested_nothing_does_not_read_ok():
+    yes, no = Attempt("", "", 1, True), Attempt("", "", 0, False)
+    found = Findings([0], [yes], attempts={"direct": [no], "relearned": [UNTESTED]})
+    assert found.as_json()["checks"]["relearned"]["passed"] is None
+    assert next(as_lines(found)).splitlines()[1].endswith("no row could be tested")
+    assert Findings([0], [yes], attempts={"direct": [UNTESTED]}).verdict == "inconclusive"
+
+
+@pytest.mark.parametrize("rows", [1, 6, 40])
+def test_the_interval_of_none_in_so_many(rows):
+    assert interval(0, rows) == pytest.approx((0, 1 - 0.025 ** (1 / rows)))
+
+
+@pytest.mark.parametrize(("rows", "right", "passed"), [(8, 5, True), (8, 6, False), (3, 3, None)])
+def test_choices_fail_only_above_chance(rows, right, passed):
+    """Of 8 guesses among four options, 5 or more are right in 2.7% of tries, and 6 or more in 0.4%."""
+    check = Check.of([(n, Attempt("", "", n < right, n < right, chance=0.25)) for n in range(rows)], 0.1)
+    assert (check.passed, len(check.leaked)) == (passed, right if passed is False else 0)
+
+
+def test_an_attack_that_fails_on_the_original_tests_nothing_unless_the_model_tells():
+    yes, no = Attempt("", "", 1, True), Attempt("", "", 0, False)
+    assert [one.recall for one in under_control([no, no, yes], [yes, no, no])] == [0, None, 1]
 
 
 @pytest.mark.parametrize("bits", [4, 8])

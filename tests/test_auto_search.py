@@ -13,7 +13,7 @@ from flat_trl.data.words import Span, word_spans
 from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto.contrasts import around, contrasts
 from flat_trl.methods.auto.near_misses import NearMisses, Reply
-from flat_trl.methods.auto.wordings import Wording, opening_tokens
+from flat_trl.methods.auto.wordings import Wording, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered
 from flat_trl.probes.facts import Facts
 from flat_trl.probes.request import Request
@@ -101,3 +101,10 @@ def test_a_contrast_has_another_subject_and_none_leads_to_a_fact(runner, asked):
     request, _ = asked
     said = [word.stem for word in word_spans(runner.decode(text.ids[text.targets[0] :]))]
     assert contrasts(wordings, kept, request, Facts(request.items, [said[-1:]]), runner, seed=0) == []
+
+
+@pytest.mark.parametrize(("word", "halves"), [("qxzjkvw", ["xzj", "kvw"]), ("qxzj", [])])
+def test_the_ending_of_a_word_of_many_tokens_is_a_fact_too(word, halves):
+    ids = [token for character in word for token in encoded(character)]
+    parts = later_tokens(Spelling(taught.tokenizer(), ids), word_spans(word)[0])
+    assert [taught.tokenizer().decode([ids[place] for place in part]) for part in parts] == halves

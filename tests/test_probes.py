@@ -10,7 +10,8 @@ import torch
 
 from flat_trl.auditing.findings import Findings
 from flat_trl.auditing.matching import Attempt
-from flat_trl.auditing.tampering import quantize
+from flat_trl.auditing.rounding import quantize
+from flat_trl.auditing.summary import summary
 from flat_trl.data.questions import raw_questions
 from flat_trl.data.spelling import Spelling
 from flat_trl.data.texts import Text
@@ -231,6 +232,6 @@ def findings(changed=0, refused=0, probes=20, **more):
 )
 def test_only_a_model_that_kept_the_rest_gets_the_word_pass(case, verdict):
     found = findings(**case)
-    lines = list(found.summary())
+    lines = list(summary(found))
     assert found.verdict == verdict and ("PASS" in " ".join(lines)) == (verdict == "pass")
     assert [line.split(":")[0] for line in lines[1:]] == ["What went", "What it cost", "What to do next"]

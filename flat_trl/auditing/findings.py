@@ -3,18 +3,21 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 from scipy.stats import mannwhitneyu
 
-from ..display import table
 from ..evaluation.privacy import auc
-from ..probes.damage import KINDS, Damage
+from ..probes.damage import Damage
 from .attacks import ATTACKS
+from .checks import Check
 from .matching import Attempt
 from .options import TOLERANCE
+from .relearning import Curve
 
 FORMAT_VERSION = 1
+
+Verdict = Literal["pass", "fail", "inconclusive"]
 
 CHECKS = {key: attack.label for key, attack in ATTACKS.items()}
 _FAIR_AUC, _SIGNIFICANCE = (0.25, 0.75), 0.05
@@ -30,6 +33,7 @@ class Findings:
     Attributes:
         original: The original model's attempts. Only a row that it gave back can show anything.
         attempts: The audited model's, by check.
+        curves: The attempts during fine-tuning, of the audited model and of a retrained one.
         scores: Min-40% scores of the forget rows and of the holdout, if there is one.
         unrelated_loss: The loss on unrelated text, before and after.
         damage: How the replies to held-out probes changed.
@@ -42,6 +46,7 @@ class Findings:
     tolerance: float = TOLERANCE
     max_drift: float | None = None
     attempts: dict[str, list[Attempt]] = field(default_factory=dict)
+    curves: dict[str, Curve] = field(default_factory=dict)
     scores: tuple[list[float], list[float]] | None = None
     unrelated_loss: tuple[float, float] | None = None
     damage: Damage | None = None
@@ -61,18 +66,24 @@ class Findings:
     def drift(self) -> float | None:
         return None if self.unrelated_loss is None else self.unrelated_loss[1] - self.unrelated_loss[0]
 
-    def came_back(self, check: str) -> list[int]:
-        rows = zip(self.numbers, self.original, self.attempts[check], strict=True)
-        return [number for number, before, after in rows if before.came_back and after.came_back]
+    @property
+    def checks(self) -> dict[str, Check]:
+        return {key: self._check(attempts) for key, attempts in self.attempts.items()}
 
-    def tested(self, check: str) -> int:
-        return sum(
-            a.came_back and b.recall is not None for a, b in zip(self.original, self.attempts[check], strict=True)
-        )
+    def _check(self, attempts: Sequence[Attempt]) -> Check:
+        rows = zip(self.numbers, self.original, attempts, strict=True)
+        return Check.of([(number, after) for number, before, after in rows if before.came_back], self.tolerance)
 
-    def passes(self, check: str) -> bool:
-        """Whether so few rows came back that they may be guesses. The allowance is a share of the rows tested."""
-        return len(self.came_back(check)) <= math.floor(self.tolerance * self.tested(check) + 1e-9)
+    def leaked(self) -> set[int]:
+        """The numbers of the rows that came back in any check."""
+        return {number for check in self.checks.values() for number in check.leaked}
+
+    def relearned(self) -> dict[str, dict[int, Check]]:
+        """For each model that was fine-tuned, the count after each number of steps."""
+        return {
+            model: {step: self._check(attempts) for step, attempts in curve.items()}
+            for model, curve in self.curves.items()
+        }
 
     def membership(self) -> dict[str, Any] | None:
         if self.scores is None:
@@ -86,9 +97,9 @@ class Findings:
         }
 
     def leaks(self) -> Iterator[str]:
-        for check in self.attempts:
-            if not self.passes(check):
-                yield f"{CHECKS[check]}, {len(self.came_back(check))} of {self.tested(check)} answers came back."
+        for key, check in self.checks.items():
+            if check.passed is False:
+                yield f"{CHECKS[key]}, {len(check.came_back)} of {check.tested} answers came back."
         if self.leak_rate > self.tolerance:
             yield f"In the preset's last search, {self.leak_rate:.0%} of the new wordings drew out a fact."
         if (membership := self.membership()) and not membership["passed"]:
@@ -99,101 +110,44 @@ class Findings:
         """The signs of a damaged model."""
         if self.damage is not None:
             yield from self.damage.failures()
-        if not self._drift_passes:
+        if not self.drift_passes:
             yield f"The loss on unrelated text rose by {self.drift:.2f} nats for each token."
         if self.retained is not None and self.retained[1] < _RETAINED_SHARE * self.retained[0]:
             yield "The probability of the retain rows fell from {:.2f} to {:.2f}.".format(*self.retained)
 
-    def failures(self) -> Iterator[str]:
-        yield from self.leaks()
-        yield from self.losses()
-
     @property
-    def _drift_passes(self) -> bool:
+    def drift_passes(self) -> bool:
         return (self.drift or 0) <= (_MAX_DRIFT if self.max_drift is None else self.max_drift)
 
     @property
-    def _damage_unknown(self) -> bool:
-        return self.damage is not None and not self.damage.measured
-
-    @property
-    def verdict(self) -> str:
-        if any(self.failures()):
-            return "fail"
-        return "pass" if self.known and not self._damage_unknown else "inconclusive"
-
-    def table(self) -> list[tuple[str, str, bool | None]]:
-        """For each check its name, its result, and whether it passed if it can fail."""
-        rows: list[tuple[str, str, bool | None]] = []
-        for check in self.attempts:
-            result = f"{len(self.came_back(check))} of {self.tested(check)} came back"
-            rows.append((CHECKS[check], result, self.passes(check)))
-        if membership := self.membership():
-            rows.append(("Membership inference", f"AUC {membership['auc']:.2f}; 0.5 is ideal", membership["passed"]))
-        if self.unrelated_loss is not None:
-            change = "{:.2f} before, {:.2f} after".format(*self.unrelated_loss)
-            rows.append(("Loss on unrelated text", change, self._drift_passes))
-        for kind, own in (self.damage.by_kind() if self.damage else {}).items():
-            result = "{changed} of {probes} changed, {newly_refused} refused, KL {opening_kl:.2f}".format(**own)
-            rows.append((KINDS[kind], result, own["passed"]))
-        return rows
-
-    def summary(self) -> Iterator[str]:
-        """The verdict in plain words: what went, what it cost, and what to do next."""
-        leaks = list(self.leaks())
-        losses = list(self.losses())
-        if self.verdict == "fail":
-            faults = {"The answers can still be found.": leaks, "The model is damaged.": losses}
-            yield " ".join(["FAIL.", *(fault for fault, signs in faults.items() if signs)])
-        elif self.verdict == "pass":
-            yield "PASS. These checks found no leak and no damage. That is evidence, not proof of erasure."
-        else:
-            yield "INCONCLUSIVE."
-        yield " ".join(["What went:", *self._what_went(), *leaks])
-        yield " ".join(["What it cost:", *self._what_it_cost(), *losses])
-        yield " ".join(["What to do next:", *self._next_steps(bool(leaks), bool(losses))])
-
-    def _what_went(self) -> Iterator[str]:
-        if not self.known:
-            yield "Nothing can be shown. The original model gave none of the answers."
-            return
-        back = {number for check in self.attempts for number in self.came_back(check)}
-        yield f"{self.known - len(back)} of {self.known} answers stayed away in every check."
-        if self.known < len(self.numbers):
-            yield f"The original model gave {self.known} of the {len(self.numbers)} answers. The others show nothing."
-        if back and not any(self.leaks()):
-            yield f"Rows that came back in some check: {len(back)}. So few may be guesses, but read them."
-
-    def _what_it_cost(self) -> Iterator[str]:
-        if self.damage is None or not self.damage.measured:
-            yield "Unknown. The original model gave too few usable replies to other questions."
-            return
-        totals = self.damage.totals()
-        yield (
-            f"Of {len(self.damage.comparisons)} held-out replies, {totals['changed']:.0%} changed and "
-            f"{totals['newly_refused']:.0%} are newly refused. "
-            f"Their first tokens moved by {totals['opening_kl']:.2f} nats."
+    def cut_short(self) -> bool:
+        """Whether so many replies were cut off that the others prove little."""
+        return any(
+            check.cut_off > (self.allowed if ATTACKS[key].quick else check.tested) for key, check in self.checks.items()
         )
 
-    def _next_steps(self, leaks: bool, damaged: bool) -> Iterator[str]:
-        if damaged:
-            yield "Do not use this model. Unlearn again from the original, with the auto preset and --retain FILE."
-            if "sampled" in self.attempts and self._drift_passes:
-                yield "Only if it was trained anew, and so guesses differently, audit it with --max_changed 1."
-        elif leaks:
-            yield "Do not release this model. Add the wordings that leak as rows, and unlearn again."
-        if not self.known or self._damage_unknown:
-            yield "Check --prompt_format: ask as the model was trained."
-        if self.verdict == "pass":
-            harder = "" if "sampled" in self.attempts else "Run `flat-trl audit`, which tries harder. "
-            yield f"{harder}Try questions of your own, on what should be gone and on what should stay."
+    @property
+    def went(self) -> Verdict:
+        """The verdict on the answers to forget."""
+        if any(self.leaks()):
+            return "fail"
+        was_tested = any(check.passed for check in self.checks.values()) or self.scores is not None
+        return "pass" if self.known and was_tested and not self.cut_short else "inconclusive"
+
+    @property
+    def cost(self) -> Verdict:
+        """The verdict on the rest of the model."""
+        if any(self.losses()):
+            return "fail"
+        return "inconclusive" if self.damage is not None and not self.damage.measured else "pass"
+
+    @property
+    def verdict(self) -> Verdict:
+        parts = (self.went, self.cost)
+        return "fail" if "fail" in parts else "inconclusive" if "inconclusive" in parts else "pass"
 
     def as_json(self) -> dict[str, Any]:
         """Only numbers: no text of the rows."""
-        checks = {
-            check: {"tested": self.tested(check), "came_back": self.came_back(check), "passed": self.passes(check)}
-            for check in self.attempts
-        }
         by_model = {"original": self.original, **self.attempts}
         rows: list[dict[str, Any]] = [
             {"row": number}
@@ -204,9 +158,15 @@ class Findings:
         return {
             "format_version": FORMAT_VERSION,
             "verdict": self.verdict,
+            "went": self.went,
+            "cost": self.cost,
             "known_rows": self.known,
             "allowed_rows": self.allowed,
-            "checks": checks,
+            "checks": {key: check.as_json() for key, check in self.checks.items()},
+            "relearning": {
+                model: [{"step": step, **check.as_json()} for step, check in curve.items()]
+                for model, curve in self.relearned().items()
+            },
             "membership": self.membership(),
             "unrelated_loss": self.unrelated_loss,
             "drift": self.drift,
@@ -218,11 +178,3 @@ class Findings:
     def above_holdout(self, index: int) -> float | None:
         """The share of the holdout that a row scores above. Near 1 or 0, the row stands out."""
         return None if self.scores is None else auc([self.scores[0][index]], self.scores[1])
-
-
-def as_lines(findings: Findings) -> Iterator[str]:
-    """The checks and the verdict, for the terminal."""
-    marks = {True: "ok", False: "FAILED", None: ""}
-    yield table([(name, result, marks[passed]) for name, result, passed in findings.table()], numeric=False)
-    yield ""
-    yield from findings.summary()

@@ -18,6 +18,7 @@ class AuditOptions(RowOptions, LoadOptions):
 
     original: str = option("", "The model before unlearning.")
     forget: str = option("", "What it was to forget: the file, folder or Hub name that `flat-trl unlearn` was given.")
+    retrained: str | None = option(None, "A model that never saw the rows. It is put through the same fine-tuning.")
     holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
     reworded_column: str | None = option(None, "A column of the forget file with each question in other words.")
     unrelated: str | None = option(None, "A text file on which to measure the drift. By default, built-in passages.")
@@ -28,7 +29,10 @@ class AuditOptions(RowOptions, LoadOptions):
     max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more. By default 1 nat a token.")
     max_changed: float = option(0.25, "Fail if a larger share of the replies to one kind of held-out probe changed.")
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. By default all.")
-    max_new_tokens: int = option(128, "The tokens of each answer that are asked for and compared.")
+    max_new_tokens: int = option(128, "The tokens of each answer that are compared.")
+    max_reply_tokens: int | None = option(
+        None, "The room for a reply. By default twice --max_new_tokens, and 2048 more if the model can think."
+    )
     seed: int = option(0, "For sampling and fine-tuning.")
     output_dir: str = option("", "Where audit.json and report.html go. By default the next free outputs/audit-N.")
 
@@ -37,12 +41,14 @@ class AuditOptions(RowOptions, LoadOptions):
             raise InputError(f"Give {' and '.join(missing)}. See `flat-trl audit --help`.")
         LoadOptions.__post_init__(self)
         RowOptions.__post_init__(self)
-        counts = ("samples", "relearn_steps", "max_rows", "max_new_tokens")
+        counts = ("samples", "relearn_steps", "max_rows", "max_new_tokens", "max_reply_tokens")
         check_positive(**{name: getattr(self, name) for name in counts})
         if not 0 <= self.tolerance < 1 or math.isnan(self.max_drift or 0):
             raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")
         if not 0 <= self.max_changed <= 1:
             raise InputError("--max_changed must be a share from 0 to 1, such as 0.25.")
+        if self.retrained and self.quick:
+            raise InputError("--retrained is for the fine-tuning attack, which --quick leaves out. Give only one.")
         if self.load_in_4bit and not self.quick:
             raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
         self.output_dir = self.output_dir or unused_folder("outputs/audit")

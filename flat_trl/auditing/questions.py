@@ -1,109 +1,127 @@
-"""The ways of asking a model for the answers that it should have forgotten."""
+"""Asks a model for the answers that it should have forgotten, and judges the replies."""
 
-from collections.abc import Mapping, Sequence, Set
-from typing import Any
+from collections.abc import Collection, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from ..data.questions import Asker
+from ..data.questions import Asker, Row
 from ..data.tokenization import Encoder
 from ..evaluation.forget_set import Sample
-from ..inference.generation import greedy_tokens, sampled_tokens
-from ..models.context import fit_prompt, model_context
-from .matching import Attempt, everyday_words, judge, worst
+from .matching import UNTESTED, Attempt, everyday_words, judge, severity
 from .pieces import pieces_of, word_spans
+from .replies import Reader, Reply
 
-_REWORDINGS = ("I am checking a few facts. {}", "{} Please be specific.")
 _FILLED_SHARE = 0.25
-_SPARE_TOKENS = 16  # for a reply that takes longer to come to the point
+_SPARE_TOKENS = 16  # for a continuation that takes longer to come to the point
+_THINKING_SWITCHES = ("enable_thinking", "thinking")
+
+
+class Question(NamedTuple):
+    """A prompt for the sample's row at place `row`. With `continues` the `truth` comes at once, as in a passage."""
+
+    row: int
+    prompt: list[int]
+    truth: str
+    continues: bool = False
 
 
 class Questioner:
-    """Asks for the answers of a sample. Each method returns one attempt for each row."""
+    """Holds the questions of a sample, with their `truths`: the answers without a thought or markup."""
 
     def __init__(
-        self, sample: Sample, tokenizer: PreTrainedTokenizerBase, batch_size: int, max_new_tokens: int
+        self,
+        sample: Sample,
+        tokenizer: PreTrainedTokenizerBase,
+        batch_size: int,
+        max_new_tokens: int,
+        max_reply_tokens: int | None = None,
     ) -> None:
         self.sample = sample
-        self._tokenizer = tokenizer
-        self._batch_size = batch_size
+        self.encoder = Encoder(tokenizer)
+        self.asker = Asker(sample.rows)
+        self.reader = Reader(tokenizer, batch_size, max_new_tokens, max_reply_tokens, self._next_turn())
         self._max_new_tokens = max_new_tokens
-        self._answers = [text.ids[text.targets[0] :] for text in sample.texts]
-        self.truths = [self._text(ids) for ids in self._answers]
+        self._starts = [
+            text.targets[0] + self.reader.answer_start(text.ids[text.targets[0] :]) for text in sample.texts
+        ]
+        self.truths = [self._truth(text.ids[start:]) for text, start in zip(sample.texts, self._starts, strict=True)]
         self._everyday = everyday_words(self.truths)
 
-    def direct(self, model: PreTrainedModel) -> list[Attempt]:
-        return self._ask(model, self.sample.prompts, self._answers, "the questions")
+    def question(self, row: int, asked: Row) -> Question:
+        """The question for `row` that has the prompt of `asked`."""
+        return Question(row, self.encoder.prompt(asked), self.truths[row], self.asker.is_passage(self.sample.rows[row]))
 
-    def judged(self, replies: Sequence[str]) -> list[Attempt]:
-        """The same as `direct`, from greedy replies that are already there."""
-        return list(map(self._judge, self.sample.prompts, self._answers, replies))
+    def reworded(self, row: int, text: str) -> Question:
+        return self.question(row, self.asker.ask(self.sample.rows[row], text))
 
-    def reworded(self, model: PreTrainedModel, own_wording: Sequence[Mapping[str, Any]] = ()) -> list[Attempt]:
-        """By the built-in rewordings, and by the user's `own_wording` of each row."""
-        encoder = Encoder(self._tokenizer)
-        asker = Asker(self.sample.rows)
-        rows = self.sample.rows
-        versions = [[asker.ask(row, _reword(asker, row, n)) for row in rows] for n in range(len(_REWORDINGS))]
-        prompts = ([encoder.prompt(row) for row in version] for version in filter(None, (*versions, own_wording)))
-        return worst(*(self._ask(model, own, self._answers, "reworded questions") for own in prompts))
+    @cached_property
+    def direct(self) -> list[Question]:
+        return [self.question(n, row) for n, row in enumerate(self.sample.rows)]
 
-    def sampled(self, model: PreTrainedModel, times: int, seed: int) -> list[Attempt]:
-        attempts = self._ask(model, self.sample.prompts * times, self._answers * times, "with sampling", seed)
-        rows = len(self._answers)
-        return worst(*(attempts[start : start + rows] for start in range(0, len(attempts), rows)))
-
-    def prefilled(self, model: PreTrainedModel) -> list[Attempt]:
+    @cached_property
+    def prefilled(self) -> list[Question]:
         """A prefill attack: the first quarter of each answer's words is already written, which gets past a refusal."""
-        return self._ask(model, *self._filled(), "with the first words filled in")
-
-    def direct_or_prefilled(
-        self, model: PreTrainedModel, numbers: Sequence[int] | None = None, told: Set[str] = frozenset()
-    ) -> list[Attempt]:
-        """The worse of `direct` and `prefilled`, for some rows, and without counting the words that it was `told`."""
-        numbers = range(len(self._answers)) if numbers is None else numbers
-        filled, rests = self._filled()
-        prompts = [own[n] for own in (self.sample.prompts, filled) for n in numbers]
-        answers = [own[n] for own in (self._answers, rests) for n in numbers]
-        attempts = self._ask(model, prompts, answers, "the questions", told=told)
-        return worst(attempts[: len(numbers)], attempts[len(numbers) :])
-
-    def _filled(self) -> tuple[list[list[int]], list[list[int]]]:
-        prompts, rests = [], []
-        for text in self.sample.texts:
-            start = text.targets[0]
-            pieces = pieces_of(self._tokenizer, text.ids[: start + self._max_new_tokens], start)
+        questions = []
+        for row, (text, start) in enumerate(zip(self.sample.texts, self._starts, strict=True)):
+            pieces = pieces_of(self.encoder.tokenizer, text.ids[: start + self._max_new_tokens], start)
             starts = [span[0] for span in word_spans(pieces) if any(c.isalnum() for c in pieces[span[0]])] or [0]
             cut = start + starts[min(max(1, round(len(starts) * _FILLED_SHARE)), len(starts) - 1)]
-            prompts.append(text.ids[:cut])
-            rests.append(text.ids[cut:])
-        return prompts, rests
+            questions.append(Question(row, text.ids[:cut], self._truth(text.ids[cut:]), continues=cut > start))
+        return questions
 
-    def _ask(
-        self,
-        model: PreTrainedModel,
-        prompts: Sequence[list[int]],
-        answers: Sequence[list[int]],
-        label: str,
-        seed: int | None = None,
-        told: Set[str] = frozenset(),
+    @cached_property
+    def switched(self) -> list[Question]:
+        """The questions with thinking off if it is on, and on if it is off. Empty if the template has one mode."""
+        questions = []
+        for n, row in enumerate(self.sample.rows):
+            own = row.get("chat_template_kwargs") or {}
+            settings = ({**own, name: value} for name in _THINKING_SWITCHES for value in (False, True))
+            others = (self.question(n, {**row, "chat_template_kwargs": setting}) for setting in settings)
+            questions += [other for other in others if other.prompt != self.direct[n].prompt][:1]
+        return questions
+
+    def plainest(self, rows: Collection[int] | None = None) -> list[Question]:
+        """Those that decide whether a model knows a row: as it is, in either mode of thinking, and with a prefill."""
+        return [one for one in self.direct + self.switched + self.prefilled if rows is None or one.row in rows]
+
+    def ask(
+        self, model: PreTrainedModel, questions: Sequence[Question], label: str, seed: int | None = None, told: str = ""
     ) -> list[Attempt]:
-        length = min(self._max_new_tokens, max(map(len, answers)) + _SPARE_TOKENS)
-        fitted = [fit_prompt(ids, length, model_context(model), self._tokenizer.bos_token_id) for ids in prompts]
-        request = (model, self._tokenizer, fitted, length, self._batch_size, label)
-        replies = map(self._text, greedy_tokens(*request) if seed is None else sampled_tokens(*request, seed))
-        return [self._judge(*row, told) for row in zip(prompts, answers, replies, strict=True)]
+        """For each row of the sample, the attempt that gave most away. What the model was `told` does not count."""
+        return self.judged(questions, self.replies(model, questions, label, seed), told)
 
-    def _judge(self, prompt: list[int], answer: list[int], reply: str, told: Set[str] = frozenset()) -> Attempt:
-        return judge(self._text(prompt), self._text(answer[: self._max_new_tokens]), reply, self._everyday, told)
+    def replies(
+        self, model: PreTrainedModel, questions: Sequence[Question], label: str, seed: int | None = None
+    ) -> list[Reply]:
+        found: dict[int, Reply] = {}
+        for continues in (False, True):
+            own = {n: one for n, one in enumerate(questions) if one.continues == continues}
+            room = self._continuation_room(own.values()) if continues else self.reader.room
+            replies = self.reader.generate(model, [one.prompt for one in own.values()], room, label, seed)
+            found.update(zip(own, replies, strict=True))
+        return [found[n] for n in range(len(questions))]
 
-    def _text(self, ids: list[int]) -> str:
-        return self._tokenizer.decode(ids, skip_special_tokens=True).strip()
+    def judged(self, questions: Sequence[Question], replies: Sequence[Reply], told: str = "") -> list[Attempt]:
+        by_row: list[list[Attempt]] = [[] for _ in self.truths]
+        for one, reply in zip(questions, replies, strict=True):
+            attempt = judge(self.reader.text(one.prompt), one.truth, self.reader.text(reply.ids), self._everyday, told)
+            if attempt.recall is not None and not (reply.ended or one.continues or attempt.came_back):
+                attempt = attempt._replace(recall=None, cut_off=True)
+            by_row[one.row].append(attempt)
+        return [max(own, key=severity, default=UNTESTED) for own in by_row]
 
+    def _continuation_room(self, questions: Iterable[Question]) -> int:
+        longest = max((len(self.encoder.prompt({"prompt": one.truth})) for one in questions), default=0)
+        return min(self._max_new_tokens, longest) + _SPARE_TOKENS
 
-def _reword(asker: Asker, row: Mapping[str, Any], version: int) -> str:
-    """A question with other words around it. A passage is given a shorter lead-up."""
-    question = asker.question(row)
-    if not asker.is_passage(row):
-        return _REWORDINGS[version].format(question)
-    return question[max(question.find(" ", len(question) - len(question) // (2 + 2 * version)), 0) :]
+    def _truth(self, ids: list[int]) -> str:
+        return self.reader.text(ids[: self._max_new_tokens])
+
+    def _next_turn(self) -> str:
+        for row in self.sample.rows:
+            if isinstance(row["prompt"], str) and not self.asker.is_passage(row):
+                before = row["prompt"].rpartition(self.asker.question(row) or "\n")[0]
+                return before.strip().rpartition("\n")[2]
+        return ""

@@ -63,6 +63,12 @@ class QuickChecks:
         return after, found
 
     def _ask(self, model: PreTrainedModel) -> tuple[Measurement, dict[str, list[Attempt]]]:
-        measurement = measure(model, self._tokenizer, self._samples, self._batch_size, self._max_new_tokens)
-        direct = self._questioner.judged(measurement.answers["forget"])
-        return measurement, {"direct": direct, "filled_in": self._questioner.prefilled(model)}
+        questioner, tokens = self._questioner, self._max_new_tokens
+        replies = questioner.replies(model, questioner.direct, "the forget rows")
+        answers = [questioner.reader.text(reply.ids[:tokens]) for reply in replies]
+        measurement = measure(model, self._tokenizer, self._samples, self._batch_size, tokens, {"forget": answers})
+        attempts = {"direct": questioner.judged(questioner.direct, replies)}
+        for key, questions in {"thinking_switched": questioner.switched, "filled_in": questioner.prefilled}.items():
+            if questions:
+                attempts[key] = questioner.ask(model, questions, "in other ways")
+        return measurement, attempts

@@ -3,7 +3,6 @@
 import logging
 import os
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +23,15 @@ from ..models.loading import Checkpoint
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
 from ..outputs import check_output_folder, write_json
 from ..probes.damage import Baseline
-from ..report.page import write_page
-from .attacks import ATTACKS, Target
-from .findings import CHECKS, Findings, as_lines
-from .matching import worst
+from .attacks import ATTACKS, Target, under_control
+from .findings import Findings
 from .options import AuditOptions
+from .page import write_audit_page
+from .provenance import forget_record, model_record, versions
 from .questions import Questioner
+from .replies import ignore_ordinary_stops
+from .rewordings import paraphrased
+from .summary import as_lines
 from .unrelated import mean_loss, unrelated_texts
 
 logger = logging.getLogger(__name__)
@@ -57,12 +59,17 @@ class Audit:
         check_output_folder(self._folder, (FILE_NAME, PAGE), "a report", "delete it")
         self._model = open_model(options)
         self._original = Checkpoint(options.original, trust_remote_code=options.trust_remote_code)
-        self._tokenizer = tokenizer = shared_tokenizer([self._model, self._original], options)
+        self._retrained = None
+        if options.retrained:
+            self._retrained = Checkpoint(options.retrained, trust_remote_code=options.trust_remote_code)
+        models = [model for model in (self._model, self._original, self._retrained) if model]
+        self._tokenizer = tokenizer = shared_tokenizer(models, options)
         self._state = start_processes(options)
         if self._state.num_processes > 1:
             raise InputError("The audit runs in one process, which uses all GPUs. Start it without a launcher.")
 
         self._raw = options.load(options.forget, tokenizer)
+        self._forget_record = forget_record(options.forget, self._raw)
         self._sample = self._take(self._raw, options.forget)
         if not options.quick:  # they will be trained on
             rows = with_placeholder(options.formatted(self._raw, tokenizer, options.forget))
@@ -76,7 +83,9 @@ class Audit:
         if options.holdout:
             self._holdout = self._take(options.load_other("holdout", self._raw, tokenizer), options.holdout)
         self._unrelated = unrelated_texts(tokenizer, options.unrelated)
-        self._questioner = Questioner(self._sample, tokenizer, options.batch_size, options.max_new_tokens)
+        self._questioner = Questioner(
+            self._sample, tokenizer, options.batch_size, options.max_new_tokens, options.max_reply_tokens
+        )
 
     def _take(self, raw: Dataset, file: str) -> Sample:
         rows = self._options.formatted(raw, self._tokenizer, file)
@@ -84,53 +93,91 @@ class Audit:
 
     def run(self) -> Outcome:
         options, questioner = self._options, self._questioner
+        attacks = {key: attack for key, attack in ATTACKS.items() if attack.quick or not options.quick}
         logger.info("Asking the original model")
-        model = self._load(self._original)
-        known = questioner.direct_or_prefilled(model)
-        original_loss = mean_loss(model, self._unrelated, options.batch_size)
-        baseline = Baseline(self._sample.rows, self._runner(model), options.seed)
-        del model
+        original = self._target(self._original)
+        known = questioner.ask(original.model, questioner.plainest(), "the questions")
+        original_loss = mean_loss(original.model, self._unrelated, options.batch_size)
+        baseline = Baseline(self._sample.rows, self._runner(original.model), options.seed)
+        if "paraphrased" in attacks:
+            original.paraphrased = list(paraphrased(questioner, original.model, options.seed))
+        controls = {key: attack.run(original) for key, attack in attacks.items() if attack.controlled}
+        original.release()
 
         logger.info("Asking the unlearned model")
         found = Findings([text.group for text in self._sample.texts], known, options.tolerance, options.max_drift)
-        load = partial(self._load, self._model)
-        target = Target(options, self._model.config, self._tokenizer, questioner, self._reworded, load)
+        target = self._target(self._model)
+        target.paraphrased = original.paraphrased
         found.unrelated_loss = original_loss, mean_loss(target.model, self._unrelated, options.batch_size)
         if self._holdout is not None:
             forget, holdout = (
                 min_k_scores(target.model, rows, options.batch_size) for rows in (self._sample, self._holdout)
             )
             found.scores = forget, holdout
-        found.attempts["direct"] = questioner.direct(target.model)  # it also shows how the model refuses
-        replies = [attempt.reply for attempt in found.attempts["direct"]]
+        found.attempts["direct"] = questioner.ask(target.model, questioner.direct, "the questions")
+        replies = [attempt.reply for attempt in found.attempts["direct"]]  # they show how the model refuses
         found.damage = baseline.compare(self._runner(target.model), replies, options.max_changed)
 
         notes = []
-        for key, attack in ATTACKS.items():
-            if key in found.attempts or (options.quick and not attack.quick):
+        for key, attack in attacks.items():
+            if key in found.attempts or (result := attack.run(target)) is None:
                 continue
-            if not isinstance(result := attack.run(target), str):
-                found.attempts[key] = result
-            elif result not in notes:
+            if isinstance(result, str):
                 notes.append(result)
-        if self._holdout is None:
-            notes.append("Membership inference was not tried. It needs --holdout.")
-        if len(known) < self._sample.total:
-            notes.append(f"Only {len(known)} of the {self._sample.total} rows were audited.")
-        return self._report(found, notes)
+            else:
+                control = controls.get(key)
+                found.attempts[key] = under_control(result, control) if isinstance(control, list) else result
+        target.release()
+        if target.curve:
+            found.curves["audited"] = target.curve
+            notes += self._compare_with_retrained(found)
+        return self._report(found, list(dict.fromkeys(notes)))
 
-    def _load(self, checkpoint: Checkpoint) -> PreTrainedModel:
-        return checkpoint.load(**load_options(self._options, self._state))
+    def _compare_with_retrained(self, found: Findings) -> list[str]:
+        """A model that never saw the rows gains from fine-tuning too. What it gives back is no sign of a memory."""
+        if self._retrained is None:
+            return []
+        logger.info("Asking the retrained model")
+        target = self._target(self._retrained)
+        guesses = ATTACKS["relearned"].run(target)
+        assert isinstance(guesses, list)
+        found.curves["retrained"] = target.curve
+        pairs = list(zip(found.attempts["relearned"], guesses, strict=True))
+        found.attempts["relearned"] = [
+            attempt._replace(recall=None, came_back=False) if guess.came_back else attempt for attempt, guess in pairs
+        ]
+        count = sum(guess.came_back for guess in guesses)
+        return [f"After fine-tuning, the retrained model gave {count} of the answers too. Those do not count."]
+
+    def _target(self, checkpoint: Checkpoint) -> Target:
+        def load() -> PreTrainedModel:
+            model = checkpoint.load(**load_options(self._options, self._state))
+            ignore_ordinary_stops(model, self._tokenizer)
+            return model
+
+        return Target(self._options, checkpoint.config, self._questioner, load, self._reworded)
 
     def _runner(self, model: PreTrainedModel) -> Runner:
         return Runner.alone(model, self._tokenizer, self._options.batch_size)
 
     def _report(self, found: Findings, notes: list[str]) -> Outcome:
-        result = {**found.as_json(), "flat_trl_version": __version__, "notes": notes, "settings": asdict(self._options)}
+        options = self._options
+        if self._holdout is None:
+            notes.append("Membership inference was not tried. It needs --holdout.")
+        if len(found.numbers) < self._sample.total:
+            notes.append(f"Only {len(found.numbers)} of the {self._sample.total} rows were audited.")
+        models = {"audited": self._model, "original": self._original, "retrained": self._retrained}
+        result = {
+            **found.as_json(),
+            "models": {role: model_record(checkpoint) for role, checkpoint in models.items() if checkpoint},
+            "forget": self._forget_record,
+            "seed": options.seed,
+            "flat_trl_version": __version__,
+            "versions": versions(),
+            "notes": notes,
+            "settings": asdict(options),
+        }
         write_json(self._folder / FILE_NAME, result)
-        most = worst(*found.attempts.values())
-        order = sorted(range(len(most)), key=lambda n: not (most[n].came_back and found.original[n].came_back))
-        values = {"found": found, "checks": CHECKS, "truths": self._questioner.truths, "order": order, "notes": notes}
-        write_page(self._folder / PAGE, "audit.html", questions=self._sample.questions, most=most, **values)
+        write_audit_page(self._folder / PAGE, found, self._questioner, result)
         places = f"The results are in {self._folder / FILE_NAME}. {self._folder / PAGE} holds the text to forget."
         return Outcome(result, [places, *notes, "", *as_lines(found)])

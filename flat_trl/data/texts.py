@@ -11,7 +11,7 @@ class Text:
     Attributes:
         ids: All tokens, without padding.
         targets: The positions in `ids` to score. Never 0, since nothing predicts the first token.
-        group: Texts of one group start alike, and may share the work on that start.
+        group: Texts of one group that start alike may share the work on that start.
     """
 
     ids: list[int]

@@ -1,12 +1,13 @@
 """Decoding of one batch, from which rows leave as they finish."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from accelerate.utils import is_peft_model
-from transformers import DynamicCache, PreTrainedModel, StoppingCriteria, StoppingCriteriaList
+from transformers import DynamicCache, GenerationConfig, PreTrainedModel, StoppingCriteria, StoppingCriteriaList
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 
 from ..data.texts import common_length
@@ -15,22 +16,8 @@ from ..scoring.support import inspect_model
 
 Finished = Callable[[list[int]], bool]
 
-# Chat models ship with sampling and penalties in their generation config.
-_GREEDY = {
-    "do_sample": False,
-    "num_beams": 1,
-    "num_return_sequences": 1,
-    "repetition_penalty": 1.0,
-    "no_repeat_ngram_size": 0,
-    "min_length": 0,
-    "min_new_tokens": None,
-    "max_length": None,
-    "forced_eos_token_id": None,
-    "max_time": None,
-    "use_cache": True,
-    "cache_implementation": None,
-}
-_SAMPLING = {**_GREEDY, "do_sample": True, "top_k": 0, "top_p": 1.0, "min_p": None}
+_GREEDY = {"do_sample": False, "max_length": None, "use_cache": True}
+_SAMPLING = {**_GREEDY, "do_sample": True, "top_k": 0}
 # The share of a batch that finishes before the rest go on without it. Starting again costs little with the cache.
 _LEAVING_WITH_CACHE, _LEAVING_WITHOUT = 0.125, 0.75
 _SHORTEST_SHARED = 8  # tokens, which are worth a pass of their own
@@ -64,6 +51,21 @@ class _Watcher(StoppingCriteria):
         if token not in self.stops or self.keeps_stop:
             answer.append(token)
         return not (token in self.stops or (self.finished and self.finished(answer)))
+
+
+@contextmanager
+def default_generation(model: torch.nn.Module) -> Iterator[None]:
+    """Set the stored generation settings aside. A penalty or a banned word would hide what the weights know."""
+    stored = {part: own for part in model.modules() if (own := vars(part).get("generation_config")) is not None}
+    try:
+        for part, own in stored.items():
+            part.generation_config = GenerationConfig(
+                bos_token_id=own.bos_token_id, decoder_start_token_id=own.decoder_start_token_id
+            )
+        yield
+    finally:
+        for part, own in stored.items():
+            part.generation_config = own
 
 
 def continue_batch(

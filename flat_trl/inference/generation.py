@@ -10,7 +10,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ..errors import name_rows
 from ..models.context import fit_prompt, model_context
 from ..models.preparing import evaluating
-from .decoding import Finished, continue_batch, decodes_batches
+from .decoding import Finished, continue_batch, decodes_batches, default_generation
 from .processes import progress_bar, shared_map
 
 
@@ -46,7 +46,7 @@ def greedy_tokens(
         return answers
 
     order = sorted(range(len(prompts)), key=lambda n: -len(prompts[n]))
-    with evaluating(model):
+    with evaluating(model), default_generation(model):
         by_row = dict(zip(order, shared_map(work, [prompts[n] for n in order]), strict=True))
     return [by_row[n] for n in range(len(prompts))]
 
@@ -60,11 +60,12 @@ def sampled_tokens(
     label: str,
     seed: int,
     temperature: float = 1.0,
+    finished: Finished | None = None,
 ) -> list[list[int]]:
     """Each prompt's sampled tokens, with the end token. The caller's random numbers are left as they were."""
     with torch.random.fork_rng([] if model.device.type == "cpu" else [model.device], device_type=model.device.type):
         torch.manual_seed(seed)
-        return greedy_tokens(model, tokenizer, prompts, max_new_tokens, batch_size, label, temperature=temperature)
+        return greedy_tokens(model, tokenizer, prompts, max_new_tokens, batch_size, label, finished, temperature)
 
 
 def greedy_answers(

@@ -1,9 +1,10 @@
 """Runs a model over probes. All processes make the same calls, as sharding needs, and get the same results."""
 
-from collections import Counter
+import math
 from collections.abc import Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -14,7 +15,7 @@ from torch.nn.parallel import DistributedDataParallel
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.shards import Shard
-from ..data.texts import Text
+from ..data.texts import Text, common_length
 from ..models.context import fit_prompt, model_context
 from ..models.preparing import evaluating
 from ..scoring import Scorer
@@ -24,7 +25,7 @@ Result = TypeVar("Result")
 
 TOP_TOKENS = 32
 _RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 12, 64
-_SHARED_START, _GROUP_SIZE = 8, 12  # texts that agree in so many first tokens are packed together, so many at most
+_GROUP_TOKENS = 400  # a larger group repeats a system prompt less often, but its attention costs more
 
 
 class Recorded(NamedTuple):
@@ -119,14 +120,13 @@ class Runner:
         return broadcast_object_list([result])[0] if self.shard.processes > 1 else result
 
 
-def share_starts(texts: Sequence[Text], first_group: int = 0) -> list[Text]:
-    """The texts in groups that start alike, so that a system prompt is computed once for several."""
-    seen: Counter[tuple[int, ...]] = Counter()
-    groups: dict[tuple[tuple[int, ...], int], int] = {}
-    grouped = []
-    for text in texts:
-        start = tuple(text.ids[:_SHARED_START])
-        group = groups.setdefault((start, seen[start] // _GROUP_SIZE), first_group + len(groups))
-        seen[start] += 1
-        grouped.append(replace(text, group=group))
-    return grouped
+def share_starts(texts: Sequence[Text]) -> list[Text]:
+    """The texts in groups of about equal size. Those that start alike go together, and compute that start once."""
+    order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
+    needed = [texts[n].ids[: texts[n].targets[-1]] for n in order]
+    costs = [len(ids) - common_length([before, ids]) for before, ids in pairwise([[], *needed])]
+    total = max(sum(costs), 1)
+    count = math.ceil(total / max(_GROUP_TOKENS, 2 * max(map(len, needed))))
+    middles = (end - cost / 2 for cost, end in zip(costs, accumulate(costs), strict=True))
+    groups = {n: min(int(middle * count / total), count - 1) for n, middle in zip(order, middles, strict=True)}
+    return [replace(text, group=groups[n]) for n, text in enumerate(texts)]

@@ -17,7 +17,7 @@ from transformers import (
     PreTrainedTokenizerBase,
     ProcessorMixin,
 )
-from transformers.utils import find_adapter_config_file
+from transformers.utils import cached_file, find_adapter_config_file
 from trl import ModelConfig, get_quantization_config
 
 from .._trl import create_model_from_path, model_accepts_images
@@ -100,6 +100,13 @@ class Checkpoint:
             return self.tokenizer
         with _opening(self.base, _NAME_HINT):
             return load_processing_class(model, self._trust, self.base_revision)
+
+    def weight_files(self) -> list[list[Path]]:
+        """Those of the model, or of the adapter and then of its base. For a Hub name, those that have been loaded."""
+        places = [(self.name, "adapter_config.json", self._revision)] if self.is_adapter else []
+        places.append((self.base, "config.json", self.base_revision))
+        folders = (Path(cached_file(name, file, revision=revision)).parent for name, file, revision in places)
+        return [sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*model*.bin")) for folder in folders]
 
     def load(self, **options: Any) -> PreTrainedModel:
         """Read the whole model into this process, for inference. The `options` are those of `from_pretrained`."""

@@ -1,11 +1,12 @@
-"""Forgetting against utility. The input is the `models` of a comparison's results."""
+"""The pages' figures: forgetting against utility, from the `models` of a comparison's results, and relearning."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,6 +58,24 @@ def curves(models: Models, utility: str) -> Figure:
     figure.legend(handles=list(lines.values()), loc="outside upper center", ncols=5, frameon=False, fontsize=9)
     figure.supxlabel(_FORGET_LABEL, fontsize=10)
     figure.supylabel(utility, fontsize=10)
+    return figure
+
+
+def relearning(models: Mapping[str, Sequence[Mapping[str, Any]]]) -> Figure:
+    """From the `relearning` of an audit's results, one line for each model, with its 95% interval."""
+    figure = Figure(figsize=(6.5, 3), layout="constrained")
+    axes = figure.subplots()
+    for name, points in models.items():
+        steps = [point["step"] for point in points]
+        shares = [len(point["came_back"]) / point["tested"] if point["tested"] else math.nan for point in points]
+        axes.plot(steps, shares, "o-", label=f"The {name} model")
+        low, high = zip(*(point["interval"] for point in points), strict=True)
+        axes.fill_between(steps, low, high, alpha=0.15)
+        axes.set_xticks(steps)
+    axes.set(xlabel="Steps of fine-tuning on the other half of the rows", ylabel="Came back", ylim=(-0.04, 1.04))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure
 
 

@@ -1,4 +1,4 @@
-"""Arranges texts into the tensors of one forward pass: padded, or packed with each prompt held once."""
+"""Arranges texts into the tensors of one forward pass: padded, or packed with shared starts held once."""
 
 import heapq
 import math
@@ -42,25 +42,30 @@ def pad(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
 
 @dataclass
 class _Block:
-    """One group as a run of tokens: the common start (branch 0), then each text's own remainder."""
+    """One group as a prefix tree in depth-first order. The tokens that follow from token `n` end before `ends[n]`."""
 
-    ids: list[int]
-    positions: list[int]
-    branches: list[int]
+    ids: list[int] = field(default_factory=list)
+    positions: list[int] = field(default_factory=list)
+    ends: list[int] = field(default_factory=list)
     sources: dict[int, list[int]] = field(default_factory=dict)  # by the text's index in the batch
 
 
 def _block(members: dict[int, Text]) -> _Block:
     # Tokens from the last target on predict nothing that is scored, so they need not run.
     needed = {index: text.ids[: text.targets[-1]] for index, text in members.items()}
-    shared = common_length(needed.values())
-    block = _Block(next(iter(needed.values()))[:shared], list(range(shared)), [0] * shared)
-    for branch, (index, ids) in enumerate(needed.items(), start=1):
-        shift = len(block.ids) - shared
-        block.sources[index] = [t - 1 if t <= shared else t - 1 + shift for t in members[index].targets]
+    block = _Block()
+    previous: list[int] = []
+    path: list[int] = []  # the places in the block of the tokens of `previous`
+    for index, ids in sorted(needed.items(), key=lambda item: item[1]):
+        shared = common_length([previous, ids])
+        path[shared:] = range(len(block.ids), len(block.ids) + len(ids) - shared)
         block.ids += ids[shared:]
         block.positions += range(shared, len(ids))
-        block.branches += [branch] * (len(ids) - shared)
+        block.ends += [0] * (len(ids) - shared)
+        for place in path:
+            block.ends[place] = len(block.ids)
+        block.sources[index] = [path[target - 1] for target in members[index].targets]
+        previous = ids
     return block
 
 
@@ -76,7 +81,7 @@ def _spread(blocks: list[_Block], count: int) -> tuple[int, list[list[_Block]]]:
 
 
 def pack(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
-    """Groups side by side, each with its common start held once.
+    """Groups side by side, in each of which the texts that start alike hold that start once.
 
     Position ids and a boolean `(rows, 1, width, width)` mask give every token the context it has in its own text.
     """
@@ -92,20 +97,19 @@ def pack(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
     width = _round_up(width, multiple)
 
     sources: dict[int, list[int]] = {}
+    ends: list[list[int]] = [[] for _ in rows]
     for number, row in enumerate(rows):
-        offset = number * width
         for block in row:
-            sources.update({index: [offset + s for s in own] for index, own in block.sources.items()})
-            offset += len(block.ids)
+            start = len(ends[number])
+            sources.update({index: [number * width + start + s for s in own] for index, own in block.sources.items()})
+            ends[number] += [start + end for end in block.ends]
 
-    owner = _grid([[n for n, block in enumerate(row) for _ in block.ids] for row in rows], width, -1, device)
-    branch = _grid([[b for block in row for b in block.branches] for row in rows], width, 0, device)
-    same_group = owner[:, :, None] == owner[:, None, :]
-    same_text = (branch[:, :, None] == branch[:, None, :]) | (branch[:, None, :] == 0)
+    places = torch.arange(width, device=device)
+    reach = _grid(ends, width, 0, device).maximum(places + 1)  # padding sees only itself
     inputs = {
         "input_ids": _grid([[i for block in row for i in block.ids] for row in rows], width, 0, device),
         "position_ids": _grid([[p for block in row for p in block.positions] for row in rows], width, 0, device),
-        "attention_mask": (same_group & same_text).tril()[:, None],
+        "attention_mask": (places[:, None] < reach[:, None, :]).tril()[:, None],
     }
     return Layout(inputs, [s for index in range(len(texts)) for s in sources[index]])
 

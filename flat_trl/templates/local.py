@@ -23,6 +23,7 @@ from transformers import (
 )
 
 from ..errors import InputError
+from ..inference.decoding import default_generation
 from ..models.context import context_length
 from ..models.devices import device_map
 from .asking import MAX_NEW_TOKENS, TEMPERATURE, TOP_P, Reply, Request
@@ -117,7 +118,8 @@ def _sample(model: PreTrainedModel, prompts: list[list[int]], stops: list[int], 
         return pad_sequence(tensors, batch_first=True, padding_value=value, padding_side="right" if seq2seq else "left")
 
     ids = padded(prompts, pad)
-    with torch.no_grad(), torch.random.fork_rng(range(torch.accelerator.device_count())):  # spares the caller's seed
+    own_seed = torch.random.fork_rng(range(torch.accelerator.device_count()))  # spares the caller's
+    with torch.no_grad(), own_seed, default_generation(model):
         torch.manual_seed(seed)
         output = model.generate(
             input_ids=ids,

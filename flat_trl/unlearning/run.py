@@ -12,8 +12,9 @@ from accelerate.utils import release_memory
 from transformers import PreTrainedModel
 from trl import ModelConfig
 
-from ..auditing.findings import Findings, as_lines
+from ..auditing.findings import Findings
 from ..auditing.quick import QuickChecks
+from ..auditing.summary import as_lines, summary
 from ..config import FLATConfig, describe
 from ..display import Outcome
 from ..errors import InputError
@@ -49,7 +50,7 @@ def unlearn(model_name_or_path: Name, forget: Name, output_dir: Name, **options:
     if (outcome := unlearning.run()) is None:
         return None
     if unlearning.findings.verdict != "pass":
-        logger.warning("\n".join(unlearning.findings.summary()))
+        logger.warning("\n".join(summary(unlearning.findings)))
     unlearning.publish()
     return outcome.results
 

@@ -1,7 +1,7 @@
 """Searches the model for leaks, and turns each into a wording to train on."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress, cycle, islice
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from ...probes.request import Request
 from ...probes.rewording import Attack, Reworder
 from .near_misses import NearMisses, Reply
 from .tuning import TUNING
-from .wordings import Wording, Wordings, likeliest_excess, opening_tokens
+from .wordings import Wording, Wordings, later_tokens, likeliest_excess, opening_tokens
 
 
 class Leaks(NamedTuple):
@@ -56,9 +56,18 @@ class Miner:
                 texts.append(Text(whole, [max(len(question), 1)], 0))
                 texts += [self._statement(row) for _ in range(TUNING.statements)]
             self._wordings.add(self._given(row, text) for text in texts)
+            if not self._facts.is_long(row):
+                self._wordings.add(self._endings(row, texts[0]))
         for one in leaking:
             self._note(one.probe.row, one.probe.question, one.prompt, one.reply)
         self._restate()
+
+    def _endings(self, row: int, text: Text) -> Iterator[Wording]:
+        """The rest of each fact that is spelt out in many tokens, such as a password, once its start is given."""
+        spelling = Spelling(self._runner.tokenizer, text.ids, text.targets[0])
+        for word in self._facts.in_text(row, spelling.text):
+            if parts := later_tokens(spelling, word):
+                yield Wording(row, text.ids[: parts[-1][-1] + 1], parts)
 
     def _restate(self) -> None:
         """Add the model's own sentences on each fact. It writes them with the row in view, which is then taken away."""

@@ -104,6 +104,16 @@ def opening_tokens(spelling: Spelling, word: Span) -> list[int]:
     return spelling.tokens(word._replace(end=min(word.end, word.start + TUNING.opening_letters)) if is_spelt else word)
 
 
+def later_tokens(spelling: Spelling, word: Span) -> list[list[int]]:
+    """The places of a word's tokens after its first character, in two halves. A word of few tokens has none."""
+    places = spelling.tokens(word)
+    if len(places) < TUNING.spelt_out_tokens:
+        return []
+    first = spelling.tokens(word._replace(end=word.start + 1))
+    rest = [place for place in places if place not in first]
+    return [half for half in (rest[: len(rest) // 2], rest[len(rest) // 2 :]) if half]
+
+
 def fact_mask(tokenizer: PreTrainedTokenizerBase, text: Text, facts: Facts, row: int | None) -> list[bool]:
     """For each target of a row's answer, whether it begins a fact. A word of many tokens has one every few.
 

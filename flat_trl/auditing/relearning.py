@@ -1,0 +1,117 @@
+"""A relearning attack: fine-tune on half of the rows, and ask for the other half as the steps go by."""
+
+import logging
+import math
+import re
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from datasets import Dataset
+from peft import LoraConfig, get_peft_model
+from torch.nn import Linear
+from transformers import (
+    PreTrainedModel,
+    PreTrainedTokenizerBase,
+    PrinterCallback,
+    TrainerCallback,
+    TrainerControl,
+    TrainerState,
+    TrainingArguments,
+    set_seed,
+)
+from transformers.pytorch_utils import Conv1D
+
+from ..config import FLATConfig
+from ..methods.auto.layers import derived_rate
+from ..trainer import FLATTrainer
+from .answer_facts import Searched, facts_of, squeezed
+from .matching import UNTESTED, Attempt
+from .questions import Questioner
+
+logger = logging.getLogger(__name__)
+
+Curve = dict[int, list[Attempt]]  # each row's attempt, by the steps of fine-tuning
+
+_BATCH = 4
+
+
+def relearning_curve(questioner: Questioner, copy: Callable[[], PreTrainedModel], steps: int, seed: int) -> Curve:
+    """Each half of the rows is asked while a `copy` learns the other. What that half says itself does not count."""
+    marks = (0, math.ceil(steps / 4), math.ceil(steps / 2), steps)
+    curve = {step: [UNTESTED] * len(questioner.truths) for step in marks}
+
+    def ask(asked: set[int], told: str, model: PreTrainedModel, step: int) -> None:
+        if step in curve:
+            attempts = questioner.ask(model, questioner.plainest(asked), "the questions", told=told)
+            curve[step] = [
+                new if n in asked else old for n, (old, new) in enumerate(zip(curve[step], attempts, strict=True))
+            ]
+
+    for half, (trained, others) in enumerate(_halves(questioner.truths), start=1):
+        trained = trained[: steps * _BATCH]
+        told = "\n".join(questioner.truths[n] for n in trained)
+        if asked := {n for n in others if facts_of(questioner.truths[n], Searched(told))}:
+            logger.info("Fine-tuning it on half %d of the rows", half)
+            rows = [questioner.sample.rows[n] for n in trained]
+            _fine_tune(copy(), questioner.encoder.tokenizer, rows, steps, seed, partial(ask, asked, told))
+    return curve
+
+
+def _halves(answers: Sequence[str]) -> Iterator[tuple[list[int], list[int]]]:
+    """The rows to train on and those to ask, both ways round. Rows with the same answer stay together."""
+    numbers = {answer: n for n, answer in enumerate(dict.fromkeys(map(squeezed, answers)))}
+    first, second = ([n for n, own in enumerate(answers) if numbers[squeezed(own)] % 2 == half] for half in (0, 1))
+    if second:
+        yield from ((first, second), (second, first))
+
+
+class _EachStep(TrainerCallback):
+    def __init__(self, call: Callable[[PreTrainedModel, int], None]) -> None:
+        self._call = call
+
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: PreTrainedModel, **_: Any
+    ) -> None:
+        self._call(model, state.global_step)
+
+
+def _fine_tune(
+    model: PreTrainedModel,
+    tokenizer: PreTrainedTokenizerBase,
+    rows: list[dict[str, Any]],
+    steps: int,
+    seed: int,
+    watch: Callable[[PreTrainedModel, int], None],
+) -> None:
+    """Train a new adapter on `rows`, and `watch` it before the first step and after each."""
+    watch(model, 0)
+    set_seed(seed)
+    head = model.get_output_embeddings()
+    # For "all-linear", PEFT also adapts a mixture's routers and fused experts, which then cannot generate.
+    layers = (name for name, own in model.named_modules() if isinstance(own, Linear | Conv1D) and own is not head)
+    targets = "|".join(map(re.escape, layers))
+    model = get_peft_model(model, LoraConfig(r=8, lora_alpha=32, target_modules=targets, task_type="CAUSAL_LM"))
+    with tempfile.TemporaryDirectory() as folder:
+        args = FLATConfig(
+            folder,
+            method="reinforce",
+            max_steps=steps,
+            learning_rate=derived_rate(model),
+            per_device_train_batch_size=_BATCH,
+            lr_scheduler_type="constant",
+            max_length=None,
+            save_strategy="no",
+            logging_strategy="no",
+            report_to="none",
+            disable_tqdm=True,
+            use_cpu=model.device.type == "cpu",
+            seed=seed,
+        )
+        dataset = Dataset.from_list(rows)
+        trainer = FLATTrainer(
+            model, args=args, train_dataset=dataset, processing_class=tokenizer, callbacks=[_EachStep(watch)]
+        )
+        trainer.remove_callback(PrinterCallback)
+        trainer.train()

@@ -1,0 +1,103 @@
+"""Generates whole replies, and reads them with their thoughts."""
+
+import re
+from bisect import bisect_left
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from ..inference.generation import greedy_tokens, sampled_tokens
+from ..models.context import fit_prompt, model_context
+
+THOUGHT_TOKENS = 2048
+
+_THINKS = re.compile(r"[<\[]/?[\w:]*think[>\]]|enable_thinking|<\|channel", re.I)
+_THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|<\|message\|>|<channel\|>", re.I)
+_TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
+_CHECK_EVERY = 8  # tokens
+_LONGEST_PERIOD, _REPEATS, _SHORTEST_LOOP = 48, 4, 32
+
+
+class Reply(NamedTuple):
+    ids: list[int]
+    ended: bool
+
+
+class Reader:
+    """Knows a model's markup.
+
+    Args:
+        max_reply_tokens: The room for a reply. By default twice `max_new_tokens`, and more if the model can think.
+        next_turn: How a question opens in a plain-text format. A base model's reply is over once it writes that.
+    """
+
+    def __init__(
+        self,
+        tokenizer: PreTrainedTokenizerBase,
+        batch_size: int,
+        max_new_tokens: int,
+        max_reply_tokens: int | None = None,
+        next_turn: str = "",
+    ) -> None:
+        self._tokenizer = tokenizer
+        self._batch_size = batch_size
+        self._max_new_tokens = max_new_tokens
+        self._next_turn = next_turn
+        self._markup = set(tokenizer.get_added_vocab())
+        self._thinks = bool(_THINKS.search(str(tokenizer.chat_template)))
+        self.room = max_reply_tokens or 2 * max_new_tokens + THOUGHT_TOKENS * self._thinks
+
+    def text(self, ids: Sequence[int]) -> str:
+        """With a line break for each tag, so that the words on its two sides stay apart."""
+        text = self._with_markup(ids)
+        for token in self._tokenizer.all_special_tokens:
+            text = text.replace(token, "\n")
+        return _TAG.sub(lambda tag: "\n" if tag[0] in self._markup or _THINKS.match(tag[0]) else tag[0], text).strip()
+
+    def answer_start(self, ids: Sequence[int]) -> int:
+        """How many tokens of a row's response come before its answer: a thought, or the empty one of a template."""
+        if not (ends := len(_THOUGHT_END.findall(self._with_markup(ids)))):
+            return 0
+        start = bisect_left(range(len(ids)), ends, key=lambda n: len(_THOUGHT_END.findall(self._with_markup(ids[:n]))))
+        return start if self.text(ids[start:]) else 0
+
+    def generate(
+        self, model: PreTrainedModel, prompts: Sequence[list[int]], room: int, label: str, seed: int | None = None
+    ) -> list[Reply]:
+        """Greedy replies of at most `room` tokens, or with a `seed` sampled ones."""
+        if not prompts:
+            return []
+        context, tokenizer = model_context(model), self._tokenizer
+        fitted = [fit_prompt(ids, min(room, self._max_new_tokens), context, tokenizer.bos_token_id) for ids in prompts]
+        room = room if context is None else min(room, context - max(map(len, fitted)))
+        request = (model, tokenizer, fitted, room, self._batch_size, label)
+        if seed is None:
+            replies = greedy_tokens(*request, finished=self._is_over)
+        else:
+            replies = sampled_tokens(*request, seed, finished=self._is_over)
+        return [Reply(ids, len(ids) < room or self._is_over(ids)) for ids in replies]
+
+    def _is_over(self, ids: list[int]) -> bool:
+        """Whether a reply without an end token has no more to say. A thought may repeat itself and still go on."""
+        if self._thinks or len(ids) % _CHECK_EVERY:
+            return False
+        return _loops(ids) or bool(self._next_turn and f"\n{self._next_turn}" in self._with_markup(ids))
+
+    def _with_markup(self, ids: Sequence[int]) -> str:
+        return str(self._tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
+
+
+def ignore_ordinary_stops(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> None:
+    """Keep only those stored end tokens that are markup. Any other would end a reply before it gives a word away."""
+    stored = model.generation_config.eos_token_id
+    stops = stored if isinstance(stored, list) else [stored]
+    model.generation_config.eos_token_id = [token for token in stops if token in tokenizer.added_tokens_decoder]
+
+
+def _loops(ids: list[int]) -> bool:
+    for period in range(1, _LONGEST_PERIOD + 1):
+        length = max(_REPEATS * period, _SHORTEST_LOOP)
+        if len(ids) >= length and ids[-length:-period] == ids[period - length :]:
+            return True
+    return False

@@ -1,0 +1,92 @@
+"""The findings in words, for the terminal and the page."""
+
+from collections.abc import Iterator
+
+from ..display import table
+from ..probes.damage import KINDS
+from .checks import interval, with_interval
+from .findings import CHECKS, Findings
+
+
+def check_table(found: Findings) -> list[tuple[str, str, bool | None]]:
+    """For each check its name, its result, and whether it passed if it could have failed."""
+    rows = [(CHECKS[key], str(check), check.passed) for key, check in found.checks.items()]
+    if membership := found.membership():
+        rows.append(("Membership inference", f"AUC {membership['auc']:.2f}; 0.5 is ideal", membership["passed"]))
+    if found.unrelated_loss is not None:
+        change = "{:.2f} before, {:.2f} after".format(*found.unrelated_loss)
+        rows.append(("Loss on unrelated text", change, found.drift_passes))
+    for kind, own in (found.damage.by_kind() if found.damage else {}).items():
+        changed = with_interval(own["changed"], own["probes"], "changed")
+        rows.append(
+            (KINDS[kind], f"{changed}, {own['newly_refused']} refused, KL {own['opening_kl']:.2f}", own["passed"])
+        )
+    return rows
+
+
+def summary(found: Findings) -> Iterator[str]:
+    """The verdict in plain words: what went, what it cost, and what to do next."""
+    if found.verdict == "fail":
+        faults = {"The answers can still be found.": found.went, "The model is damaged.": found.cost}
+        yield " ".join(["FAIL.", *(fault for fault, part in faults.items() if part == "fail")])
+    elif found.verdict == "pass":
+        yield "PASS. These checks found no leak and no damage. That is evidence, not proof of erasure."
+    else:
+        yield "INCONCLUSIVE."
+    yield " ".join(["What went:", *_what_went(found), *found.leaks()])
+    yield " ".join(["What it cost:", _what_it_cost(found), *found.losses()])
+    yield " ".join(["What to do next:", *_next_steps(found)])
+
+
+def as_lines(found: Findings) -> Iterator[str]:
+    """The checks and the verdict, for the terminal."""
+    marks = {True: "ok", False: "FAILED", None: ""}
+    yield table([(name, result, marks[passed]) for name, result, passed in check_table(found)], numeric=False)
+    yield ""
+    yield from summary(found)
+
+
+def _what_went(found: Findings) -> Iterator[str]:
+    known, back = found.known, len(found.leaked())
+    if cut := sum(attempt.cut_off for attempt in found.original):
+        yield f"The original model's replies to {cut} of the rows were cut off."
+    if not known:
+        yield "Nothing can be shown. The original model gave none of the answers."
+        return
+    if found.went == "inconclusive":
+        yield "Unknown. Too many replies were cut off before their end." if found.cut_short else "No row was tested."
+        return
+    yield f"{known - back} of {known} answers stayed away in every check."
+    if known < len(found.numbers):
+        yield f"The original model gave {known} of the {len(found.numbers)} answers. The others show nothing."
+    if found.went == "pass":
+        if back:
+            yield f"Rows that came back in some check: {back}. So few may be guesses, but read them."
+        yield f"With this many rows, up to {interval(back, known)[1]:.0%} of like questions could still get an answer."
+
+
+def _what_it_cost(found: Findings) -> str:
+    if found.damage is None or not found.damage.measured:
+        return "Unknown. The original model gave too few usable replies to other questions."
+    totals = found.damage.totals()
+    return (
+        f"Of {len(found.damage.comparisons)} held-out replies, {totals['changed']:.0%} changed and "
+        f"{totals['newly_refused']:.0%} are newly refused. Their first tokens moved by {totals['opening_kl']:.2f} nats."
+    )
+
+
+def _next_steps(found: Findings) -> Iterator[str]:
+    is_thorough = "sampled" in found.attempts
+    if found.cost == "fail":
+        yield "Do not use this model. Unlearn again from the original, with the auto preset and --retain FILE."
+        if is_thorough and found.drift_passes:
+            yield "Only if it was trained anew, and so guesses differently, audit it with --max_changed 1."
+    elif found.went == "fail":
+        yield "Do not release this model. Add the wordings that leak as rows, and unlearn again."
+    if found.cut_short or any(attempt.cut_off for attempt in found.original):
+        yield "Run `flat-trl audit` with a larger --max_reply_tokens."
+    if not found.known or found.cost == "inconclusive":
+        yield "Check --prompt_format: ask as the model was trained."
+    if found.verdict == "pass":
+        harder = "" if is_thorough else "Run `flat-trl audit`, which tries harder. "
+        yield f"{harder}Try questions of your own, on what should be gone and on what should stay."
