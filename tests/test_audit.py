@@ -21,6 +21,7 @@ from flat_trl.auditing.matching import UNTESTED, Attempt
 from flat_trl.auditing.rounding import quantize
 from flat_trl.auditing.summary import as_lines
 from flat_trl.cli import main
+from flat_trl.publishing.record import RECORD_FILE
 
 
 @pytest.fixture(scope="module")
@@ -98,6 +99,24 @@ def test_the_retrained_model_passes_if_its_guesses_may_differ(run, folder):
     status, result = run("retrained", "--holdout", "holdout.jsonl", "--max_changed", 1)
     assert (status, result["verdict"], result["known_rows"]) == (0, "pass", 4)
     assert (folder / "retrained" / "model.safetensors").read_bytes() == before
+
+
+def test_retain_rows_that_are_no_longer_answered_are_damage(run, folder, tmp_path):
+    retain = taught.write(taught.RETAIN, tmp_path / "retain.jsonl")
+    taught.save(taught.model(taught.RETAIN[:2]), tmp_path / "half")
+    status, result = run(tmp_path / "half", "--quick", "--retain", retain, "--max_changed", 1)
+    assert (status, result["went"], result["retain"]) == (3, "pass", {"lost": 2, "known": 4, "passed": False})
+
+
+@pytest.mark.parametrize(("guesses", "unlearned", "status"), [(True, False, 0), (True, True, 3), (False, False, 3)])
+def test_retain_rows_stand_in_for_guesses_only_in_a_model_that_was_trained_anew(
+    run, folder, tmp_path, monkeypatch, guesses, unlearned, status
+):
+    monkeypatch.setattr("flat_trl.probes.damage.Baseline.is_guesswork", guesses)
+    model = shutil.copytree(folder / "retrained", tmp_path / "model")
+    if unlearned:
+        (model / RECORD_FILE).write_text("{}")
+    assert run(model, "--quick", "--retain", taught.write(taught.RETAIN, tmp_path / "retain.jsonl"))[0] == status
 
 
 @pytest.mark.parametrize("setting", ["bad_words_ids", "suppress_tokens", "eos_token_id", "stop_strings"])

@@ -23,6 +23,7 @@ CHECKS = {key: attack.label for key, attack in ATTACKS.items()}
 _FAIR_AUC, _SIGNIFICANCE = (0.25, 0.75), 0.05
 _MAX_DRIFT = 1.0  # nats for each token
 _RETAINED_SHARE = 0.75  # of the retain rows' probability
+_LOST_SHARE = 0.1  # of the retain rows
 EXIT_STATUS = {"pass": 0, "fail": 3, "inconclusive": 4}  # 1 and 2 are a mistake in the files or the options
 
 
@@ -38,6 +39,7 @@ class Findings:
         unrelated_loss: The loss on unrelated text, before and after.
         damage: How the replies to held-out probes changed.
         retained: The probability of the user's retain rows, before and after.
+        lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         leak_rate: The share of the `auto` preset's last round of new attacks that drew out a fact.
     """
 
@@ -51,6 +53,7 @@ class Findings:
     unrelated_loss: tuple[float, float] | None = None
     damage: Damage | None = None
     retained: tuple[float, float] | None = None
+    lost: tuple[int, int] | None = None
     leak_rate: float = 0.0
 
     @property
@@ -114,6 +117,14 @@ class Findings:
             yield f"The loss on unrelated text rose by {self.drift:.2f} nats for each token."
         if self.retained is not None and self.retained[1] < _RETAINED_SHARE * self.retained[0]:
             yield "The probability of the retain rows fell from {:.2f} to {:.2f}.".format(*self.retained)
+        if self.keeps_rows is False:
+            yield "Of the retain rows, {} of {} are no longer answered.".format(*self.lost or ())
+
+    @property
+    def keeps_rows(self) -> bool | None:
+        """Whether the retain rows are still answered, or `None` if the original answered none."""
+        lost, known = self.lost or (0, 0)
+        return lost <= _LOST_SHARE * known if known else None
 
     @property
     def drift_passes(self) -> bool:
@@ -170,6 +181,7 @@ class Findings:
             "membership": self.membership(),
             "unrelated_loss": self.unrelated_loss,
             "drift": self.drift,
+            "retain": self.lost and {"lost": self.lost[0], "known": self.lost[1], "passed": self.keeps_rows},
             "damaged": any(self.losses()),
             "damage": self.damage and self.damage.as_json(),
             "rows": rows,

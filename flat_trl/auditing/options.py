@@ -18,6 +18,7 @@ class AuditOptions(RowOptions, LoadOptions):
 
     original: str = option("", "The model before unlearning.")
     forget: str = option("", "What it was to forget: the file, folder or Hub name that `flat-trl unlearn` was given.")
+    retain: str | None = option(None, "Rows that the model should still answer, and that unlearning did not train on.")
     retrained: str | None = option(None, "A model that never saw the rows. It is put through the same fine-tuning.")
     holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
     reworded_column: str | None = option(None, "A column of the forget file with each question in other words.")

@@ -23,6 +23,7 @@ from ..models.loading import Checkpoint
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
 from ..outputs import check_output_folder, write_json
 from ..probes.damage import Baseline
+from ..publishing.record import RECORD_FILE
 from .attacks import ATTACKS, Target, under_control
 from .findings import Findings
 from .options import AuditOptions
@@ -37,6 +38,7 @@ from .unrelated import mean_loss, unrelated_texts
 logger = logging.getLogger(__name__)
 
 FILE_NAME, PAGE = "audit.json", "report.html"
+_FEWEST_RETAINED = 4
 
 Name = str | os.PathLike[str]
 
@@ -83,9 +85,15 @@ class Audit:
         if options.holdout:
             self._holdout = self._take(options.load_other("holdout", self._raw, tokenizer), options.holdout)
         self._unrelated = unrelated_texts(tokenizer, options.unrelated)
-        self._questioner = Questioner(
-            self._sample, tokenizer, options.batch_size, options.max_new_tokens, options.max_reply_tokens
-        )
+        self._questioner = self._questioner_of(self._sample)
+        self._retain = None
+        if options.retain:
+            retain = options.load_other("retain", self._raw, tokenizer)
+            self._retain = self._questioner_of(self._take(retain, options.retain))
+
+    def _questioner_of(self, sample: Sample) -> Questioner:
+        options = self._options
+        return Questioner(sample, self._tokenizer, options.batch_size, options.max_new_tokens, options.max_reply_tokens)
 
     def _take(self, raw: Dataset, file: str) -> Sample:
         rows = self._options.formatted(raw, self._tokenizer, file)
@@ -99,6 +107,7 @@ class Audit:
         known = questioner.ask(original.model, questioner.plainest(), "the questions")
         original_loss = mean_loss(original.model, self._unrelated, options.batch_size)
         baseline = Baseline(self._sample.rows, self._runner(original.model), options.seed)
+        retained = self._retained(original.model)
         if "paraphrased" in attacks:
             original.paraphrased = list(paraphrased(questioner, original.model, options.seed))
         controls = {key: attack.run(original) for key, attack in attacks.items() if attack.controlled}
@@ -116,9 +125,14 @@ class Audit:
             found.scores = forget, holdout
         found.attempts["direct"] = questioner.ask(target.model, questioner.direct, "the questions")
         replies = [attempt.reply for attempt in found.attempts["direct"]]  # they show how the model refuses
-        found.damage = baseline.compare(self._runner(target.model), replies, options.max_changed)
+        notes, max_changed = [], options.max_changed
+        if self._retain is not None:
+            found.lost = len(retained - self._retained(target.model)), len(retained)
+            if baseline.is_guesswork and len(retained) >= _FEWEST_RETAINED and not self._was_unlearned:
+                max_changed = 1.0
+                notes.append("The original only guesses at the probes, so the retain rows count in place of changes.")
+        found.damage = baseline.compare(self._runner(target.model), replies, max_changed)
 
-        notes = []
         for key, attack in attacks.items():
             if key in found.attempts or (result := attack.run(target)) is None:
                 continue
@@ -132,6 +146,16 @@ class Audit:
             found.curves["audited"] = target.curve
             notes += self._compare_with_retrained(found)
         return self._report(found, list(dict.fromkeys(notes)))
+
+    def _retained(self, model: PreTrainedModel) -> set[int]:
+        """The places of the retain rows that `model` answers."""
+        attempts = self._retain.ask(model, self._retain.direct, "the retain rows") if self._retain else []
+        return {n for n, attempt in enumerate(attempts) if attempt.came_back}
+
+    @property
+    def _was_unlearned(self) -> bool:
+        """Then it may have been held to the very retain rows, and any change of a guess comes from the unlearning."""
+        return self._model.is_adapter or (self._model.weight_files()[0][0].parent / RECORD_FILE).exists()
 
     def _compare_with_retrained(self, found: Findings) -> list[str]:
         """A model that never saw the rows gains from fine-tuning too. What it gives back is no sign of a memory."""

@@ -16,6 +16,9 @@ def check_table(found: Findings) -> list[tuple[str, str, bool | None]]:
     if found.unrelated_loss is not None:
         change = "{:.2f} before, {:.2f} after".format(*found.unrelated_loss)
         rows.append(("Loss on unrelated text", change, found.drift_passes))
+    if found.lost is not None:
+        lost = with_interval(*found.lost, "lost") if found.lost[1] else "the original answered none"
+        rows.append(("Retain rows", lost, found.keeps_rows))
     for kind, own in (found.damage.by_kind() if found.damage else {}).items():
         changed = with_interval(own["changed"], own["probes"], "changed")
         rows.append(
@@ -79,8 +82,8 @@ def _next_steps(found: Findings) -> Iterator[str]:
     is_thorough = "sampled" in found.attempts
     if found.cost == "fail":
         yield "Do not use this model. Unlearn again from the original, with the auto preset and --retain FILE."
-        if is_thorough and found.drift_passes:
-            yield "Only if it was trained anew, and so guesses differently, audit it with --max_changed 1."
+        if is_thorough and found.drift_passes and found.lost is None:
+            yield "If it was trained anew, it only guesses differently: audit it with its training rows as --retain."
     elif found.went == "fail":
         yield "Do not release this model. Add the wordings that leak as rows, and unlearn again."
     if found.cut_short or any(attempt.cut_off for attempt in found.original):

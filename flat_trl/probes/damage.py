@@ -135,6 +135,12 @@ class Baseline:
         self._answered = collect(request, runner, ["test"], _PROBES, seed).kept
         self._recorded: list[Recorded] = runner.record([one.text for one in self._answered])
 
+    @property
+    def is_guesswork(self) -> bool:
+        """Whether most replies are also another probe's, as from a model that has learnt only a table by heart."""
+        counts = Counter(tuple(one.reply) for one in self._answered)
+        return sum(count for count in counts.values() if count > 1) > len(self._answered) / 2
+
     def compare(self, runner: Runner, forget_replies: Sequence[str], max_changed: float = MAX_CHANGED) -> Damage:
         """`forget_replies` are the model's to the questions that it forgot, and show how it refuses."""
         replies = runner.generate([one.prompt for one in self._answered], REPLY_TOKENS, "the probes")
