@@ -202,5 +202,5 @@ def test_a_data_set_in_the_hub_layout_leaves_no_copy(tmp_path, monkeypatch, suff
     assert not any(b"SECRET" in path.read_bytes() for path in (tmp_path / "cache").rglob("*") if path.is_file())
     with pytest.raises(InputError, match=r"no split 'dev'.*train, test"):
         load_forget_dataset(folder, split="dev")
-    with pytest.raises(InputError, match="has no documents"):
+    with pytest.raises(InputError, match="several files of rows"):
         load_forget_dataset(folder)

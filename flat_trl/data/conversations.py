@@ -1,12 +1,16 @@
 """Writes chat messages as plain text."""
 
 import json
+import re
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
+
+_THOUGHT = re.compile(r"(?:\s*<think>)?(.*?)</think>", re.DOTALL)
+_THOUGHT_KEYS = ("reasoning_content", "reasoning", "thinking")
 
 
 def message_text(message: dict[str, Any]) -> str:
@@ -17,6 +21,14 @@ def message_text(message: dict[str, Any]) -> str:
     if message.get("tool_calls") or message["role"] == "tool" or not isinstance(content, str):
         raise InputError("only a chat template can write a tool's turn or an image. Use one, or remove that message.")
     return content
+
+
+def thoughts_in(answer: str | list[dict[str, Any]] | None) -> list[str]:
+    """An answer's thoughts: those in `<think>` tags, and those under a key of their own."""
+    messages = answer if isinstance(answer, list) else [{"content": answer}]
+    tagged = (_THOUGHT.match(own) for message in messages if isinstance(own := message.get("content"), str))
+    thoughts = [found[1] for found in tagged if found] + [own.get(key) for own in messages for key in _THOUGHT_KEYS]
+    return [thought.strip() for thought in thoughts if isinstance(thought, str) and thought.strip()]
 
 
 def as_text(row: dict[str, Any], answers: list[str], tokenizer: "PreTrainedTokenizerBase") -> dict[str, Any]:

@@ -12,6 +12,7 @@ from trl import extract_prompt
 
 from ..errors import InputError, name_rows
 from .lengths import Finding, Limits, longest
+from .storing import dataset_of
 from .tokenization import Encoder
 from .validation import check_columns, find_problem
 
@@ -46,7 +47,7 @@ def prepare_dataset(
             "of a `DatasetDict`, or wrap a list of rows with `Dataset.from_list`."
         )
     if isinstance(dataset, Dataset) and dataset.format["type"] == "custom":
-        dataset = Dataset.from_list(list(dataset))  # apply `with_transform` once, since the format is reset below
+        dataset = dataset_of(list(dataset))  # apply `with_transform` once, since the format is reset below
     dataset = dataset.with_format(None)
     if dataset.column_names:
         check_columns(source, dataset.column_names)  # before a row is read, which would decode its images

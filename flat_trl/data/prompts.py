@@ -1,11 +1,12 @@
 """Puts a question and its answer into the form that a model expects. Training and evaluation both use it."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, name_rows
-from .conversations import as_text, message_text
+from .conversations import as_text, message_text, thoughts_in
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -74,8 +75,7 @@ class PromptFormat:
         `prompt` and whichever of `chosen`, `rejected` and `completion` exist are formatted; other columns are kept.
         Rows marked `document` stay raw text. The result is all messages or all text.
         """
-        from datasets import Dataset
-
+        from .storing import dataset_of
         from .tokenization import Encoder
 
         form = self.resolve(tokenizer)
@@ -83,6 +83,8 @@ class PromptFormat:
         raw = dataset.to_list()
         answers = [column for column in _ANSWERS if column in dataset.column_names]
         form._warn_if_formatted(raw, encoder.tokenizer, source)
+        if form.pattern == CHAT:
+            form._warn_of_dropped_thoughts(raw, encoder.tokenizer, source)
         # A column cannot hold both text and messages, so beside documents the chats are written out.
         write_out = form.pattern == CHAT and any(row.get("document") for row in raw)
         # Nothing predicts the first token of a text, so it would go untrained.
@@ -98,7 +100,7 @@ class PromptFormat:
             except InputError as error:
                 raise InputError(f"{name_rows(source, [number])}: {error}") from error
             rows.append({**row, "prompt": row["prompt"] or start})
-        return Dataset.from_list(rows)
+        return dataset_of(rows)
 
     def _chat_row(self, row: dict[str, Any], answers: list[str]) -> dict[str, Any]:
         prompt = row["prompt"]
@@ -152,6 +154,25 @@ class PromptFormat:
             warnings.warn(
                 f"{name_rows(source, found)}: the prompt looks formatted already, and is formatted again. To use "
                 "prompts as they are, give the prompt format '{q}{a}'.",
+                stacklevel=3,
+            )
+
+    def _warn_of_dropped_thoughts(
+        self, rows: list[dict[str, Any]], tokenizer: "PreTrainedTokenizerBase", source: str
+    ) -> None:
+        def drops(row: dict[str, Any]) -> bool:
+            thoughts = [] if row.get("document") else thoughts_in(row.get("rejected"))
+            if not thoughts:
+                return False
+            with suppress(InputError):  # which is raised later, with the row's number
+                written = as_text(self._chat_row(row, ["rejected"]), ["rejected"], tokenizer)["rejected"]
+                return any(thought not in written for thought in thoughts)
+            return False
+
+        if found := [n for n, row in enumerate(rows) if drops(row)]:
+            warnings.warn(
+                f"{name_rows(source, found)}: the chat template leaves out the answer's thought, so that is not "
+                "unlearned. Add what the thought gives away as rows of their own.",
                 stacklevel=3,
             )
 

@@ -1,9 +1,15 @@
 """Reads text files however they were saved, and refuses what it would have to misread."""
 
+import bz2
 import codecs
+import gzip
+import io
 import json
+import lzma
 import os
 import re
+import zlib
+from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
@@ -12,11 +18,14 @@ from .code_pages import detect_code_page
 MAX_BYTES = 2**30
 
 _MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_COMPRESSED: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
 _OTHER_FORMATS = {
     b"%PDF-": "a PDF. Export its text",
-    b"\x1f\x8b": "compressed. Unpack it",
     b"\x28\xb5\x2f\xfd": "compressed. Unpack it",
-    b"\xfd7zXZ": "compressed. Unpack it",
     b"PK\x03\x04": "a zip archive or an office document. Unpack it, or export its text",
     b"\xd0\xcf\x11\xe0": "in an old Office format, or has a password. Save it as .xlsx or .txt, without a password",
     b"{\\rtf": "rich text. Save it as plain text",
@@ -33,6 +42,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 
 def to_text(data: bytes, path: Path, encoding: str | None) -> str:
     """`read_text` for bytes that are already at hand. `path` is for messages."""
+    data = _unpacked(data, path)
     for start, problem in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError(f"{path} is {problem}.")
@@ -45,6 +55,23 @@ def to_text(data: bytes, path: Path, encoding: str | None) -> str:
         )
     # Joined files have a BOM at each seam; DOS tools end with Ctrl-Z.
     return text.lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix("\x1a")
+
+
+def _unpacked(data: bytes, path: Path) -> bytes:
+    """The content of a gzip, bzip2 or xz file, which is held to the size limit as it unpacks."""
+    opener = next((own for start, own in _COMPRESSED.items() if re.match(start, data)), None)
+    if opener is None:
+        return data
+    try:
+        with opener(io.BytesIO(data)) as file:
+            content = file.read(MAX_BYTES + 1)
+    except (OSError, EOFError, zlib.error, lzma.LZMAError):
+        raise InputError(f"{path} is compressed, and damaged or cut short. Fetch it again.") from None
+    if len(content) > MAX_BYTES:
+        raise too_large(path, MAX_BYTES)
+    if content[257:262] == b"ustar":
+        raise InputError(f"{path} is a tar archive. Unpack it, and give a file or a folder from it.")
+    return content
 
 
 def read_bytes(path: Path, limit: int) -> bytes:

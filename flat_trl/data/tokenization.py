@@ -58,7 +58,7 @@ class Encoder:
         eos = self.tokenizer.eos_token
         if eos is None:
             raise InputError("The tokenizer has no end-of-sequence token. Set `tokenizer.eos_token`.")
-        return response if response.endswith(eos) else response + eos
+        return response.rstrip() if response.rstrip().endswith(eos) else response + eos
 
     def _encode(self, content: Content, row: Mapping[str, Any], **options: Any) -> list[int]:
         if isinstance(content, str):

@@ -1,4 +1,4 @@
-"""Reads Parquet files and streamed data sets, whose columns have types."""
+"""Reads Parquet files, Arrow files and streamed data sets, whose columns have types."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from datasets import DatasetBuilder
 
 _BATCH = 256
+_ARROW_MARK = b"ARROW1"
 
 
 def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
@@ -31,6 +32,18 @@ def read_parquet(path: Path, columns: Columns) -> Iterator[Record]:
             yield from _records(file.iter_batches(batch, columns=names), columns, str(path))
     except (pa.ArrowException, OSError, UnicodeDecodeError):
         raise InputError(f"{path} is not a whole Parquet file. Write or fetch it again.") from None
+
+
+def read_arrow(path: Path, columns: Columns) -> Iterator[Record]:
+    """Yield the records of an Arrow file, as `Dataset.save_to_disk` writes them."""
+    try:
+        with pa.memory_map(str(path)) as file:
+            check_size(path, 0, file.size())
+            is_stream = file.read_at(len(_ARROW_MARK), 0) != _ARROW_MARK
+            batches = pa.ipc.open_stream(file) if is_stream else pa.ipc.open_file(file).read_all().to_batches()
+            yield from _records(batches, columns, str(path))
+    except (pa.ArrowException, OSError, UnicodeDecodeError):
+        raise InputError(f"{path} is not a whole Arrow file. Write or fetch it again.") from None
 
 
 def read_stream(builder: "DatasetBuilder", split: str, columns: Columns, source: str) -> Iterator[Record]:

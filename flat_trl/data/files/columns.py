@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 from ...errors import InputError
 
+OPTION_ROLES = tuple(f"option_{letter}" for letter in "abcde")  # of a multiple-choice question, a column each
+
 _NAMES = {
     "prompt": ("question", "questions", "prompt"),
     "rejected": ("answer", "answers", "completion", "response", "rejected"),
@@ -17,7 +19,14 @@ _NAMES = {
     "chat_template_kwargs": ("chat_template_kwargs",),
     "document": ("document",),
     "format_version": ("format_version",),
+    "system": ("system",),
+    "history": ("history",),
+    "input": ("input", "context"),
+    "choices": ("choices", "options"),
+    **{role: (role[-1], role) for role in OPTION_ROLES},
 }
+# Names that mean a question and its answer only together, and where the usual ones are missing. The first wins.
+_OTHER_NAMES = {"prompt": ("instruction", "input", "q"), "rejected": ("output", "answerkey", "a")}
 _OPTIONS = {"prompt": "prompt_column", "rejected": "answer_column", "chosen": "template_column", "text": "text_column"}
 _CHAT_EXTRAS = ("tools", "chat_template_kwargs")
 _INVISIBLE = re.compile(r"[\u200b-\u200f\u2060\ufeff]")
@@ -51,7 +60,7 @@ class Columns:
         if roles is None:
             return None
         for role in roles:
-            if len(found[role]) > 1:
+            if len(found[role]) > 1 and role not in ("choices", *OPTION_ROLES):
                 numbers = " and ".join(f"{n + 1} (`{plain_name(names[n])}`)" for n in found[role])
                 hint = f", or name one with `{_OPTIONS[role]}`" if role in _OPTIONS else ""
                 raise InputError(f"{place}: columns {numbers} could each be the one to read. Rename all but one{hint}.")
@@ -60,7 +69,7 @@ class Columns:
     def missing(self, names: Sequence[str], place: str) -> InputError:
         """The error for `names` that fit no layout. They may be a row of data, so only known ones are repeated."""
         found = self._positions(names)
-        known = [f"`{plain_name(names[n])}`" for positions in found.values() for n in positions]
+        known = [f"`{plain_name(names[n])}`" for role in found if role not in OPTION_ROLES for n in found[role]]
         absent = [f"`{name}` (`{_OPTIONS[role]}`)" for role, name in vars(self).items() if name and not found[role]]
         cause = f"there is no column {' or '.join(absent)}" if absent else "the columns to read were not found"
         return InputError(
@@ -88,7 +97,16 @@ class Columns:
         } | named
         if self._answers_are_messages:
             found["messages"], found["rejected"] = found["rejected"], []
-        return found
+        pair = {role: found[role] for role in _OTHER_NAMES}
+        for role in (role for role in pair if not found[role] and role not in named):
+            matches = (
+                [n for n, name in enumerate(plain) if name == own and n not in taken] for own in _OTHER_NAMES[role]
+            )
+            pair[role] = next(filter(None, matches), [])
+        if all(pair.values()) and not (found["messages"] or self.text):
+            found |= pair
+        used = {n for role in ("prompt", "rejected", "chosen") for n in found[role]}
+        return found | {role: [n for n in found[role] if n not in used] for role in ("input", *OPTION_ROLES)}
 
     def _layout(self, found: dict[str, list[int]], names: Sequence[str], place: str) -> tuple[str, ...] | None:
         pair = bool(found["prompt"] and found["rejected"])
@@ -103,9 +121,14 @@ class Columns:
                 )
             # In other files these two names mean something else, such as the document that an answer comes from.
             ours = ("document", "format_version") if "rejected" in usual else ()
-            return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours)
+            # An instruction goes on in its input. Beside a question, a context is where the answer stands.
+            alpaca = ("input", "system", "history") if usual[0] == "instruction" else ()
+            options = OPTION_ROLES if found["option_a"] and found["option_b"] else ()
+            return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours, *alpaca, "choices", *options)
+        if found["messages"] and usual[-1:] == ["rejected"] and not self.prompt:
+            return ("messages", "rejected", "chosen", "system", *_CHAT_EXTRAS)  # ShareGPT's preferences
         if found["messages"] and not self.prompt and (not self.rejected or self._answers_are_messages):
-            return ("messages", "chosen", *_CHAT_EXTRAS)
+            return ("messages", "chosen", "system", *_CHAT_EXTRAS)
         if usual == ["chosen", "rejected"] and not self.prompt:
             return ("rejected", "chosen", *_CHAT_EXTRAS)  # whole conversations, with the prompt inside
         if found["text"] and not (found["prompt"] or found["rejected"] or self.prompt or self.rejected):

@@ -9,7 +9,7 @@ from .values import as_structure, as_text
 
 Message = dict[str, Any]
 
-_ROLES = {"human": "user", "gpt": "assistant", "model": "assistant"}  # ShareGPT's and Gemini's words
+_ROLES = {"human": "user", "gpt": "assistant", "model": "assistant", "observation": "tool"}  # ShareGPT, Gemini
 _KEYS = {"role": "role", "content": "content", "from": "role", "value": "content"}
 
 
@@ -53,8 +53,20 @@ def _message(item: object, what: str) -> Message:
     if not role or not fields.keys() & {"content", "tool_calls"}:
         raise RowError(f"{what} lacks `role` or `content`. Give it both.")
     content = fields.pop("content", None)
+    if role == "function_call":
+        return _tool_calls(content, what)
     if isinstance(content, list):
         if not all(isinstance(part, dict) and part.get("type") == "text" for part in content):
             raise RowError(f"{what} has a part that is not text. Give text alone.")
         content = "".join(as_text(part.get("text"), what) for part in content)
     return {"role": _ROLES.get(role, role), "content": as_text(content, what), **as_structure(fields, what)}
+
+
+def _tool_calls(content: object, what: str) -> Message:
+    """ShareGPT writes a call, or a list of calls, as JSON text."""
+    calls = parse_cell(content, what)
+    calls = calls if isinstance(calls, list) else [calls]
+    if not all(isinstance(call, dict) and "name" in call for call in calls):
+        raise RowError(f"{what} is no function call. Give it `name` and `arguments`.")
+    typed = [{"type": "function", "function": as_structure(call, what)} for call in calls]
+    return {"role": "assistant", "content": "", "tool_calls": typed}

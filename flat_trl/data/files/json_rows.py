@@ -77,6 +77,11 @@ def _inner_rows(value: dict[str, Any], path: Path, columns: Columns) -> list[Any
     parts = list(value.values())
     roles = columns.find(list(value), str(path))
     if roles is None:
+        names, data = value.get("columns"), value.get("data")
+        if isinstance(names, list) and isinstance(data, list) and all(isinstance(row, list) for row in data):
+            if any(len(row) != len(names) for row in data):  # pandas' "split"
+                raise InputError(f"{path}: a row of `data` has not one value for each of `columns`. Correct it.")
+            return [dict(zip(map(str, names), row, strict=True)) for row in data]
         lists = [part for part in parts if isinstance(part, list) and part and isinstance(part[0], dict)]
         if len(lists) > 1:
             raise InputError(f"{path} holds {len(lists)} lists of rows. Save the one to read as a file of its own.")

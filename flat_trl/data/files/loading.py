@@ -12,7 +12,7 @@ from .conversations import Message
 from .dataset import CONTENT, build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
 from .records import Record, RowError, check_size, tell
-from .rows import Row, RowMaker
+from .rows import Row, RowMaker, as_chat
 from .sources import Reader
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def load_forget_dataset(
     """Read questions and answers, conversations or documents into memory, with the text as typed.
 
     Args:
-        source: JSON Lines, JSON, CSV, TSV, xlsx, Parquet, plain text or a folder of it, or a Hub name.
+        source: JSON Lines, JSON, CSV, TSV, xlsx, Parquet or plain text; a folder or a glob; or a Hub name.
         prompt_column: The column of questions, if not `question` or `prompt`.
         answer_column: The column of answers, if not `answer`, `completion`, `response` or `rejected`.
         template_column: The column of what to say instead, if not `chosen`.
@@ -76,7 +76,7 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
     for record in records:
         try:
             for row in maker(record):
-                if rows and type(row["prompt"]) is not type(rows[0]["prompt"]):
+                if rows and type(row["prompt"]) is not type(rows[0]["prompt"]) and not maker.has_context:
                     raise RowError("rows of text and rows of chat messages are mixed. Use one form in a file.")
                 rows.append(row)
                 characters += sum(_length(row.get(name)) for name in CONTENT)
@@ -90,7 +90,7 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
         raise InputError("\n".join(problems))
     if not rows:
         raise InputError(f"{source} has no rows and no text. Check that it is the right file.")
-    return rows
+    return list(map(as_chat, rows)) if maker.has_context else rows
 
 
 def _length(content: str | list[Message] | None) -> int:

@@ -3,11 +3,13 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from .conversations import answer_turns, as_messages, check_answer, says_something
 from .documents import Cutter
 from .json_rows import parse_cell
+from .layouts import plain_cells
 from .records import Record, RowError, is_blank
 from .values import as_structure, as_text
 
@@ -22,22 +24,33 @@ _OPENING = "an assistant turn that opens a conversation is only context and is n
 
 @dataclass
 class RowMaker:
-    """`notes` collects, for each thing that the user should know, the places where it holds."""
+    """Makes the rows of one source.
+
+    Attributes:
+        notes: For each thing that the user should know, the places where it holds.
+        has_context: Whether a question had a system text or earlier turns, so that all rows must be messages.
+    """
 
     cutter: Cutter
     notes: dict[str, list[str]] = field(default_factory=dict)
+    has_context: bool = False
 
     def __call__(self, record: Record) -> Iterator[Row]:
-        place, cells = record
-        if "text" in cells:
-            for prompt, piece in self.cutter(as_text(cells["text"], "the text")):
+        if "text" in record.cells:
+            for prompt, piece in self.cutter(as_text(record.cells["text"], "the text")):
                 yield {"prompt": prompt, "rejected": piece, "document": True}
-        elif "messages" in cells:
-            yield from self._turns(place, cells)
-        else:
-            _check_version(cells)
-            is_chat = "prompt" not in cells or any(isinstance(cells[role], list) for role in ("prompt", "rejected"))
-            yield _chat_pair(cells) if is_chat else _text_pair(cells)
+            return
+        for cells in plain_cells(record.cells, partial(self._note, record.place)):
+            if "messages" in cells:
+                self.has_context |= "prompt" in cells
+                yield from self._turns(record.place, cells)
+            else:
+                _check_version(cells)
+                is_chat = "prompt" not in cells or any(isinstance(cells[key], list) for key in ("prompt", "rejected"))
+                yield _chat_pair(cells) if is_chat else _text_pair(cells)
+
+    def _note(self, place: str, note: str) -> None:
+        self.notes.setdefault(note, []).append(place)
 
     def _turns(self, place: str, cells: Row) -> Iterator[Row]:
         messages = as_messages(cells["messages"], "the conversation")
@@ -49,13 +62,19 @@ class RowMaker:
             (_OPENING, messages[0]["role"] == "assistant"),
         ):
             if holds:
-                self.notes.setdefault(note, []).append(place)
+                self._note(place, note)
         extras = _extras(cells)
         for turn in turns:
             row = {"prompt": messages[:turn], "rejected": [messages[turn]], **extras}
             if "chosen" in cells:
                 row["chosen"] = _chat_template(cells["chosen"], row["prompt"]) if turn == turns[-1] else None
             yield row
+
+
+def as_chat(row: Row) -> Row:
+    """A row of text as messages."""
+    roles = {"prompt": "user", "rejected": "assistant", "chosen": "assistant"}
+    return row | {key: [{"role": roles[key], "content": row[key]}] for key in roles if isinstance(row.get(key), str)}
 
 
 def _text_pair(cells: Row) -> Row:

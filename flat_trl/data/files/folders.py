@@ -1,0 +1,60 @@
+"""Works out which files of a folder hold what is to be forgotten."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from ...errors import InputError
+from .records import tell
+from .suffixes import ROWS, TEXT, suffix_of
+
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|copying|notice|citation|changelog)([-_]\w+)?(\.|$)", re.IGNORECASE)
+_SHARD_NUMBER = re.compile(r"[-_.]\d+(-of-\d+.*?)?(?=\.)")
+
+
+def saved_files(folder: Path, split: str | None) -> list[Path]:
+    """The Arrow files of a folder that `save_to_disk` wrote. Of several splits, by default those of `train`."""
+    if (folder / "dataset_dict.json").exists():
+        splits = sorted(path.parent.name for path in folder.glob("*/state.json"))
+        split = split or (splits[0] if len(splits) == 1 else "train")
+        if split not in splits:
+            raise InputError(
+                f"{folder} has no split {split!r}. Give `split` (--dataset_split) as one of: {', '.join(splits)}."
+            )
+        tell([folder / other for other in splits if other != split], f"not read, since the split is {split!r}")
+        folder = folder / split
+    return sorted(folder.glob("data-*.arrow")) if (folder / "state.json").exists() else []
+
+
+def files_to_read(folder: Path, files: Sequence[Path]) -> list[Path]:
+    """Its documents. If it has none but a README or a licence, its one file of rows, or that file's shards."""
+    texts = [path for path in files if suffix_of(path) in TEXT]
+    rows = [path for path in files if suffix_of(path) in ROWS]
+    if rows and all(_ABOUT_THE_DATA.match(path.name) for path in texts):
+        if len({path.with_name(_SHARD_NUMBER.sub("", path.name)) for path in rows}) > 1:
+            raise InputError(
+                f"{folder} has several files of rows, such as {rows[0].name} and {rows[-1].name}. Give one, or a glob; "
+                "or, for a copy of a Hub data set, its `config_name` (--dataset_config) or `split` (--dataset_split)."
+            )
+        others = [path for path in files if suffix_of(path) not in ROWS and not _ABOUT_THE_DATA.match(path.name)]
+        tell(others, "not read, because it is no file of rows")
+        return rows
+    others = [path for path in files if suffix_of(path) not in TEXT]
+    if all(path.stem.lower() == "readme" for path in texts) and (others or not texts):
+        raise InputError(f"{folder} has no documents ({', '.join(TEXT)}) and no file of rows. Export the text.")
+    tell(others, f"not read, because a folder with documents gives only its {', '.join(TEXT)}")
+    return texts
+
+
+def walk(folder: Path, seen: set[Path] | None = None) -> Iterator[Path]:
+    """The files below `folder` that are not hidden. Links are followed, to each folder once."""
+    seen = set() if seen is None else seen
+    if folder.resolve() in seen:
+        return
+    seen.add(folder.resolve())
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError as error:
+        raise InputError(f"{folder} cannot be read: {error.strerror}. Check its permissions.") from None
+    for path in paths:
+        yield from walk(path, seen) if path.is_dir() else [path]
