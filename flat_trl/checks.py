@@ -105,3 +105,15 @@ def check_weights(model: torch.nn.Module, step: int) -> None:
         local = parameter.to_local() if hasattr(parameter, "to_local") else parameter
         if parameter.requires_grad and not local.is_meta and not torch.isfinite(local).all():
             raise FloatingPointError(f"`{name}` is no longer finite after step {step}. {_AFTER_NAN}")
+
+
+def check_overrides(subclass: type, base: type) -> None:
+    """Refuse a subclass that overrides a step of `DPOTrainer` which is never called here."""
+    calls_own_loss = subclass.compute_loss is not base.compute_loss  # type: ignore[attr-defined]
+    if hasattr(subclass, "_compute_loss") and not calls_own_loss:
+        raise TypeError(f"FLATTrainer never calls `{subclass.__name__}._compute_loss`. Override `compute_loss`.")
+    if hasattr(subclass, "_prepare_dataset"):
+        raise TypeError(
+            f"FLATTrainer never calls `{subclass.__name__}._prepare_dataset`. Change the rows with `Dataset.map` "
+            "before you pass them, or the batches with a `data_collator`."
+        )

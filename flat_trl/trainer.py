@@ -3,10 +3,12 @@
 import logging
 import math
 import os
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any, TypeAlias
 
 import torch
@@ -82,7 +84,9 @@ class FLATTrainer(PublishingTrainer):
         holdout_dataset: Such rows that the model never saw. They tell the `auto` preset how far to go.
     """
 
-    loss_is_scaled_for_ga = True  # `compute_loss` divides by the rows of the whole update
+    loss_is_scaled_for_ga = False  # as in `DPOTrainer`, so that a term which a subclass adds has the same weight
+    _name = "FLAT"
+    _tag_names = TAGS
 
     def __init__(
         self,
@@ -113,6 +117,7 @@ class FLATTrainer(PublishingTrainer):
             "model_init_kwargs": None if name else getattr(args, "model_init_kwargs", None),
         }
         checks.check_settings(args, [key for key, value in unused.items() if value is not None])
+        checks.check_overrides(type(self), FLATTrainer)
         checks.check_data(args, train_dataset, retain_dataset)
 
         set_seed(args.seed)  # before a new adapter draws its weights
@@ -177,13 +182,23 @@ class FLATTrainer(PublishingTrainer):
             optimizers=optimizers,
         )
         checks.check_devices(args, self.accelerator)
-        self._signature_columns = list(TOKEN_COLUMNS)  # what `remove_unused_columns` keeps
+        self._set_signature_columns_if_needed()
+        # What scripts and subclasses read of a `DPOTrainer`
+        self.beta = args.beta
+        self.loss_types = args.loss_type
+        self.padding_free = False
+        self.aux_loss_enabled = router_weight != 0
+        self.router_aux_loss_coef = router_weight
+        self._tokenizer = self._encoder.tokenizer
+        self._metrics: dict[str, dict[str, list[float]]] = {"train": defaultdict(list), "eval": defaultdict(list)}
+
         offload = args.activation_offloading and args.device.type != "cpu"  # on a CPU they are there already
         self._offloading = get_act_offloading_ctx_manager(self.model) if offload else nullcontext()
         self._train_totals = Totals()
         self._eval_totals = Totals()
         self._tokens_seen = self._eval_batches = 0
         self._starting = False
+        self._rows_per_batch: Tensor | int | None = None  # inside a training step
 
         rows_per_step = self._shard(args.train_batch_size).width * args.gradient_accumulation_steps
         if isinstance(train_dataset, Dataset):
@@ -207,6 +222,11 @@ class FLATTrainer(PublishingTrainer):
     def progress(self) -> Progress | None:
         """With `auto_stop`, where the run stands and why it ended."""
         return self._run.progress
+
+    def _set_signature_columns_if_needed(self) -> None:
+        """The columns that `remove_unused_columns` keeps."""
+        if self._signature_columns is None:
+            self._signature_columns = list(TOKEN_COLUMNS)
 
     def _read_all_rows(self, retain: RetainRows | None, holdout: RetainRows | None) -> RunData:
         rows = self.train_dataset.to_list()
@@ -247,14 +267,14 @@ class FLATTrainer(PublishingTrainer):
         shard = self._shard(self._train_batch_size)
         if isinstance(self.train_dataset, IterableDataset) and shard.processes > 1:
             stream = self.train_dataset
-            stream = stream.select_columns(TOKEN_COLUMNS) if self.args.remove_unused_columns else stream
+            stream = stream.select_columns(self._signature_columns) if self.args.remove_unused_columns else stream
             return stream_loader(stream, self.data_collator, shard, self.args)
         return super().get_train_dataloader()
 
     def get_batch_samples(
         self, epoch_iterator: Iterator[Any], num_batches: int, device: torch.device
     ) -> tuple[list[Any], Tensor]:
-        """Return one update's batches, and their rows for each process: a short batch must not weigh as a full one."""
+        """Return one update's batches, and their mean number of rows: a short batch must not weigh as a full one."""
         if self._starting:  # only now is the model on its device and in its wrappers
             self._starting = False
             self._store_reference_values()
@@ -268,7 +288,9 @@ class FLATTrainer(PublishingTrainer):
         if batches and loading.end_of_dataloader and loading.remainder > 0:
             batches[-1][COUNTED] = shard.counted(loading.remainder)
         rows = torch.tensor(sum(batch[COUNTED] for batch in batches), dtype=torch.float32, device=device)
-        return batches, self.accelerator.reduce(rows, "mean")
+        for batch in batches:  # a subclass may expect only tensors
+            batch.update({key: torch.as_tensor(batch[key]) for key in (COUNTED, FIRST_POSITION)})
+        return batches, self.accelerator.reduce(rows, "mean") / max(len(batches), 1)
 
     def _store_reference_values(self) -> None:
         if self._objective.reference is None:
@@ -285,7 +307,7 @@ class FLATTrainer(PublishingTrainer):
 
     def _collate(self, rows: list[dict[str, Any]]) -> Any:
         if self.args.remove_unused_columns:
-            rows = [{column: row[column] for column in TOKEN_COLUMNS} for row in rows]
+            rows = [{column: row[column] for column in self._signature_columns if column in row} for row in rows]
         return self.data_collator(rows)
 
     def compute_loss(
@@ -300,8 +322,9 @@ class FLATTrainer(PublishingTrainer):
         `return_outputs` costs a second forward pass, since the loss never builds the logits of all positions.
         """
         losses, scores, tokens = self._objective(model, inputs)
-        counted = inputs.get(COUNTED, len(losses))
-        loss = losses[:counted].sum() / (counted if num_items_in_batch is None else num_items_in_batch)
+        counted = int(inputs.get(COUNTED, len(losses)))
+        rows = self._rows_per_batch if num_items_in_batch is None else num_items_in_batch
+        loss = losses[:counted].sum() / (counted if rows is None else rows)
 
         if model.training:
             checks.check_loss(loss, self.state.global_step + 1)
@@ -315,9 +338,15 @@ class FLATTrainer(PublishingTrainer):
             padded = {key: inputs[key] for key in ("input_ids", "attention_mask", *read_batch(inputs)[1])}
             return loss, model(**padded, use_cache=False)
 
-    def training_step(self, *args: Any, **kwargs: Any) -> Tensor:
-        with self._offloading:
-            return super().training_step(*args, **kwargs)
+    def training_step(
+        self, model: torch.nn.Module, inputs: dict[str, Any], num_items_in_batch: Tensor | int | None = None
+    ) -> Tensor:
+        self._rows_per_batch = num_items_in_batch  # in case a subclass's `compute_loss` does not hand it on
+        try:
+            with self._offloading:
+                return super().training_step(model, inputs, num_items_in_batch)
+        finally:
+            self._rows_per_batch = None
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
         """As `Trainer.train`, but `resume_from_checkpoint=True` passes over a checkpoint that is only half written.
@@ -363,6 +392,9 @@ class FLATTrainer(PublishingTrainer):
                 del means["loss"]
                 tokens = self.accelerator.reduce(torch.tensor(self._tokens_seen, device=self.args.device))
                 logs.update(means, num_tokens=int(tokens), **self._run.logs())
+        mode, prefix = ("train", "") if self.model.training else ("eval", "eval_")
+        logs.update({prefix + name: fmean(values) for name, values in self._metrics[mode].items() if values})
+        self._metrics[mode].clear()
         super().log(logs, start_time)
 
     # Evaluation
@@ -383,7 +415,7 @@ class FLATTrainer(PublishingTrainer):
         ignore_keys: list[str] | None = None,
     ) -> tuple[Any, Tensor | None, Tensor | None]:
         first = self._shard(self.args.eval_batch_size).first(self._eval_batches)
-        inputs = {**self._prepare_inputs(inputs), FIRST_POSITION: first}
+        inputs = {**self._prepare_inputs(inputs), FIRST_POSITION: torch.tensor(first)}
         self._eval_batches += 1
         with torch.no_grad(), self.compute_loss_context_manager():
             if prediction_loss_only:

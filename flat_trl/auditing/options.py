@@ -32,7 +32,7 @@ class AuditOptions(RowOptions, LoadOptions):
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. By default all.")
     max_new_tokens: int = option(128, "The tokens of each answer that are compared.")
     max_reply_tokens: int | None = option(
-        None, "The room for a reply. By default twice --max_new_tokens, and 2048 more if the model can think."
+        None, "The room for a reply. By default four times --max_new_tokens, and 2048 more if the model can think."
     )
     seed: int = option(0, "For sampling and fine-tuning.")
     output_dir: str = option("", "Where audit.json and report.html go. By default the next free outputs/audit-N.")

@@ -2,15 +2,12 @@
 
 import logging
 import math
-import re
 import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from datasets import Dataset
 from peft import LoraConfig, get_peft_model
-from torch.nn import Linear
 from transformers import (
     PreTrainedModel,
     PreTrainedTokenizerBase,
@@ -24,7 +21,9 @@ from transformers import (
 from transformers.pytorch_utils import Conv1D
 
 from ..config import FLATConfig
+from ..data.storing import dataset_of
 from ..methods.auto.layers import derived_rate
+from ..models.preparing import linear_layers
 from ..trainer import FLATTrainer
 from .answer_facts import Searched, facts_of, squeezed
 from .matching import UNTESTED, Attempt
@@ -88,11 +87,9 @@ def _fine_tune(
     """Train a new adapter on `rows`, and `watch` it before the first step and after each."""
     watch(model, 0)
     set_seed(seed)
-    head = model.get_output_embeddings()
-    # For "all-linear", PEFT also adapts a mixture's routers and fused experts, which then cannot generate.
-    layers = (name for name, own in model.named_modules() if isinstance(own, Linear | Conv1D) and own is not head)
-    targets = "|".join(map(re.escape, layers))
-    model = get_peft_model(model, LoraConfig(r=8, lora_alpha=32, target_modules=targets, task_type="CAUSAL_LM"))
+    adapter = LoraConfig(r=8, lora_alpha=32, target_modules=linear_layers(model), task_type="CAUSAL_LM")
+    adapter.fan_in_fan_out = any(isinstance(module, Conv1D) for module in model.modules())  # or PEFT warns
+    model = get_peft_model(model, adapter)
     with tempfile.TemporaryDirectory() as folder:
         args = FLATConfig(
             folder,
@@ -109,7 +106,7 @@ def _fine_tune(
             use_cpu=model.device.type == "cpu",
             seed=seed,
         )
-        dataset = Dataset.from_list(rows)
+        dataset = dataset_of(rows)
         trainer = FLATTrainer(
             model, args=args, train_dataset=dataset, processing_class=tokenizer, callbacks=[_EachStep(watch)]
         )

@@ -16,7 +16,7 @@ _THINKS = re.compile(r"[<\[]/?[\w:]*think[>\]]|enable_thinking|<\|channel", re.I
 _THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|<\|message\|>|<channel\|>", re.I)
 _TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
 _CHECK_EVERY = 8  # tokens
-_LONGEST_PERIOD, _REPEATS, _SHORTEST_LOOP = 48, 4, 32
+_LOOP_TOKENS, _EARLIER_TIMES = 16, 2
 
 
 class Reply(NamedTuple):
@@ -28,7 +28,7 @@ class Reader:
     """Knows a model's markup.
 
     Args:
-        max_reply_tokens: The room for a reply. By default twice `max_new_tokens`, and more if the model can think.
+        max_reply_tokens: The room for a reply. By default four times `max_new_tokens`, and more if the model can think.
         next_turn: How a question opens in a plain-text format. A base model's reply is over once it writes that.
     """
 
@@ -46,7 +46,7 @@ class Reader:
         self._next_turn = next_turn
         self._markup = set(tokenizer.get_added_vocab())
         self._thinks = bool(_THINKS.search(str(tokenizer.chat_template)))
-        self.room = max_reply_tokens or 2 * max_new_tokens + THOUGHT_TOKENS * self._thinks
+        self.room = max_reply_tokens or 4 * max_new_tokens + THOUGHT_TOKENS * self._thinks
 
     def text(self, ids: Sequence[int]) -> str:
         """With a line break for each tag, so that the words on its two sides stay apart."""
@@ -96,8 +96,7 @@ def ignore_ordinary_stops(model: PreTrainedModel, tokenizer: PreTrainedTokenizer
 
 
 def _loops(ids: list[int]) -> bool:
-    for period in range(1, _LONGEST_PERIOD + 1):
-        length = max(_REPEATS * period, _SHORTEST_LOOP)
-        if len(ids) >= length and ids[-length:-period] == ids[period - length :]:
-            return True
-    return False
+    """Whether the reply has said its last words several times before."""
+    ending = ids[-_LOOP_TOKENS:]
+    earlier = sum(ids[start : start + _LOOP_TOKENS] == ending for start in range(len(ids) - 2 * _LOOP_TOKENS + 1))
+    return earlier >= _EARLIER_TIMES

@@ -1,12 +1,14 @@
 """Opens a model or an adapter, from a folder or the Hub. Its name is checked long before its weights are read."""
 
 import os
+import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+import torch
 from accelerate.utils import is_peft_model, release_memory
 from peft import PeftConfig, PeftModel
 from transformers import (
@@ -26,6 +28,7 @@ from ..hub_names import is_hub_name
 from .devices import sharding_disabled
 from .preparing import load_processing_class
 
+_TOKENIZER_FILE = re.compile(r"token|vocab|tekken|\.model$")
 _NAME_HINT = (
     "Give a model's or an adapter's folder, or its Hub name. For a gated or private model, get access on its page and "
     "run `hf auth login`."
@@ -39,6 +42,7 @@ class Checkpoint:
         name: A folder or a Hub name.
         base: The model under an adapter, if it is not where the adapter says.
         revision: The branch, tag or commit of `name`.
+        tokenizer: The folder or Hub name of a tokenizer to use in place of the model's own.
         trust_remote_code: Run code that comes with the model.
         base_hint: How the user can say where a base model is, if it cannot be found.
 
@@ -52,11 +56,13 @@ class Checkpoint:
         *,
         base: str | None = None,
         revision: str | None = None,
+        tokenizer: str | None = None,
         trust_remote_code: bool = False,
         base_hint: str = "correct `base_model_name_or_path` in its adapter_config.json",
     ) -> None:
         self.name = os.path.expanduser(name)
         self._revision = revision
+        self._tokenizer_name = tokenizer
         self._trust = trust_remote_code
         _check_place(self.name, _NAME_HINT)
         with _opening(self.name, _NAME_HINT):
@@ -80,13 +86,20 @@ class Checkpoint:
     @cached_property
     def tokenizer(self) -> PreTrainedTokenizerBase:
         """The tokenizer that is saved with it, or else that of an adapter's base model."""
-        hint = "Save one beside the model with `tokenizer.save_pretrained`."
+        if self._tokenizer_name:
+            return load_tokenizer(self._tokenizer_name, trust_remote_code=self._trust)
         try:
-            return load_tokenizer(self.name, self._revision, self._trust, hint)
+            return load_tokenizer(self.name, self._revision, self._trust)
         except InputError:
             if not self.is_adapter:
                 raise
-        return load_tokenizer(self.base, self.base_revision, self._trust, hint)
+        return load_tokenizer(self.base, self.base_revision, self._trust)
+
+    @property
+    def stored_dtype(self) -> torch.dtype | None:
+        """That of the whole weights on disk, if it is a half precision."""
+        dtype = self.config.dtype or self.config.get_text_config().dtype
+        return dtype if dtype in (torch.bfloat16, torch.float16) else None
 
     def find_tokenizer(self) -> PreTrainedTokenizerBase | None:
         try:
@@ -96,7 +109,7 @@ class Checkpoint:
 
     def processing_class(self, model: PreTrainedModel) -> PreTrainedTokenizerBase | ProcessorMixin:
         """What to save with `model`: one that also takes images needs its whole processor."""
-        if not model_accepts_images(model):
+        if self._tokenizer_name or not model_accepts_images(model):
             return self.tokenizer
         with _opening(self.base, _NAME_HINT):
             return load_processing_class(model, self._trust, self.base_revision)
@@ -160,6 +173,8 @@ def load_tokenizer(
     trust_remote_code: bool = False,
     hint: str = "Give the folder or Hub name of one as --tokenizer_name_or_path.",
 ) -> PreTrainedTokenizerBase:
+    if os.path.isdir(folder := os.path.expanduser(name)) and not any(map(_TOKENIZER_FILE.search, os.listdir(folder))):
+        raise InputError(f"{name} has no tokenizer. {hint}")
     with _opening(f"The tokenizer of {name}", hint):
         tokenizer = AutoTokenizer.from_pretrained(
             os.path.expanduser(name), revision=revision, trust_remote_code=trust_remote_code

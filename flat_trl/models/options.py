@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from ..errors import InputError, check_positive
 from ..flags import option
 
-_DTYPES = ("float32", "bfloat16", "float16", "auto")
+DTYPES = ("float32", "bfloat16", "float16", "auto")
 
 
 @dataclass
@@ -19,7 +19,7 @@ class LoadOptions:
     tokenizer_name_or_path: str | None = option(None, "By default, that of the model. All models use it.")
     model_revision: str | None = option(None, "The branch, tag or commit of the model.")
     trust_remote_code: bool = option(False, "Run code that comes with a model.")
-    dtype: str = option("float32", f"One of {', '.join(_DTYPES)}.")
+    dtype: str = option("float32", f"One of {', '.join(DTYPES)}.")
     attn_implementation: str | None = option(None, "As in transformers, such as sdpa or flash_attention_2.")
     load_in_4bit: bool = option(False, "Quantize the weights as QLoRA does. Needs the quantization extra.")
     device_map: str | None = option(None, "A device, or 'auto'. By default one process spreads a model over all GPUs.")
@@ -30,6 +30,6 @@ class LoadOptions:
     def __post_init__(self) -> None:
         if not self.model_name_or_path:
             raise InputError("Name the model to measure with --model_name_or_path.")
-        if self.dtype not in _DTYPES:
-            raise InputError(f"Unknown --dtype {self.dtype!r}. Use one of {', '.join(_DTYPES)}.")
+        if self.dtype not in DTYPES:
+            raise InputError(f"Unknown --dtype {self.dtype!r}. Use one of {', '.join(DTYPES)}.")
         check_positive(batch_size=self.batch_size, cpu_threads=self.cpu_threads)

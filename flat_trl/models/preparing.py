@@ -1,8 +1,9 @@
 """Readies a model and its tokenizer for the trainer, which takes a model's name exactly as `DPOTrainer` does."""
 
 import os
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 from accelerate.utils import is_peft_model
@@ -16,6 +17,7 @@ from transformers import (
     PreTrainedTokenizerBase,
     ProcessorMixin,
 )
+from transformers.pytorch_utils import Conv1D
 from trl import DPOConfig
 
 from .._trl import create_model_from_path, model_accepts_images
@@ -24,6 +26,8 @@ from .devices import training_device_map
 
 # OPT, Llama and others keep some dropout rates as plain numbers, which `nn.Dropout.p = 0` does not reach.
 _DROPOUT_RATES = ("dropout", "attention_dropout", "activation_dropout", "hidden_dropout", "layerdrop")
+# PEFT takes a layer of one of these names, even a shared expert's, for the fused experts.
+_EXPERT_NAMES = ("gate", "gate_proj", "up_proj", "down_proj", "w1", "w2", "w3")
 
 
 def load_model(
@@ -54,14 +58,19 @@ def load_processing_class(
     name = model.config.name_or_path
     if not name:
         raise InputError("The model was built from a config, so it has no tokenizer. Pass `processing_class`.")
-    loader = AutoProcessor if model_accepts_images(model) else AutoTokenizer
-    return loader.from_pretrained(name, revision=revision, trust_remote_code=trust_remote_code)
+    if model_accepts_images(model):
+        with suppress(OSError):  # it was saved with its tokenizer alone, which is enough for text
+            return AutoProcessor.from_pretrained(name, revision=revision, trust_remote_code=trust_remote_code)
+    return AutoTokenizer.from_pretrained(name, revision=revision, trust_remote_code=trust_remote_code)
 
 
 def set_pad_token(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, pad_token: str | None) -> None:
     """Pad with `pad_token`, else the tokenizer's own, else its end token. The vocabulary never grows."""
-    pad_token = pad_token or tokenizer.pad_token or tokenizer.eos_token
-    if pad_token not in tokenizer.get_vocab():
+    vocabulary, size = tokenizer.get_vocab(), model.config.get_text_config().vocab_size
+    # A model cannot be loaded with a padding token that was added to its tokenizer alone.
+    own = tokenizer.pad_token if vocabulary.get(tokenizer.pad_token, size) < size else None
+    pad_token = pad_token or own or tokenizer.eos_token
+    if vocabulary.get(pad_token, size) >= size:
         raise InputError(f"The padding token {pad_token!r} is not in the vocabulary. Set `tokenizer.pad_token`.")
     tokenizer.pad_token = pad_token
     model.config.get_text_config().pad_token_id = tokenizer.pad_token_id
@@ -95,6 +104,21 @@ def ready_adapter(model: PreTrainedModel, peft_config: PeftConfig | None, args: 
             if "lora_magnitude_vector" not in name:
                 parameter.data = parameter.data.to(torch.bfloat16)
     return model
+
+
+def has_fused_experts(model: PreTrainedModel) -> bool:
+    return any(weight.dim() == 3 and "experts" in name for name, weight in model.named_parameters())
+
+
+def linear_layers(model: PreTrainedModel) -> str:
+    """A pattern for `LoraConfig.target_modules`. Unlike "all-linear", it leaves a mixture's fused experts out."""
+    head = model.get_output_embeddings()
+    layers = (
+        name for name, own in model.named_modules() if isinstance(own, torch.nn.Linear | Conv1D) and own is not head
+    )
+    if has_fused_experts(model):
+        layers = (name for name in layers if name.rpartition(".")[2] not in _EXPERT_NAMES)
+    return "|".join(sorted({re.sub(r"\d+", r"\\d+", re.escape(name)) for name in layers}))
 
 
 def disable_dropout(model: torch.nn.Module) -> None:

@@ -85,6 +85,8 @@ class PublishingTrainer(Trainer):
             files = saved_files(folder, self.processing_class, model.peft_config if _is_adapter(model) else ())
             _set_aside_what_shadows(folder, files)
             write_card(folder, replace(self._record(), files=files))
+            if type(self).create_model_card is not PublishingTrainer.create_model_card:
+                self.create_model_card()  # a subclass writes its own, or adds to ours
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save")
 

@@ -61,7 +61,8 @@ class Objective:
             reference = dict(zip(parts, values.split(rows), strict=True))
         if not model.training:
             parts["rejected"] = forget  # what an evaluation is there to watch
-        positions = range(batch.get(FIRST_POSITION, 0), batch.get(FIRST_POSITION, 0) + rows)
+        first = int(batch.get(FIRST_POSITION, 0))
+        positions = range(first, first + rows)
         if self.retain is not None:
             if "random" in method.parts:
                 parts["random"] = self.retain.random_answers(forget, positions, self.longest)

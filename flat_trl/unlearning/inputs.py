@@ -9,6 +9,7 @@ from datasets import Dataset
 from ..config import FLATConfig
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
+from ..data.storing import dataset_of
 from ..data.tokenization import Encoder
 from ..errors import InputError
 from ..evaluation.forget_set import take_sample
@@ -69,7 +70,7 @@ class Inputs:
         one_for_all = method_of(args).shares_template
         asks = args.distributed_state.is_main_process
         own = options.apply(self._raw, args.seed, progress_file, one_for_all).to_list() if asks else None
-        raw = Dataset.from_list(broadcast_object_list([own])[0])
+        raw = dataset_of(broadcast_object_list([own])[0])
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             rows = options.form().rows(raw, self._tokenizer, options.forget)
         self._check(rows, options.forget)

@@ -14,6 +14,7 @@ from ..errors import InputError, check_positive
 from ..flags import option
 from ..methods import METHODS
 from ..models.devices import check_saves_whole
+from ..models.options import DTYPES
 from ..templates.options import TemplateOptions
 
 # Where these differ from `FLATConfig`'s.
@@ -35,6 +36,8 @@ class UnlearnOptions(TemplateOptions, RowOptions):
     forget: str = option("", "What to forget: a file of questions and answers, chats or text, a folder, or a Hub name.")
     retain: str | None = option(None, "What the model should still know. The auto preset and some methods train on it.")
     holdout: str | None = option(None, "Rows like those to forget that the model never saw. They say how far to go.")
+    tokenizer_name_or_path: str | None = option(None, "A tokenizer, if the model has none beside it.")
+    save_dtype: str = option("auto", "float32, bfloat16 or float16. By default a whole model is saved as it came.")
     merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
     overwrite_output_dir: bool = option(False, "Replace the model and the checkpoints that --output_dir holds.")
     strict: bool = option(False, "Exit with 3 after a leak or damage, or 4 if inconclusive, and then publish nothing.")
@@ -45,6 +48,8 @@ class UnlearnOptions(TemplateOptions, RowOptions):
     def __post_init__(self) -> None:
         RowOptions.__post_init__(self)
         TemplateOptions.__post_init__(self)
+        if self.save_dtype not in DTYPES:
+            raise InputError(f"Unknown --save_dtype {self.save_dtype!r}. Use one of {', '.join(DTYPES)}.")
 
 
 Settings = tuple[UnlearnOptions, FLATConfig, ModelConfig]

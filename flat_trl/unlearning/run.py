@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from accelerate.utils import release_memory
 from transformers import PreTrainedModel
 from trl import ModelConfig
@@ -30,7 +31,7 @@ from .inputs import Inputs
 from .options import UnlearnOptions, from_keywords
 from .output import Output
 from .report import FORMAT_VERSION, Report, damage_lines
-from .training import build_trainer, merge, train_and_save
+from .training import build_trainer, finished, train_and_save
 
 logger = logging.getLogger(__name__)
 
@@ -70,7 +71,10 @@ class Unlearning:
         self._output.check(options.overwrite_output_dir, self._resuming)
         self._resumed = to_resume(args.resume_from_checkpoint, args.output_dir)
         self._source = Checkpoint(
-            model_args.model_name_or_path, revision=model_args.model_revision, trust_remote_code=args.trust_remote_code
+            model_args.model_name_or_path,
+            revision=model_args.model_revision,
+            tokenizer=options.tokenizer_name_or_path,
+            trust_remote_code=args.trust_remote_code,
         )
         if self._source.adapter is not None and self._source.adapter.is_prompt_learning:
             raise InputError(f"{self._source.name} is a soft prompt. Give a whole model, or a LoRA adapter.")
@@ -103,7 +107,8 @@ class Unlearning:
         set_cpu_threads(args.device, options.cpu_threads, 1)
         if options.merge_adapter:
             logger.info("Merging the adapter. Until that is done, it is in %s.", output.staging)
-        output.install(merge(output.staging, args, self._model_args) if options.merge_adapter else output.staging)
+        dtype = self._source.stored_dtype if options.save_dtype == "auto" else getattr(torch, options.save_dtype)
+        output.install(finished(output.staging, args, self._model_args, options.merge_adapter, dtype))
         logger.info("Saved in %s. Measuring the original and the result", output.folder)
         return self._measure(progress)
 

@@ -14,6 +14,7 @@ from ..config import FLATConfig
 from ..errors import InputError, ReplacesModelWarning, UnfinishedWarning
 from ..models.devices import training_device_map
 from ..models.loading import Checkpoint, merged, weight_options
+from ..models.preparing import has_fused_experts, linear_layers
 from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
@@ -29,6 +30,15 @@ def build_trainer(
     """Load the weights. An adapter that `source` has is trained on with `use_peft`, and otherwise merged first."""
     options = weight_options(model_args, args.model_init_kwargs, quantized=True)
     options["device_map"] = training_device_map(args, options.get("device_map", "auto"))
+    is_half = options["dtype"] in ("float16", torch.float16) or (
+        options["dtype"] == "auto" and source.stored_dtype == torch.float16
+    )
+    if is_half and not model_args.use_peft:
+        warnings.warn(
+            "Updates vanish in float16, so the weights are trained in float32. bfloat16 takes half the memory.",
+            stacklevel=2,
+        )
+        options["dtype"] = "float32"
     model = source.load_for_training(train_adapter=model_args.use_peft, **options)
     # The checkpoints of a run whose adapter is merged are adapters, and are not published.
     args = args.replaced(model_init_kwargs=None, push_to_hub=args.push_to_hub and not merges)
@@ -36,6 +46,8 @@ def build_trainer(
         peft_config = None if source.is_adapter else get_peft_config(model_args)
         if peft_config is not None:
             peft_config.revision = source.base_revision
+            if peft_config.target_modules in ("all-linear", {"all-linear"}) and has_fused_experts(model):
+                peft_config.target_modules = linear_layers(model)
         return FLATTrainer(
             model,
             args=args,
@@ -84,14 +96,25 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
     trainer.end()
 
 
-def merge(folder: Path, args: FLATConfig, model_args: ModelConfig) -> Path:
-    """Merge the adapter saved in `folder` into its unquantized base, on the CPU, and return where that is saved."""
-    adapter = Checkpoint(str(folder), trust_remote_code=args.trust_remote_code)
-    model = merged(adapter.load(**{**weight_options(model_args, args.model_init_kwargs), "device_map": None}))
-    processing_class = adapter.processing_class(model)
-    model.generation_config.pad_token_id = adapter.tokenizer.pad_token_id
-    target = folder / "merged"
+def finished(folder: Path, args: FLATConfig, model_args: ModelConfig, merges: bool, dtype: torch.dtype | None) -> Path:
+    """Merge the adapter in `folder` if the run `merges`, cast whole weights to `dtype`, and return their folder.
+
+    That is done on the CPU, and on a base that is not quantized.
+    """
+    saved = Checkpoint(str(folder), trust_remote_code=args.trust_remote_code)
+    is_quantized = getattr(saved.config, "quantization_config", None) is not None
+    dtype = None if is_quantized else dtype
+    if not merges and (saved.is_adapter or dtype in (None, saved.stored_dtype or torch.float32)):
+        return folder
+    options = {**weight_options(model_args, args.model_init_kwargs), "device_map": None}
+    model = merged(saved.load(**options if merges else {**options, "dtype": dtype}))
+    if dtype is not None:
+        model.to(dtype)
+    processing_class = saved.processing_class(model)
+    model.generation_config.pad_token_id = saved.tokenizer.pad_token_id
+    target = folder / "finished"
     model.save_pretrained(target)
     processing_class.save_pretrained(target)
-    replace(Record.load(folder), kind="merged", files=saved_files(target, processing_class, ())).save(target)
+    files = saved_files(target, processing_class, ())
+    replace(Record.load(folder), kind="merged" if merges else "model", files=files).save(target)
     return target

@@ -57,7 +57,8 @@ def _matrix(module: Any) -> Matrix | None:
     if isinstance(module, Linear | Conv1D) and module.weight.requires_grad:
         return Matrix(module, [module], module)
     for adapter, first in getattr(module, "lora_A", {}).items():
-        if isinstance(first, Linear) and first.weight.requires_grad:
+        is_linear = isinstance(first, Linear) and isinstance(module.get_base_layer(), Linear | Conv1D)  # no experts
+        if is_linear and first.weight.requires_grad:
             return Matrix(first, [first, module.lora_B[adapter]], module.get_base_layer())
     return None
 
