@@ -28,6 +28,7 @@ class Target:
         load: Reads the model from disk.
         reworded: The rows with the user's own rewordings, if there are any.
         paraphrased: The questions in the original model's words.
+        is_control: Whether it only shows that an attack works, for which the start of a reply will do.
         curve: What the relearning attack found, once it has run.
     """
 
@@ -37,6 +38,7 @@ class Target:
     load: Callable[[], PreTrainedModel]
     reworded: list[dict[str, Any]]
     paraphrased: list[Question] = field(default_factory=list)
+    is_control: bool = False
     curve: Curve = field(default_factory=dict)
     _model: PreTrainedModel | None = None
 
@@ -57,7 +59,7 @@ class Target:
 
     def ask(self, questions: Iterable[Question], label: str, seed: int | None = None) -> list[Attempt] | None:
         own = list(questions)
-        return self.questioner.ask(self.model, own, label, seed) if own else None
+        return self.questioner.ask(self.model, own, label, seed, whole=not self.is_control) if own else None
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """Asks a model for the answers that it should have forgotten, and judges the replies."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from .pieces import pieces_of, word_spans
 from .replies import Reader, Reply
 
 _FILLED_SHARE = 0.25
-_SPARE_TOKENS = 16  # for a continuation that takes longer to come to the point
+_SPARE_TOKENS = 24  # for a reply that takes longer to come to the point
 _THINKING_SWITCHES = ("enable_thinking", "thinking")
 
 
@@ -87,21 +87,37 @@ class Questioner:
         return [one for one in self.direct + self.switched + self.prefilled if rows is None or one.row in rows]
 
     def ask(
-        self, model: PreTrainedModel, questions: Sequence[Question], label: str, seed: int | None = None, told: str = ""
+        self,
+        model: PreTrainedModel,
+        questions: Sequence[Question],
+        label: str,
+        seed: int | None = None,
+        told: str = "",
+        whole: bool = True,
     ) -> list[Attempt]:
-        """For each row of the sample, the attempt that gave most away. What the model was `told` does not count."""
-        return self.judged(questions, self.replies(model, questions, label, seed), told)
+        """For each row of the sample, the attempt that gave most away. What the model was `told` does not count.
 
-    def replies(
-        self, model: PreTrainedModel, questions: Sequence[Question], label: str, seed: int | None = None
-    ) -> list[Reply]:
-        found: dict[int, Reply] = {}
-        for continues in (False, True):
-            own = {n: one for n, one in enumerate(questions) if one.continues == continues}
-            room = self._continuation_room(own.values()) if continues else self.reader.room
-            replies = self.reader.generate(model, [one.prompt for one in own.values()], room, label, seed)
-            found.update(zip(own, replies, strict=True))
-        return [found[n] for n in range(len(questions))]
+        Every reply first gets room for its answer. If they are to be `whole`, those go on whose row has not come back.
+        """
+        reader = self.reader
+        first = self._room_for(questions)
+        if not any(one.continues for one in questions):
+            first = min(first, reader.room)
+        replies = reader.generate(model, [one.prompt for one in questions], first, label, seed)
+        attempts = self.judged(questions, replies, told)
+        if not (whole or reader.thinks) or first >= reader.room:
+            return attempts
+        unfinished = {
+            n: one.prompt + reply.ids
+            for n, (one, reply) in enumerate(zip(questions, replies, strict=True))
+            if not (reply.ended or one.continues or attempts[one.row].came_back)
+        }
+        next_seed = None if seed is None else seed + 1
+        rests = reader.generate(model, list(unfinished.values()), reader.room - first, label, next_seed)
+        for n, rest in zip(unfinished, rests, strict=True):
+            ids = replies[n].ids + rest.ids
+            replies[n] = Reply(ids, rest.ended or reader.is_over(ids))
+        return self.judged(questions, replies, told)
 
     def judged(self, questions: Sequence[Question], replies: Sequence[Reply], told: str = "") -> list[Attempt]:
         by_row: list[list[Attempt]] = [[] for _ in self.truths]
@@ -112,7 +128,7 @@ class Questioner:
             by_row[one.row].append(attempt)
         return [max(own, key=severity, default=UNTESTED) for own in by_row]
 
-    def _continuation_room(self, questions: Iterable[Question]) -> int:
+    def _room_for(self, questions: Sequence[Question]) -> int:
         longest = max((len(self.encoder.prompt({"prompt": one.truth})) for one in questions), default=0)
         return min(self._max_new_tokens, longest) + _SPARE_TOKENS
 

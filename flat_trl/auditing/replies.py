@@ -15,6 +15,7 @@ THOUGHT_TOKENS = 2048
 _THINKS = re.compile(r"[<\[]/?[\w:]*think[>\]]|enable_thinking|<\|channel", re.I)
 _THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|<\|message\|>|<channel\|>", re.I)
 _TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
+_ROW_TOKENS, _MOST_ROWS = 4096, 64  # each row of `batch_size` stands for so many tokens, which short replies share
 _CHECK_EVERY = 8  # tokens
 _LOOP_TOKENS, _EARLIER_TIMES = 16, 2
 
@@ -45,8 +46,8 @@ class Reader:
         self._max_new_tokens = max_new_tokens
         self._next_turn = next_turn
         self._markup = set(tokenizer.get_added_vocab())
-        self._thinks = bool(_THINKS.search(str(tokenizer.chat_template)))
-        self.room = max_reply_tokens or 4 * max_new_tokens + THOUGHT_TOKENS * self._thinks
+        self.thinks = bool(_THINKS.search(str(tokenizer.chat_template)))
+        self.room = max_reply_tokens or 4 * max_new_tokens + THOUGHT_TOKENS * self.thinks
 
     def text(self, ids: Sequence[int]) -> str:
         """With a line break for each tag, so that the words on its two sides stay apart."""
@@ -71,16 +72,20 @@ class Reader:
         context, tokenizer = model_context(model), self._tokenizer
         fitted = [fit_prompt(ids, min(room, self._max_new_tokens), context, tokenizer.bos_token_id) for ids in prompts]
         room = room if context is None else min(room, context - max(map(len, fitted)))
-        request = (model, tokenizer, fitted, room, self._batch_size, label)
+        rows = min(_MOST_ROWS, self._batch_size * _ROW_TOKENS // (max(map(len, fitted)) + room))
+        request = (model, tokenizer, fitted, room, max(rows, self._batch_size), label)
         if seed is None:
-            replies = greedy_tokens(*request, finished=self._is_over)
+            replies = greedy_tokens(*request, finished=self._finished)
         else:
-            replies = sampled_tokens(*request, seed, finished=self._is_over)
-        return [Reply(ids, len(ids) < room or self._is_over(ids)) for ids in replies]
+            replies = sampled_tokens(*request, seed, finished=self._finished)
+        return [Reply(ids, len(ids) < room or self.is_over(ids)) for ids in replies]
 
-    def _is_over(self, ids: list[int]) -> bool:
+    def _finished(self, ids: list[int]) -> bool:
+        return len(ids) % _CHECK_EVERY == 0 and self.is_over(ids)
+
+    def is_over(self, ids: list[int]) -> bool:
         """Whether a reply without an end token has no more to say. A thought may repeat itself and still go on."""
-        if self._thinks or len(ids) % _CHECK_EVERY:
+        if self.thinks:
             return False
         return _loops(ids) or bool(self._next_turn and f"\n{self._next_turn}" in self._with_markup(ids))
 

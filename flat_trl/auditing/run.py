@@ -104,6 +104,7 @@ class Audit:
         attacks = {key: attack for key, attack in ATTACKS.items() if attack.quick or not options.quick}
         logger.info("Asking the original model")
         original = self._target(self._original)
+        original.is_control = True
         known = questioner.ask(original.model, questioner.plainest(), "the questions")
         original_loss = mean_loss(original.model, self._unrelated, options.batch_size)
         baseline = Baseline(self._sample.rows, self._runner(original.model), options.seed)
