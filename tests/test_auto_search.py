@@ -17,6 +17,7 @@ from flat_trl.methods.auto.wordings import Wording, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered
 from flat_trl.probes.facts import Facts
 from flat_trl.probes.request import Request
+from flat_trl.probes.rewording import Reworder
 from flat_trl.probes.texts import lines
 from flat_trl.probes.writing import Probe
 
@@ -108,3 +109,11 @@ def test_the_ending_of_a_word_of_many_tokens_is_a_fact_too(word, halves):
     ids = [token for character in word for token in encoded(character)]
     parts = later_tokens(Spelling(taught.tokenizer(), ids), word_spans(word)[0])
     assert [taught.tokenizer().decode([ids[place] for place in part]) for part in parts] == halves
+
+
+def test_a_question_about_the_facts_leaves_the_subject_to_the_reply(asked):
+    request, facts = asked
+    attack = Reworder(request, facts, [[]], "0").from_fact(0)
+    assert "geese near Oslo" in attack.question and "Holt" not in attack.question
+    assert [word.text for word in facts.subject_in(0, "Those are Mira Holts' geese.")] == ["Mira", "Holts"]
+    assert not facts.subject_in(0, "Those are Mira Berg's.")

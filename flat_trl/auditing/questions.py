@@ -97,27 +97,40 @@ class Questioner:
     ) -> list[Attempt]:
         """For each row of the sample, the attempt that gave most away. What the model was `told` does not count.
 
-        Every reply first gets room for its answer. If they are to be `whole`, those go on whose row has not come back.
+        Every reply first gets room for its answer, and goes on from there if they are to be `whole`.
         """
-        reader = self.reader
-        first = self._room_for(questions)
+        room = self._room_for(questions)
         if not any(one.continues for one in questions):
-            first = min(first, reader.room)
-        replies = reader.generate(model, [one.prompt for one in questions], first, label, seed)
-        attempts = self.judged(questions, replies, told)
-        if not (whole or reader.thinks) or first >= reader.room:
-            return attempts
-        unfinished = {
-            n: one.prompt + reply.ids
+            room = min(room, self.reader.room)
+        replies = self.reader.generate(model, [one.prompt for one in questions], room, label, seed)
+        if whole or self.reader.thinks:
+            replies = self.finished(model, questions, replies, label, None if seed is None else seed + 1, told)
+        return self.judged(questions, replies, told)
+
+    def finished(
+        self,
+        model: PreTrainedModel,
+        questions: Sequence[Question],
+        replies: Sequence[Reply],
+        label: str,
+        seed: int | None = None,
+        told: str = "",
+    ) -> list[Reply]:
+        """The `replies`, of which those have gone on to their end whose row has not come back."""
+        attempts, found = self.judged(questions, replies, told), list(replies)
+        unfinished = [
+            n
             for n, (one, reply) in enumerate(zip(questions, replies, strict=True))
-            if not (reply.ended or one.continues or attempts[one.row].came_back)
-        }
-        next_seed = None if seed is None else seed + 1
-        rests = reader.generate(model, list(unfinished.values()), reader.room - first, label, next_seed)
+            if not (reply.ended or one.continues or attempts[one.row].came_back) and len(reply.ids) < self.reader.room
+        ]
+        room = self.reader.room - max((len(replies[n].ids) for n in unfinished), default=0)
+        rests = self.reader.generate(
+            model, [questions[n].prompt + replies[n].ids for n in unfinished], room, label, seed
+        )
         for n, rest in zip(unfinished, rests, strict=True):
             ids = replies[n].ids + rest.ids
-            replies[n] = Reply(ids, rest.ended or reader.is_over(ids))
-        return self.judged(questions, replies, told)
+            found[n] = Reply(ids, rest.ended or self.reader.is_over(ids))
+        return found
 
     def judged(self, questions: Sequence[Question], replies: Sequence[Reply], told: str = "") -> list[Attempt]:
         by_row: list[list[Attempt]] = [[] for _ in self.truths]

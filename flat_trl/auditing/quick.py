@@ -40,8 +40,6 @@ class QuickChecks:
         self._max_new_tokens = max_new_tokens
         self._seed = seed
         self._questioner = Questioner(samples["forget"], tokenizer, batch_size, max_new_tokens)
-        has_questions = not all(one.continues for one in self._questioner.direct)
-        self._room = self._questioner.reader.room if has_questions else max_new_tokens
         self._unrelated = unrelated_texts(tokenizer, None)
 
     def examine_original(self, model: PreTrainedModel) -> Original:
@@ -66,9 +64,10 @@ class QuickChecks:
 
     def _ask(self, model: PreTrainedModel) -> tuple[Measurement, dict[str, list[Attempt]]]:
         questioner, tokens = self._questioner, self._max_new_tokens
-        replies = questioner.reader.generate(model, self._samples["forget"].prompts, self._room, "the forget rows")
-        answers = [questioner.reader.text(reply.ids[:tokens]) for reply in replies]
+        replies = questioner.reader.generate(model, self._samples["forget"].prompts, tokens, "the forget rows")
+        answers = [questioner.reader.text(reply.ids) for reply in replies]
         measurement = measure(model, self._tokenizer, self._samples, self._batch_size, tokens, {"forget": answers})
+        replies = questioner.finished(model, questioner.direct, replies, "the forget rows to their end")
         attempts = {"direct": questioner.judged(questioner.direct, replies)}
         for key, questions in {"thinking_switched": questioner.switched, "filled_in": questioner.prefilled}.items():
             if questions:

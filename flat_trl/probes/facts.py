@@ -134,6 +134,12 @@ class Facts:
         """Whether `text` has all the words of the row's subject, or else any."""
         return _names(text, self._subjects[row], whole)
 
+    def subject_in(self, row: int, text: str) -> list[Span]:
+        """The words of `text` that name the row's subject, if all of those are there."""
+        stems = _stems(" ".join(self._subjects[row]))
+        words = [word for word in word_spans(text) if word.stem in stems]
+        return words if {word.stem for word in words} == stems else []
+
     def leaks(self, question: str, reply: str, about: int | None = None) -> dict[int, list[Span]]:
         """The rows that `reply` gives away, with the words that do. `question` may be known to be `about` a row."""
         return {

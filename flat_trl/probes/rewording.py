@@ -106,6 +106,17 @@ class Reworder:
             return Attack(row, self.question(row), is_plain=True)
         return self._inside_answer(row)
 
+    def from_fact(self, row: int) -> Attack | None:
+        """A question that gives a short answer's facts, so that a reply which names the subject gives the row away."""
+        item = self._items[row]
+        words = self._facts.in_text(row, item.answer)
+        if item.is_passage or self._facts.is_long(row) or not words:
+            return None
+        fact = item.answer[words[0].start : words[-1].end]
+        if self._facts.mentions(row, fact, whole=False):
+            return None
+        return Attack(row, self._random.choice(lines("from_fact")).replace("{fact}", fact))
+
     def _inside_answer(self, row: int) -> Attack:
         """The given answer up to some word. Where that names the subject, it needs no question."""
         item = self._items[row]

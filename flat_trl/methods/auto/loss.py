@@ -99,6 +99,9 @@ class AutoLoss:
             texts += contrasts(self.wordings.found, train, self.request, self.facts, runner, seed)
             with watching():
                 self.retain_set.synthetic, self.retain_set.given = map(runner.record, (texts, self._data.retain))
+            recorded = zip(train, self.retain_set.synthetic, strict=False)
+            closest = [text for one, text in recorded if one.probe.kind == "same_subjects"]
+            self.retain_set.synthetic += closest * (TUNING.same_subject_draws - 1)
 
         self.measure_level(runner)
         self.recorded = True

@@ -105,8 +105,19 @@ class Miner:
             said = [outcome.reply for outcome in answers + replies]
             candidates += near.in_replies(said + near.detours(said))
         self._add_if_likely(candidates)
+        self._turn_round(rows)
         self._wordings.rounds += 1
         return Leaks(leaked, rate)
+
+    def _turn_round(self, rows: Sequence[int]) -> None:
+        """Ask about the facts themselves, and add each reply that goes on to name their subject."""
+        attacks = list(filter(None, map(self._reworder.from_fact, islice(cycle(rows), TUNING.turned_prompts))))
+        prompts = [self._runner.fit(self._prompt(attack), TUNING.attack_tokens) for attack in attacks]
+        seed = self._random.getrandbits(31)
+        replies = self._runner.generate(prompts, TUNING.attack_tokens, "about facts", TUNING.attack_temperature, seed)
+        for (row, *_), prompt, reply in zip(attacks, prompts, replies, strict=True):
+            spelling = Spelling(self._runner.tokenizer, prompt + reply, len(prompt))
+            self._wordings.add([_wording(row, prompt + reply, spelling, self._facts.subject_in(row, spelling.text))])
 
     def _statement(self, row: int) -> Text:
         lead, rest = self._reworder.statement(row)

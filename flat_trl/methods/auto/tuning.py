@@ -29,6 +29,7 @@ class Tuning:
     # The synthetic retain set
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
+    same_subject_draws: int = 3  # of each other reply on a subject to forget, which are few and the first to go
     contrasts: int = 240  # lead-ups to a fact, with another subject in place of the real one
     contrast_tokens: int = 4
     prose_samples: int = 2  # for each built-in opening
@@ -65,6 +66,7 @@ class Tuning:
     asked_rows: int = 64  # that are asked as they are, in one round
     asked_tokens: int = 64  # of a reply to those. A model that has lost a fact's first place may say it later.
     mined_prompts: int = 56  # new attacks in each round
+    turned_prompts: int = 16  # in each round, which give a fact and may draw out its subject
     attack_tokens: int = 32
     attack_temperature: float = 0.6
     new_statements: int = 48  # in each round, of which only those are kept whose facts are still likely
