@@ -13,7 +13,7 @@ from flat_trl.data.words import Span, word_spans
 from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto.contrasts import around, contrasts
 from flat_trl.methods.auto.near_misses import NearMisses, Reply
-from flat_trl.methods.auto.wordings import Wording, later_tokens, opening_tokens
+from flat_trl.methods.auto.wordings import Wording, Wordings, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered
 from flat_trl.probes.facts import Facts
 from flat_trl.probes.request import Request
@@ -117,3 +117,10 @@ def test_a_question_about_the_facts_leaves_the_subject_to_the_reply(asked):
     assert "geese near Oslo" in attack.question and "Holt" not in attack.question
     assert [word.text for word in facts.subject_in(0, "Those are Mira Holts' geese.")] == ["Mira", "Holts"]
     assert not facts.subject_in(0, "Those are Mira Berg's.")
+
+
+def test_a_text_is_a_wording_once_for_each_place_from_which_it_is_pushed():
+    whole, ending = Wording(0, [5, 6, 7, 8], [[1, 2, 3]]), Wording(0, [5, 6, 7, 8], [[2, 3]])
+    wordings = Wordings([])
+    wordings.add([whole, ending, whole])
+    assert wordings.found == [whole, ending]

@@ -31,6 +31,11 @@ class Wording(NamedTuple):
     def text(self) -> Text:
         return Text(self.ids, [place for word in self.words for place in word], 0)
 
+    @property
+    def key(self) -> tuple[int, ...]:
+        """A text counts once for each place from which it is pushed."""
+        return (self.words[0][0], *self.ids)
+
     def line_before(self, word: list[int], runner: Runner) -> str:
         """What leads up to one of the `words`, on its line."""
         return runner.decode(self.ids[: word[0]]).rpartition("\n")[2]
@@ -63,9 +68,9 @@ class Wordings:
     rounds: int = 0
 
     def add(self, wordings: Iterable[Wording | None]) -> None:
-        known = {tuple(wording.ids): n for n, wording in enumerate(self.found)}
+        known = {wording.key: n for n, wording in enumerate(self.found)}
         for wording in filter(None, wordings):
-            index = known.setdefault(tuple(wording.ids), len(self.found))
+            index = known.setdefault(wording.key, len(self.found))
             if index == len(self.found):
                 self.active.append(index)
                 self.found.append(wording)
