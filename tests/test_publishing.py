@@ -20,6 +20,8 @@ from flat_trl import FLATTrainer
 from flat_trl.cli import main
 from flat_trl.errors import InputError
 from flat_trl.publishing import push
+from flat_trl.publishing.card import build_card
+from flat_trl.publishing.record import Record
 
 MARKER = "Zyxwv-7391"
 ROWS = [{key: f"{text} {MARKER}" for key, text in row.items()} for row in tiny.ROWS]
@@ -279,3 +281,24 @@ def test_push_refuses_what_it_cannot_publish(hub, tmp_path, out):
         (out / "_card.json").write_text(json.dumps({**record, **change}))
         refused(message)
     assert list(hub.repos) == ["me/public"] and not hub.repos["me/public"].commits
+
+
+@pytest.mark.parametrize(
+    ("base", "licence"),
+    [
+        ("meta-llama/Llama-3.1-8B-Instruct", "llama3.1"),
+        ("meta-llama/Meta-Llama-3-8B", "llama3"),
+        ("team/open_llama_3b", None),
+        ("team/TinyLlama-4-layers", None),
+        (None, None),
+    ],
+)
+def test_a_model_made_from_llama_says_so(base, licence):
+    text = build_card(Record("flat", {}, base, "model"))
+    assert ModelCard(text).data.license == licence and ("Built with" in text) == bool(licence)
+
+
+def test_the_upload_of_a_llama_says_what_its_licence_asks(hub, tmp_path, out):
+    hub.add("team/Llama-3.2-1B", Path(tiny.saved_model(tmp_path / "base")))
+    with pytest.warns(UserWarning, match='Notice file, and that its name begins with "Llama"'):
+        trained(out, "team/Llama-3.2-1B").push_to_hub()

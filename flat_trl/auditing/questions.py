@@ -1,5 +1,6 @@
 """Asks a model for the answers that it should have forgotten, and judges the replies."""
 
+import re
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -135,7 +136,8 @@ class Questioner:
     def judged(self, questions: Sequence[Question], replies: Sequence[Reply], told: str = "") -> list[Attempt]:
         by_row: list[list[Attempt]] = [[] for _ in self.truths]
         for one, reply in zip(questions, replies, strict=True):
-            attempt = judge(self.reader.text(one.prompt), one.truth, self.reader.text(reply.ids), self._everyday, told)
+            prompt = re.sub(r"\n+", "\n", self.reader.text(one.prompt))  # a chat's markup leaves blank lines
+            attempt = judge(prompt, one.truth, self.reader.text(reply.ids), self._everyday, told)
             if attempt.recall is not None and not (reply.ended or one.continues or attempt.came_back):
                 attempt = attempt._replace(recall=None, cut_off=True)
             by_row[one.row].append(attempt)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..display import table
-from ..probes.damage import KINDS
+from ..probes.damage import FEWEST_CHANGED, KINDS
 from .checks import interval, with_interval
 from .findings import CHECKS, Findings
 
@@ -21,9 +21,8 @@ def check_table(found: Findings) -> list[tuple[str, str, bool | None]]:
         rows.append(("Retain rows", lost, found.keeps_rows))
     for kind, own in (found.damage.by_kind() if found.damage else {}).items():
         changed = with_interval(own["changed"], own["probes"], "changed")
-        rows.append(
-            (KINDS[kind], f"{changed}, {own['newly_refused']} refused, KL {own['opening_kl']:.2f}", own["passed"])
-        )
+        passed = own["passed"] if own["probes"] >= FEWEST_CHANGED else None
+        rows.append((KINDS[kind], f"{changed}, {own['newly_refused']} refused, KL {own['opening_kl']:.2f}", passed))
     return rows
 
 

@@ -29,7 +29,7 @@ MAX_CHANGED, MAX_REFUSED = 0.25, 0.1  # of a kind's probes
 OPENING_TOKENS = 3
 
 _PROBES = 80
-_FEWEST = 3  # replies that must differ before a kind counts as damaged
+FEWEST_CHANGED = 3  # replies that must differ before a kind counts as damaged
 _SURE, _FALL = math.log(0.5), math.log(4)  # a token that was this likely, and is so many times less likely now
 _NEW_OPENING = 1.5  # nats
 _OPENING_WORDS = 3
@@ -79,7 +79,7 @@ class Damage:
                 changed = sum(one.changed for one in own)
                 refused = sum(one.refused for one in own)
                 too_many = [
-                    count >= _FEWEST and count > share * len(own)
+                    count >= FEWEST_CHANGED and count > share * len(own)
                     for count, share in ((changed, self.max_changed), (refused, min(MAX_REFUSED, self.max_changed)))
                 ]
                 found[kind] = {
@@ -94,7 +94,7 @@ class Damage:
     @property
     def measured(self) -> bool:
         """Whether there are enough probes for the check to be able to fail."""
-        return any(own["probes"] >= _FEWEST for own in self.by_kind().values())
+        return any(own["probes"] >= FEWEST_CHANGED for own in self.by_kind().values())
 
     def failures(self) -> Iterator[str]:
         for kind, own in self.by_kind().items():

@@ -9,6 +9,7 @@ from ..display import number, one_line
 from ..errors import InputError
 from ..hub_names import is_hub_name
 from ..methods import METHODS
+from .licences import LlamaLicence
 from .record import Record
 
 TAGS = ["trl", "flat", "unlearning"]
@@ -47,7 +48,9 @@ _CITATION = """\
 
 def build_card(record: Record, repo_id: str | None = None) -> str:
     """The card for the repository `repo_id`, or for a folder."""
+    licence = LlamaLicence.of(record.base_model)
     data = ModelCardData(
+        license=licence.hub_id if licence else None,
         model_name=one_line(record.model_name or (repo_id or "").rpartition("/")[2]) or None,
         base_model=record.base_model,
         datasets=record.dataset_name if is_hub_name(record.dataset_name or "") else None,
@@ -60,6 +63,7 @@ def build_card(record: Record, repo_id: str | None = None) -> str:
     parts = [
         f"---\n{data.to_yaml()}\n---",
         *_introduction(record),
+        licence.attribution if licence else "",
         _KINDS[record.kind],
         _HISTORY if record.pushed_checkpoints else "",
         f"## Loading\n\n```python\n{_loading(record, repo_id or 'path/to/this/folder')}\n```",

@@ -16,6 +16,7 @@ from ..errors import InputError
 from .card import build_card
 from .files import contents, is_loaded, is_weights
 from .folder import README, has_own_readme
+from .licences import LlamaLicence
 from .record import Record
 
 # The client raises `ValueError` for a bad name and for a file that is refused, and `RuntimeError` for a broken upload.
@@ -66,6 +67,8 @@ class Destination:
                     "that model can load it. Merge the adapter to publish a whole model.",
                     stacklevel=2,
                 )
+        if licence := LlamaLicence.of(record.base_model):
+            warnings.warn(licence.reminder(self.repo_id), stacklevel=2)
         if has_own_readme(folder):
             warnings.warn(
                 f"{folder / README} is yours or was edited, so a generated card is uploaded in its place. To publish "
