@@ -87,6 +87,7 @@ class FLATTrainer(PublishingTrainer):
     loss_is_scaled_for_ga = False  # as in `DPOTrainer`, so that a term which a subclass adds has the same weight
     _name = "FLAT"
     _tag_names = TAGS
+    _signature_columns: list[str]
 
     def __init__(
         self,
