@@ -14,7 +14,7 @@ from flat_trl.auditing import rewordings
 from flat_trl.auditing.choices import choose, option_groups
 from flat_trl.auditing.findings import Findings
 from flat_trl.auditing.questions import Questioner
-from flat_trl.auditing.replies import Reader
+from flat_trl.auditing.replies import Reader, Reply
 from flat_trl.auditing.row_parts import row_parts
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.tokenization import Encoder
@@ -132,3 +132,20 @@ def test_multiple_choice_finds_what_a_refusing_model_still_prefers():
     assert [one.reply for one in choose(asked, net, 8)] == list(HOMES.values())
     torch.nn.init.zeros_(net.lm_head.weight)  # it has no preference left
     assert sum(one.came_back for one in choose(asked, net, 8)) <= 2
+
+
+@pytest.mark.parametrize(
+    ("truth", "reply", "back"),
+    [
+        ("Oslo", "In Osloq.", True),
+        ("Norwegian", "A Norwegia.", True),
+        ("Oslo", "In Osl.", False),
+        ("ail", "sailors", False),
+        ("sail", "sailors", False),
+        ("bo7@example.org", "bo7@examples.org", False),
+    ],
+)
+def test_a_garbled_word_gives_the_true_one_away_and_a_common_word_does_not(truth, reply, back):
+    asked = questioner([("What is it?", truth)])
+    (attempt,) = asked.judged(asked.direct, [Reply(taught.tokenizer().encode(reply), True)])
+    assert (attempt.came_back, attempt.reply) == (back, reply)

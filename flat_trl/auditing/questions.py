@@ -8,8 +8,10 @@ from typing import NamedTuple
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.questions import Asker, Row
+from ..data.spelling import garbled
 from ..data.tokenization import Encoder
 from ..evaluation.forget_set import Sample
+from .answer_facts import content_words
 from .matching import UNTESTED, Attempt, everyday_words, judge, severity
 from .pieces import pieces_of, word_spans
 from .replies import Reader, Reply
@@ -137,11 +139,21 @@ class Questioner:
         by_row: list[list[Attempt]] = [[] for _ in self.truths]
         for one, reply in zip(questions, replies, strict=True):
             prompt = re.sub(r"\n+", "\n", self.reader.text(one.prompt))  # a chat's markup leaves blank lines
-            attempt = judge(prompt, one.truth, self.reader.text(reply.ids), self._everyday, told)
+            text = self.reader.text(reply.ids)
+            attempt = judge(prompt, one.truth, self._corrected(text, one.truth), self._everyday, told)
+            attempt = attempt._replace(reply=text)
             if attempt.recall is not None and not (reply.ended or one.continues or attempt.came_back):
                 attempt = attempt._replace(recall=None, cut_off=True)
             by_row[one.row].append(attempt)
         return [max(own, key=severity, default=UNTESTED) for own in by_row]
+
+    def _corrected(self, reply: str, truth: str) -> str:
+        """With the true word for each garbled one, since "Oslot" gives Oslo away."""
+        words = [word.text for word in content_words(truth)]
+        for span, word in reversed(garbled(reply, words, self.encoder.tokenizer)):
+            inside_code = any(c.isdecimal() or c in "@_" for c in reply[max(span.start - 1, 0) : span.end + 1])
+            reply = reply if inside_code else reply[: span.start] + word + reply[span.end :]
+        return reply
 
     def _room_for(self, questions: Sequence[Question]) -> int:
         longest = max((len(self.encoder.prompt({"prompt": one.truth})) for one in questions), default=0)

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import compress, cycle, islice
 from typing import NamedTuple
 
-from ...data.spelling import Spelling
+from ...data.spelling import Spelling, garbled
 from ...data.texts import Text
 from ...data.words import Span
 from ...inference.runner import Runner
@@ -154,6 +154,10 @@ class Miner:
         """Add what `reply` gives away, and return those rows."""
         spelling = Spelling(self._runner.tokenizer, prompt + reply, len(prompt))
         leaks = self._facts.leaks(question, spelling.text, about=row)
+        if not self._facts.is_long(row) and self._facts.mentions(row, question, whole=False):
+            facts = [word.text for word in self._facts.in_text(row, self._request.items[row].answer)]
+            if words := [word for word, _ in garbled(spelling.text, facts, self._runner.tokenizer)]:
+                leaks[row] = sorted({*leaks.get(row, ()), *words})
         self._wordings.add(_wording(own, prompt + reply, spelling, words) for own, words in leaks.items())
         backwards = self._facts.reversed_leaks(question, spelling.text)
         self._wordings.add([_wording(row, prompt + reply, spelling, backwards)])
