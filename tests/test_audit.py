@@ -45,6 +45,7 @@ def run(folder, tmp_path, monkeypatch):
 
     def run(model, *flags):
         given = f"--model_name_or_path {model} --original original --forget forget.jsonl --use_cpu --samples 2"
+        given += " --max_new_tokens 32"
         try:
             main(["audit", *given.split(), "--output_dir", str(tmp_path), *map(str, flags)])
             status = 0
@@ -141,7 +142,7 @@ def test_relearning_tests_repeated_rows_and_counts_none_that_the_retrained_model
     assert result["checks"]["relearned"]["passed"] is None
 
 
-@pytest.mark.parametrize("kind", ["mixtral", "qwen3_moe"])
+@pytest.mark.parametrize("kind", ["qwen2_moe"])
 def test_a_mixture_of_experts_is_fine_tuned_and_gets_a_verdict(run, tmp_path, kind):
     model = taught.save(taught.teach(tiny.model(kind, vocab_size=900), taught.FORGET, 60), tmp_path / "experts")
     status, result = run(model, "--original", model, "--relearn_steps", 1, "--max_new_tokens", 12)

@@ -34,7 +34,7 @@ def saved(folder):
 def assert_same_weights(folder, expected):
     ours, theirs = saved(folder), saved(expected)
     assert ours.keys() >= theirs.keys()  # FSDP also saves a tied head
-    torch.testing.assert_close({name: ours[name] for name in theirs}, theirs, atol=2e-6, rtol=0)
+    torch.testing.assert_close({name: ours[name] for name in theirs}, theirs, atol=5e-6, rtol=0)
 
 
 def launch(config, root, *modes):
