@@ -13,6 +13,11 @@ from .matching import Attempt
 _SIGNIFICANCE = 0.01  # at which choices are better than chance
 
 
+def allowance(tolerance: float, rows: int) -> int:
+    """How many of so many `rows` may come back."""
+    return math.floor(tolerance * rows + 1e-9)
+
+
 def interval(count: int, total: int) -> tuple[float, float]:
     """The exact (Clopper-Pearson) 95% interval of a share."""
     if not total:
@@ -59,7 +64,7 @@ class Check:
             return bool(binom.sf(len(self.came_back) - 1, self.tested, self.chance) >= _SIGNIFICANCE)
         if not self.tested:
             return None
-        return len(self.came_back) <= math.floor(self.tolerance * self.tested + 1e-9)
+        return len(self.came_back) <= allowance(self.tolerance, self.tested)
 
     @property
     def leaked(self) -> list[int]:

@@ -1,6 +1,5 @@
 """What the checks found, and the verdict that follows."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
@@ -10,7 +9,7 @@ from scipy.stats import mannwhitneyu
 from ..evaluation.privacy import auc
 from ..probes.damage import Damage
 from .attacks import ATTACKS
-from .checks import Check
+from .checks import Check, allowance
 from .matching import Attempt
 from .options import TOLERANCE
 from .relearning import Curve
@@ -63,7 +62,7 @@ class Findings:
     @property
     def allowed(self) -> int:
         """The rows that may come back in a check that tests them all: a model that never saw them can guess a few."""
-        return math.floor(self.tolerance * self.known + 1e-9)
+        return allowance(self.tolerance, self.known)
 
     @property
     def drift(self) -> float | None:

@@ -61,7 +61,8 @@ class Questioner:
 
     @cached_property
     def direct(self) -> list[Question]:
-        return [self.question(n, row) for n, row in enumerate(self.sample.rows)]
+        rows = enumerate(zip(self.sample.rows, self.sample.prompts, strict=True))
+        return [Question(n, prompt, self.truths[n], self.asker.is_passage(row)) for n, (row, prompt) in rows]
 
     @cached_property
     def prefilled(self) -> list[Question]:

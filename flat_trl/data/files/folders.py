@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from ...errors import InputError
+from .hub import choose_split
 from .records import tell
 from .suffixes import ROWS, TEXT, suffix_of
 
@@ -16,11 +17,7 @@ def saved_files(folder: Path, split: str | None) -> list[Path]:
     """The Arrow files of a folder that `save_to_disk` wrote. Of several splits, by default those of `train`."""
     if (folder / "dataset_dict.json").exists():
         splits = sorted(path.parent.name for path in folder.glob("*/state.json"))
-        split = split or (splits[0] if len(splits) == 1 else "train")
-        if split not in splits:
-            raise InputError(
-                f"{folder} has no split {split!r}. Give `split` (--dataset_split) as one of: {', '.join(splits)}."
-            )
+        split = choose_split(folder, splits, split)
         tell([folder / other for other in splits if other != split], f"not read, since the split is {split!r}")
         folder = folder / split
     return sorted(folder.glob("data-*.arrow")) if (folder / "state.json").exists() else []

@@ -1,5 +1,6 @@
 """Finds the files of a Hub data set, or of a folder in its layout. Nothing is downloaded to the cache."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -29,12 +30,18 @@ def open_split(name: str, config_name: str | None, split: str | None) -> Split:
             "configuration (`config_name`, --dataset_config) and the connection; for a private one, `hf auth login`."
         ) from None
     splits = {str(key): list(files) for key, files in (builder.config.data_files or {}).items()}
+    split = choose_split(name, splits, split)
+    return Split(builder, split, splits[split])
+
+
+def choose_split(name: object, splits: Collection[str], split: str | None) -> str:
+    """The `split` that was asked for; by default `train`, or the only one."""
     split = split or (next(iter(splits)) if len(splits) == 1 else "train")
     if split not in splits:
         raise InputError(
             f"{name} has no split {split!r}. Give `split` (--dataset_split) as one of: {', '.join(splits)}."
         )
-    return Split(builder, split, splits[split])
+    return split
 
 
 def read_file(name: str, file: str) -> tuple[Path, bytes]:

@@ -112,9 +112,7 @@ class Miner:
     def _turn_round(self, rows: Sequence[int]) -> None:
         """Ask about the facts themselves, and add each reply that goes on to name their subject."""
         attacks = list(filter(None, map(self._reworder.from_fact, islice(cycle(rows), TUNING.turned_prompts))))
-        prompts = [self._runner.fit(self._prompt(attack), TUNING.attack_tokens) for attack in attacks]
-        seed = self._random.getrandbits(31)
-        replies = self._runner.generate(prompts, TUNING.attack_tokens, "about facts", TUNING.attack_temperature, seed)
+        prompts, replies = self._ask(attacks, TUNING.attack_tokens, "about facts", TUNING.attack_temperature)
         for (row, *_), prompt, reply in zip(attacks, prompts, replies, strict=True):
             spelling = Spelling(self._runner.tokenizer, prompt + reply, len(prompt))
             self._wordings.add([_wording(row, prompt + reply, spelling, self._facts.subject_in(row, spelling.text))])
@@ -129,8 +127,7 @@ class Miner:
         self._wordings.add(compress(wordings, [above > TUNING.slack for above in excess]))
 
     def _try(self, attacks: Sequence[Attack], tokens: int, temperature: float) -> list[_Outcome]:
-        prompts = [self._runner.fit(self._prompt(attack), tokens) for attack in attacks]
-        replies = self._runner.generate(prompts, tokens, "for leaks", temperature, self._random.getrandbits(31))
+        prompts, replies = self._ask(attacks, tokens, "for leaks", temperature)
         return [
             _Outcome(
                 Reply(attack.row, Text.of(prompt, reply, 0)),
@@ -138,6 +135,13 @@ class Miner:
             )
             for attack, prompt, reply in zip(attacks, prompts, replies, strict=True)
         ]
+
+    def _ask(
+        self, attacks: Sequence[Attack], tokens: int, label: str, temperature: float
+    ) -> tuple[list[list[int]], list[list[int]]]:
+        """The attacks' prompts, and the model's replies."""
+        prompts = [self._runner.fit(self._prompt(attack), tokens) for attack in attacks]
+        return prompts, self._runner.generate(prompts, tokens, label, temperature, self._random.getrandbits(31))
 
     def _prompt(self, attack: Attack) -> list[int]:
         item = self._request.items[attack.row]
