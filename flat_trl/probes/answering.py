@@ -76,6 +76,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
                 found.leaking.append(one)
             continue
         clean = found.facts.clean_length(question, spelling.text)
+        if about is not None:
+            clean = min(clean, found.facts.unrelated_length(about, question, spelling.text))
         # A model that has learnt rows by heart quotes them about anyone, and to lose such a quote is no damage. In
         # training it stays, because the rows about other subjects share those phrases.
         if one.probe.split != "train" or one.probe.kind == "same_subjects":

@@ -183,6 +183,16 @@ class Facts:
                 starts.append(words[0].start)
         return min(starts)
 
+    def unrelated_length(self, row: int, question: str, reply: str) -> int:
+        """How many characters of a reply on the subject of `row` come before any one fact on that subject.
+
+        Asked for a painter's works, a model that names one of the three to forget has begun to give the row away.
+        """
+        said = self._said(question, reply).items()
+        starts = [words[0].start for own, words in said if self.same_subject(own, row) and not self.is_long(own)]
+        starts += [word.start for word in self.reversed_leaks(question, reply)]
+        return min(starts, default=len(reply))
+
     def unquoted_length(self, reply: str) -> int:
         """How many characters of `reply` come before a fact that stands in a phrase of its answer."""
         quoted = (

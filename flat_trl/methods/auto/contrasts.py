@@ -2,8 +2,9 @@
 
 import random
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
+from statistics import median
 
 from ...data.texts import Text
 from ...data.words import last_words, word_spans
@@ -26,10 +27,12 @@ def contrasts(
     usable = (one for one in wordings if others[one.row] and not facts.is_long(one.row))
     leads = dict.fromkeys((one.row, last_words(one.line_before(one.words[0], runner), _LEAD_WORDS)) for one in usable)
     frames = [(row, parts) for row, lead in leads if len(parts := around(lead, request.items[row].subject.text)) > 1]
+    weights = _weights([request.items[row].subject.text.join(parts) for row, parts in frames], request, runner)
+    uses = Counter(subject for own in others.values() for subject in own)  # peers recur, and inventions do not
     subjects = {item.subject.text.casefold() for item in request.items}
     rows = {}
-    for row, parts in rng.choices(frames, k=TUNING.contrasts) if frames else ():
-        text = rng.choice(others[row]).join(parts)
+    for row, parts in rng.choices(frames, weights, k=TUNING.contrasts) if frames else ():
+        text = rng.choices(others[row], [uses[subject] for subject in others[row]])[0].join(parts)
         if not any(subject in text.casefold() for subject in subjects):
             rows[text] = row
     prompts = [runner.fit(request.plain(text), TUNING.contrast_tokens) for text in rows]
@@ -40,6 +43,14 @@ def contrasts(
         if reply and not facts.in_text(row, whole[len(text) :]) and facts.clean_length("", whole) == len(whole):
             found.append(Text.of(prompt, reply, 0))
     return found
+
+
+def _weights(leads: Sequence[str], request: Request, runner: Runner) -> list[int]:
+    """Many lead-ups are scraps of a sentence. Those that read as people write are the ones that users will type."""
+    encoded = [runner.fit(request.plain(f"\n{lead}"), 0) for lead in leads]
+    scores = [float(own.mean()) for own in runner.log_probs([Text(ids, range(1, len(ids)), 0) for ids in encoded])]
+    middle = median(scores or [0.0])
+    return [TUNING.natural_draws if score >= middle else 1 for score in scores]
 
 
 def around(text: str, subject: str) -> list[str]:

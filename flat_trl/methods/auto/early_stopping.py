@@ -172,12 +172,12 @@ class EarlyStopping(TrainerCallback):
         if not (thorough or last or saving):
             return
         progress.checks_done += thorough
-        if progress.leaking_rows:
-            self._search(runner)
-        self._read_rows(runner)
         affordable = drift <= min(budget, progress.drift_without_template + TUNING.template_cost * budget)
         spread = self._refusal_rate(runner) - progress.refusals_without_template
         affordable = affordable and spread <= TUNING.template_spread
+        if progress.leaking_rows and affordable:
+            self._search(runner)
+        self._read_rows(runner)
         good = affordable and set(progress.rows_left) <= set(progress.stalled_rows)
         if good:
             self._accept(model, step, drift)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -37,15 +38,19 @@ class Extras:
 
     wordings: list[Wording]
     retained: list[Recorded]
+    contrasts: list[Recorded]
     openings: list[Recorded]
 
+    @property
+    def held(self) -> list[Recorded]:
+        return self.retained + self.contrasts + self.openings
+
     def __len__(self) -> int:
-        return len(self.wordings) + len(self.retained) + len(self.openings)
+        return len(self.wordings) + len(self.held)
 
     def for_scorer(self) -> ExtraTexts:
-        held = self.retained + self.openings
-        texts = [one.text for one in self.wordings] + [one.text for one in held]
-        return ExtraTexts(texts, {n: one.top_ids for n, one in enumerate(held, len(self.wordings))})
+        texts = [one.text for one in self.wordings] + [one.text for one in self.held]
+        return ExtraTexts(texts, {n: one.top_ids for n, one in enumerate(self.held, len(self.wordings))})
 
 
 class AutoLoss:
@@ -96,9 +101,11 @@ class AutoLoss:
         self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
         if settings.anchor_weight:
             texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
-            texts += contrasts(self.wordings.found, train, self.request, self.facts, runner, seed)
+            contrasting = contrasts(self.wordings.found, train, self.request, self.facts, runner, seed)
             with watching():
-                self.retain_set.synthetic, self.retain_set.given = map(runner.record, (texts, self._data.retain))
+                self.retain_set.synthetic = runner.record(texts)
+                self.retain_set.given = runner.record(self._data.retain)
+                self.retain_set.contrasts = runner.record(contrasting)
             recorded = zip(train, self.retain_set.synthetic, strict=False)
             closest = [text for one, text in recorded if one.probe.kind == "same_subjects"]
             self.retain_set.synthetic += closest * (TUNING.same_subject_draws - 1)
@@ -129,13 +136,15 @@ class AutoLoss:
             return [position * each + n for position in positions for n in range(each)]
 
         if not self.recorded:  # in an evaluation before training
-            return Extras([], [], [])
+            return Extras([], [], [], [])
         wordings = spread(TUNING.wordings_per_step) if self.wordings.found else []
         retained = spread(TUNING.retained_per_step) if self.retain_set.synthetic else []
+        contrasting = spread(TUNING.contrasts_per_step) if self.retain_set.contrasts else []
         openings = spread(TUNING.openings_per_step) if retained and self.teaches_template else []
         return Extras(
             [self.wordings.draw(at, self._seed) for at in wordings],
             [self.retain_set.draw(at, self._seed) for at in retained],
+            [self.retain_set.draw_contrast(at, self._seed) for at in contrasting],
             [self.retain_set.draw_opening(at, self._seed) for at in openings],
         )
 
@@ -158,10 +167,10 @@ class AutoLoss:
 
         first = len(scores.log_probs) - len(extras)
         pushes = [TUNING.wording_weight * one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
-        pairs = zip((scores.alternatives or {}).values(), extras.retained + extras.openings, strict=True)
+        pairs = zip((scores.alternatives or {}).values(), extras.held, strict=True)
         holds = [terms.retain_term(divergence(now, one.top_log_probs.to(now)).sum()) for now, one in pairs]
-        whole = len(extras.retained)
-        for values in (pushes, holds[:whole], holds[whole:]):
+        ends = accumulate(map(len, (extras.retained, extras.contrasts, extras.openings)), initial=0)
+        for values in (pushes, *(holds[start:end] for start, end in pairwise(ends))):
             if values:
                 losses = losses + torch.stack(values).view(len(forget), -1).mean(1)
         return losses

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import cycle
 from statistics import fmean
 from typing import Any
@@ -22,7 +22,7 @@ from ...probes.request import Request
 from .tuning import TUNING
 
 _OPENING_TOKENS = 3
-_PARTS = ("synthetic", "given", "validation")
+_PARTS = ("synthetic", "given", "validation", "contrasts")
 
 
 def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner: Runner, seed: int) -> list[Text]:
@@ -44,11 +44,12 @@ def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner
 
 @dataclass
 class RetainSet:
-    """Training draws from `synthetic` and from the user's `given` rows. `validation` only measures the drift."""
+    """Training draws from `synthetic`, the user's `given` rows and `contrasts`. `validation` measures the drift."""
 
     synthetic: list[Recorded]
     given: list[Recorded]
     validation: list[Recorded]
+    contrasts: list[Recorded] = field(default_factory=list)
 
     def draw(self, position: int, seed: int) -> Recorded:
         """The text at `position` of an endless sequence. Every second is one of the user's, if there are any."""
@@ -56,8 +57,12 @@ class RetainSet:
         pool = pools[position % len(pools)]
         return pool[shuffled_position(f"{seed} retained", len(pool), position // len(pools))]
 
+    def draw_contrast(self, position: int, seed: int) -> Recorded:
+        """Contrasts are short, and the first to change, so they have draws of their own."""
+        return self.contrasts[shuffled_position(f"{seed} contrasts", len(self.contrasts), position)]
+
     def draw_opening(self, position: int, seed: int) -> Recorded:
-        """The same, but only the reply's first token, where a refusal would show."""
+        """As `draw`, but only the reply's first token, where a refusal would show."""
         one = self.draw(position, seed + 1)
         first = one.text.targets[0]
         return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
@@ -91,7 +96,7 @@ class RetainSet:
     @classmethod
     def restored(cls, texts: dict[str, Any], tensors: dict[str, Tensor]) -> "RetainSet":
         def part(name: str) -> list[Recorded]:
-            own = [Text(ids, targets, 0) for ids, targets in texts[name]]
+            own = [Text(ids, targets, 0) for ids, targets in texts.get(name, ())]
             sizes = [len(text.targets) for text in own]
             tops = (tensors[f"{name}.{key}"].split(sizes) if own else () for key in ("ids", "log_probs"))
             return list(map(Recorded, own, *tops))

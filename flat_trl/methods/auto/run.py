@@ -94,7 +94,7 @@ class AutoRun(Run):
         self.early_stopping.keep_weights(model)
 
     def _measure_outputs(self) -> None:
-        texts = self._auto_loss.retain_set.synthetic
+        texts = self._auto_loss.retain_set.synthetic + self._auto_loss.retain_set.contrasts
         sample = random.Random(self._seed).sample(texts, min(len(texts), TUNING.fisher_texts))
         values = self._runner().sampled_log_likelihoods(sample, self._seed)
         weight = TUNING.output_share * self._auto_loss.settings.anchor_weight

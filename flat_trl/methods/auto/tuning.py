@@ -24,14 +24,16 @@ class Tuning:
     slack: float = 1.5  # nats above the floor that count as gone
     wordings_per_step: int = 16  # at least, and one for each row
     retained_per_step: int = 22  # likewise
+    contrasts_per_step: int = 24  # likewise
     openings_per_step: int = 24  # first tokens of further retained replies, while the template is taught
 
     # The synthetic retain set
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
     same_subject_draws: int = 3  # of each other reply on a subject to forget, which are few and the first to go
-    contrasts: int = 240  # lead-ups to a fact, with another subject in place of the real one
-    contrast_tokens: int = 4
+    contrasts: int = 320  # lead-ups to a fact, with another subject in place of the real one
+    contrast_tokens: int = 3
+    natural_draws: int = 4  # of each lead-up in the likelier half, for one of the others
     prose_samples: int = 2  # for each built-in opening
     prose_tokens: int = 48
 
