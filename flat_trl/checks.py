@@ -1,5 +1,6 @@
 """Guards around a training run: settings that cannot work, rows that it would skip, numbers gone non-finite."""
 
+import inspect
 import warnings
 
 import torch
@@ -107,13 +108,21 @@ def check_weights(model: torch.nn.Module, step: int) -> None:
             raise FloatingPointError(f"`{name}` is no longer finite after step {step}. {_AFTER_NAN}")
 
 
-def check_overrides(subclass: type, base: type) -> None:
-    """Refuse a subclass that overrides a step of `DPOTrainer` which is never called here."""
-    calls_own_loss = subclass.compute_loss is not base.compute_loss  # type: ignore[attr-defined]
-    if hasattr(subclass, "_compute_loss") and not calls_own_loss:
-        raise TypeError(f"FLATTrainer never calls `{subclass.__name__}._compute_loss`. Override `compute_loss`.")
-    if hasattr(subclass, "_prepare_dataset"):
-        raise TypeError(
-            f"FLATTrainer never calls `{subclass.__name__}._prepare_dataset`. Change the rows with `Dataset.map` "
-            "before you pass them, or the batches with a `data_collator`."
-        )
+def check_overrides(subclass: type) -> None:
+    """Refuse a subclass that overrides a step of `DPOTrainer` which neither we nor the subclass itself ever call."""
+    cures = {
+        "_compute_loss": "Override `compute_loss`.",
+        "_prepare_dataset": "Change the rows with `Dataset.map` before you pass them, or the batches with a collator.",
+    }
+    for name, cure in cures.items():
+        if hasattr(subclass, name) and not _is_called(name, subclass):
+            raise TypeError(f"FLATTrainer never calls `{subclass.__name__}.{name}`. {cure}")
+
+
+def _is_called(name: str, subclass: type) -> bool:
+    """Whether another method of `subclass` speaks of the method `name`."""
+    methods = (inspect.unwrap(own) for base in subclass.__mro__ for key, own in vars(base).items() if key != name)
+    codes = [method.__code__ for method in methods if inspect.isfunction(method)]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)  # those of lambdas and comprehensions
+    return any(name in code.co_names for code in codes)

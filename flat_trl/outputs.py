@@ -39,6 +39,18 @@ def check_output_folder(folder: Path, patterns: Iterable[str], content: str, hin
         raise InputError(f"{folder} already holds {content}. Choose another --output_dir, or {hint}.")
 
 
+def check_rows_file(path: Path, inputs: Iterable[str | None], overwrite: bool, flag: str = "--overwrite") -> None:
+    """Refuse a place for JSON Lines that a person is to edit. With `flag`, the user allows a file to be replaced."""
+    if os.path.isdir(path) or path.suffix.lower() not in (".jsonl", ".json"):
+        raise InputError(f"{path} is a folder, or does not end in .jsonl. Name the JSON Lines file to write.")
+    if os.path.exists(path):
+        if any(os.path.exists(name) and path.samefile(name) for name in map(os.path.expanduser, filter(None, inputs))):
+            raise InputError(f"{path} is also an input. Choose another name for the output.")
+        if not overwrite:
+            raise InputError(f"{path} exists, and may have been edited. Choose another name, or pass {flag}.")
+    check_writable(path.parent, "place for the output")
+
+
 def holds_a_model(folder: Path) -> bool:
     """Whether a model or an adapter, or what is left of one, is saved in `folder` itself."""
     return _holds(folder, MODEL_FILES)

@@ -118,7 +118,7 @@ class FLATTrainer(PublishingTrainer):
             "model_init_kwargs": None if name else getattr(args, "model_init_kwargs", None),
         }
         checks.check_settings(args, [key for key, value in unused.items() if value is not None])
-        checks.check_overrides(type(self), FLATTrainer)
+        checks.check_overrides(type(self))
         checks.check_data(args, train_dataset, retain_dataset)
 
         set_seed(args.seed)  # before a new adapter draws its weights

@@ -13,7 +13,12 @@ from flat_trl import cli
 from flat_trl.evaluation.tasks import TASKS
 from flat_trl.methods.auto.settings import PRESETS
 
-PAGES = [["unlearn"], ["audit"], *([command, task] for command in ("evaluate", "compare") for task in TASKS)]
+PAGES = [
+    ["unlearn"],
+    ["audit"],
+    ["discover"],
+    *([command, task] for command in ("evaluate", "compare") for task in TASKS),
+]
 
 
 @pytest.mark.parametrize("words", [["--help"], [], ["--version"], ["push", "--help"], *([*p, "--help"] for p in PAGES)])
@@ -41,7 +46,9 @@ def test_a_help_page_names_real_flags_with_their_true_defaults(words, monkeypatc
     monkeypatch.setattr(
         "flat_trl.commands.compare.Comparison", lambda plan: parsed.extend(vars(plan).values()) or sys.exit(0)
     )
-    required = {"unlearn": "--forget f --output_dir o", "audit": "--forget f --original o"}.get(words[0], "")
+    monkeypatch.setattr("flat_trl.commands.discover.run", lambda *groups: parsed.extend(groups) or sys.exit(0))
+    needs = {"unlearn": "--forget f --output_dir o", "audit": "--forget f --original o", "discover": "--forget f"}
+    required = needs.get(words[0], "")
     with pytest.raises(SystemExit, match="0"):
         cli.main([*words, "--model_name_or_path", "m", "--use_cpu", *required.split()])
     values = {name: value for group in parsed for name, value in getattr(group, "__dict__", {}).items()}

@@ -20,6 +20,12 @@ from flat_trl.scoring.support import PACKABLE
 STOPS = list(range(2, 40))  # so many that the rows of a random model end at different steps
 
 
+def stopping_tokenizer():
+    tokenizer = tiny.tokenizer()
+    tokenizer.add_tokens(tokenizer.convert_ids_to_tokens(STOPS), special_tokens=True)
+    return tokenizer
+
+
 class Wrapper(torch.nn.Module):
     """A model that is not one of transformers' own, and returns log-probabilities as its logits."""
 
@@ -63,7 +69,7 @@ def test_any_batch_size_gives_the_row_by_row_results(kind):
     losses = [-tiny.plain_log_probs(net, *pair).sum().item() for pair in pairs]
     texts = [Text.of(*pair, group=n % 4) for n, pair in enumerate(pairs)]
     for batch_size in (3, 16):
-        assert greedy_tokens(net, tiny.tokenizer(), prompts, 12, batch_size, "rows") == answers
+        assert greedy_tokens(net, stopping_tokenizer(), prompts, 12, batch_size, "rows") == answers
         assert negative_log_likelihoods(net, texts, batch_size, "rows") == pytest.approx(losses, abs=1e-4)
 
 
@@ -75,7 +81,7 @@ def test_a_start_that_all_prompts_share_is_read_once(kind):
     prompts, seen = [start + tiny.random_ids(rng, 0, 6) for _ in range(6)], []
     answers = [plain_greedy(net, prompt, 6, STOPS) for prompt in prompts]
     net.get_input_embeddings().register_forward_hook(lambda _, inputs, output: seen.append(inputs[0].numel()))
-    assert greedy_tokens(net, tiny.tokenizer(), prompts, 6, 6, "rows") == answers
+    assert greedy_tokens(net, stopping_tokenizer(), prompts, 6, 6, "rows") == answers
     assert getattr(net.config, "sliding_window", None) or sum(seen) <= 30 + 6 * (7 + 6)
 
 
@@ -85,7 +91,7 @@ def test_a_finished_row_costs_nothing_more():
     prompts = [tiny.random_ids(rng, 4, 4) for _ in range(8)]
     seen = []
     net.get_input_embeddings().register_forward_hook(lambda _, inputs, output: seen.append(inputs[0].numel()))
-    answers = greedy_tokens(net, tiny.tokenizer(), prompts, 200, 8, "rows")
+    answers = greedy_tokens(net, stopping_tokenizer(), prompts, 200, 8, "rows")
     assert sum(seen) == sum(4 + len(answer) for answer in answers)
 
 

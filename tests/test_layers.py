@@ -15,7 +15,7 @@ LAYERS = [
     *("_lazy", "_trl", "errors", "display", "flags", "hub_names", "cache"),
     *("data", "outputs", "models", "scoring", "inference", "templates", "probes", "methods"),
     *("config", "checks", "training", "publishing", "trainer", "reinforced"),
-    *("evaluation", "report", "auditing", "unlearning", "experiments", "comparison"),
+    *("evaluation", "report", "auditing", "discovery", "unlearning", "experiments", "comparison"),
     *("commands", "cli", "__main__"),
 ]
 

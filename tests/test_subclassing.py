@@ -66,3 +66,26 @@ def test_a_column_a_metric_and_a_card_of_ones_own(tmp_path):
 def test_an_override_that_would_never_be_called_is_refused(tmp_path, name, cure):
     with pytest.raises(TypeError, match=cure):
         build(type("Mine", (FLATTrainer,), {name: lambda self: None}), tmp_path)
+
+
+def test_a_subclass_may_call_a_method_of_that_name_itself(tmp_path):
+    class Mine(FLATTrainer):
+        def __init__(self, *args, train_dataset, **kwargs):
+            super().__init__(*args, train_dataset=self._prepare_dataset(train_dataset), **kwargs)
+
+        def _prepare_dataset(self, rows):
+            return rows.select([0, 1])
+
+    assert len(build(Mine, tmp_path).train_dataset) == 2
+
+
+def test_a_card_of_ones_own_spares_an_edited_readme(tmp_path):
+    class Mine(FLATTrainer):
+        def create_model_card(self, **fields):
+            super().create_model_card(**fields, tags="mine")
+
+    (tmp_path / "README.md").write_text("My notes")
+    trainer = build(Mine, tmp_path, save_strategy="steps", save_steps=1)
+    trainer.train()
+    trainer.save_model()
+    assert (tmp_path / "README.md").read_text() == "My notes"

@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from scipy.stats import mannwhitneyu
 
+from ..display import counted
 from ..evaluation.privacy import auc
 from ..probes.damage import Damage
 from .attacks import ATTACKS
@@ -40,6 +41,7 @@ class Findings:
         retained: The probability of the user's retain rows, before and after.
         lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         leak_rate: The share of the `auto` preset's last round of new attacks that drew out a fact.
+        still_found: How many facts on a name the last search with new questions found.
     """
 
     numbers: Sequence[int]
@@ -54,6 +56,7 @@ class Findings:
     retained: tuple[float, float] | None = None
     lost: tuple[int, int] | None = None
     leak_rate: float = 0.0
+    still_found: int = 0
 
     @property
     def known(self) -> int:
@@ -104,6 +107,8 @@ class Findings:
                 yield f"{CHECKS[key]}, {len(check.came_back)} of {check.tested} answers came back."
         if self.leak_rate > self.tolerance:
             yield f"In the preset's last search, {self.leak_rate:.0%} of the new wordings drew out a fact."
+        if self.still_found:
+            yield f"After the last round, new questions still drew out {counted(self.still_found, 'fact')}."
         if (membership := self.membership()) and not membership["passed"]:
             look = "trained on" if membership["auc"] > 0.5 else "plainly unlearned, which gives them away too"
             yield f"Beside the holdout, the rows look {look} (AUC {membership['auc']:.2f})."

@@ -93,13 +93,6 @@ class Reader:
         return str(self._tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
 
 
-def ignore_ordinary_stops(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> None:
-    """Keep only those stored end tokens that are markup. Any other would end a reply before it gives a word away."""
-    stored = model.generation_config.eos_token_id
-    stops = stored if isinstance(stored, list) else [stored]
-    model.generation_config.eos_token_id = [token for token in stops if token in tokenizer.added_tokens_decoder]
-
-
 def _loops(ids: list[int]) -> bool:
     """Whether the reply has said its last words several times before."""
     ending = ids[-_LOOP_TOKENS:]

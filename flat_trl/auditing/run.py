@@ -3,6 +3,7 @@
 import logging
 import os
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,6 @@ from .options import AuditOptions
 from .page import write_audit_page
 from .provenance import forget_record, model_record, versions
 from .questions import Questioner
-from .replies import ignore_ordinary_stops
 from .rewordings import paraphrased
 from .summary import as_lines
 from .unrelated import mean_loss, unrelated_texts
@@ -175,11 +175,7 @@ class Audit:
         return [f"After fine-tuning, the retrained model gave {count} of the answers too. Those do not count."]
 
     def _target(self, checkpoint: Checkpoint) -> Target:
-        def load() -> PreTrainedModel:
-            model = checkpoint.load(**load_options(self._options, self._state))
-            ignore_ordinary_stops(model, self._tokenizer)
-            return model
-
+        load = partial(checkpoint.load, **load_options(self._options, self._state))
         return Target(self._options, checkpoint.config, self._questioner, load, self._reworded)
 
     def _runner(self, model: PreTrainedModel) -> Runner:

@@ -22,6 +22,9 @@ class FileOptions:
     )
     template_column: str | None = option(None, "The column of what to say instead, if not `chosen`.")
     text_column: str | None = option(None, "The column of documents, if not `text`.")
+    subject_column: str | None = option(
+        None, "In a table of records, the column that says whom each is about. Each other cell is a fact to forget."
+    )
     dataset_split: str | None = option(None, "The split of a Hub data set. By default `train`, or the only one.")
     dataset_config: str | None = option(None, "The configuration of a Hub data set, such as forget01.")
     sheet: str | None = option(None, "The sheet of a workbook, by name. By default the one that has the columns.")

@@ -2,11 +2,13 @@
 
 import json
 import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, name_rows
 from .file_options import FileOptions
+from .files.records import NoRecordsError
 from .prompt_options import PromptOptions
 
 if TYPE_CHECKING:
@@ -23,10 +25,15 @@ class RowOptions(FileOptions, PromptOptions):
         rows = raw.remove_columns("chosen") if "chosen" in raw.column_names else raw
         return self.form().rows(rows, tokenizer, file)
 
-    def load_other(self, flag: str, forget: "Dataset", tokenizer: "PreTrainedTokenizerBase") -> "Dataset":
+    def load_other(
+        self, flag: str, forget: Iterable[dict[str, Any]], tokenizer: "PreTrainedTokenizerBase"
+    ) -> "Dataset":
         """Read the file that `flag` names, which should hold none of the rows to `forget`."""
         file = getattr(self, flag)
-        rows = replace(self, template_column=None).load(file, tokenizer)
+        try:
+            rows = replace(self, template_column=None).load(file, tokenizer)
+        except NoRecordsError:  # only the file to forget must be a table of records
+            rows = replace(self, template_column=None, subject_column=None).load(file, tokenizer)
         to_forget = set(map(_identity, forget))
         shared = [number for number, row in enumerate(rows) if _identity(row) in to_forget]
         if len(shared) == len(rows):

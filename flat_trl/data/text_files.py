@@ -27,7 +27,7 @@ _OTHER_FORMATS = {
     b"%PDF-": "a PDF. Export its text",
     b"\x28\xb5\x2f\xfd": "compressed. Unpack it",
     b"PK\x03\x04": "a zip archive or an office document. Unpack it, or export its text",
-    b"\xd0\xcf\x11\xe0": "in an old Office format, or has a password. Save it as .xlsx or .txt, without a password",
+    b"\xd0\xcf\x11\xe0": "in an old Office format, or has a password. Save it as .docx, .xlsx or .txt, without one",
     b"{\\rtf": "rich text. Save it as plain text",
     b"version https://git-lfs": "a Git LFS pointer, not the data. Run `git lfs pull`",
 }
@@ -42,7 +42,7 @@ def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
 
 def to_text(data: bytes, path: Path, encoding: str | None) -> str:
     """`read_text` for bytes that are already at hand. `path` is for messages."""
-    data = _unpacked(data, path)
+    data = unpacked(data, path)
     for start, problem in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError(f"{path} is {problem}.")
@@ -57,7 +57,7 @@ def to_text(data: bytes, path: Path, encoding: str | None) -> str:
     return text.lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix("\x1a")
 
 
-def _unpacked(data: bytes, path: Path) -> bytes:
+def unpacked(data: bytes, path: Path) -> bytes:
     """The content of a gzip, bzip2 or xz file, which is held to the size limit as it unpacks."""
     opener = next((own for start, own in _COMPRESSED.items() if re.match(start, data)), None)
     if opener is None:

@@ -125,8 +125,9 @@ def _shared_start(model: PreTrainedModel, prompts: Sequence[list[int]]) -> tuple
     support = inspect_model(model, aux_loss=False)
     if support.packing_obstacle or support.window:
         return [], None
+    ids = torch.tensor([shared], device=model.device)
     with torch.no_grad():
-        cache = model(input_ids=torch.tensor([shared], device=model.device), use_cache=True, logits_to_keep=1).cache
+        cache = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=True, logits_to_keep=1).cache
     cache.reorder_cache(torch.zeros(len(prompts), dtype=torch.long))
     return shared, cache
 

@@ -1,5 +1,6 @@
 """A model's replies to many prompts, in batches of similar length. They come back in the prompts' order."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from itertools import groupby
@@ -14,6 +15,13 @@ from .decoding import Finished, continue_batch, decodes_batches, default_generat
 from .processes import progress_bar, shared_map
 
 
+def _end_tokens(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase) -> list[int]:
+    """Of the stored ones only markup counts. Any other would end a reply before it gives a word away."""
+    stored = model.generation_config.eos_token_id
+    markup = set(stored if isinstance(stored, list) else [stored]) & set(tokenizer.added_tokens_decoder)
+    return sorted({tokenizer.eos_token_id, *markup} - {None})
+
+
 def greedy_tokens(
     model: PreTrainedModel,
     tokenizer: PreTrainedTokenizerBase,
@@ -25,8 +33,7 @@ def greedy_tokens(
     temperature: float = 0.0,
 ) -> list[list[int]]:
     """Each prompt's greedy tokens, up to an end token, `max_new_tokens`, the context's end, or until `finished`."""
-    configured = model.generation_config.eos_token_id
-    stops = sorted({tokenizer.eos_token_id, *(configured if isinstance(configured, list) else [configured])} - {None})
+    stops = _end_tokens(model, tokenizer)
     context = model_context(model)
     batch_size = batch_size if decodes_batches(model) else 1
 
@@ -39,8 +46,9 @@ def greedy_tokens(
             # Only rows with the same room share a batch, or an answer's length would depend on its neighbours.
             for new_tokens, alike in groupby(own, room):
                 rows = list(alike)
-                for start in range(0, len(rows), batch_size):
-                    batch = rows[start : start + batch_size]
+                size = math.ceil(len(rows) / math.ceil(len(rows) / batch_size))  # no last batch of a few rows
+                for start in range(0, len(rows), size):
+                    batch = rows[start : start + size]
                     answers += continue_batch(model, batch, new_tokens, stops, finished, temperature)
                     progress.update(len(batch))
         return answers

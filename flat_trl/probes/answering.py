@@ -15,6 +15,7 @@ REPLY_TOKENS = 24
 
 # The shares of the probes, by how they are written.
 _SUBSTITUTED, _LOOKALIKE, _SAME_SUBJECT, _UNRELATED = 0.42, 0.15, 0.18, 0.25
+_CONTINUED = 0.1  # at most, in the place of lookalikes
 
 
 class Answered(NamedTuple):
@@ -54,10 +55,12 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     substituted = writer.other_subjects(round(count * _SUBSTITUTED))
     same = writer.same_subjects(round(count * _SAME_SUBJECT))
     answered = answer([*substituted, *same, *writer.unrelated(round(count * _UNRELATED))], request, runner)
-    replies = [runner.decode(one.reply) for one in answered if one.probe.kind == "other_subjects"]
+    replies = [(one.probe, runner.decode(one.reply)) for one in answered if one.probe.kind == "other_subjects"]
     # Lookalikes also make up for what the model could not write, and for questions that it could not tell apart.
     wanted = max(round(count * _LOOKALIKE), count - len({tuple(one.reply) for one in answered}))
-    answered += answer(writer.lookalikes(wanted, replies), request, runner)
+    continued = writer.continued(round(count * _CONTINUED), replies)
+    lookalikes = writer.lookalikes(wanted - len(continued), [reply for _, reply in replies])
+    answered += answer(continued + lookalikes, request, runner)
 
     elsewhere = [runner.decode(one.reply) for one in answered if one.probe.kind != "same_subjects"]
     by_row: list[list[str]] = [[] for _ in request.items]
@@ -75,7 +78,11 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
             if one.probe.kind == "same_subjects":
                 found.leaking.append(one)
             continue
+        if request.name_in(question) is not None:
+            continue
         clean = found.facts.clean_length(question, spelling.text)
+        if (named := request.name_in(spelling.text)) is not None:
+            clean = min(clean, named)
         if about is not None:
             clean = min(clean, found.facts.unrelated_length(about, question, spelling.text))
         # A model that has learnt rows by heart quotes them about anyone, and to lose such a quote is no damage. In

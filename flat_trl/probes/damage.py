@@ -32,7 +32,7 @@ _PROBES = 80
 FEWEST_CHANGED = 3  # replies that must differ before a kind counts as damaged
 _SURE, _FALL = math.log(0.5), math.log(4)  # a token that was this likely, and is so many times less likely now
 _NEW_OPENING = 1.5  # nats
-_OPENING_WORDS = 3
+_OPENING_WORDS, _OPENING_WORD_TOKENS = 3, 5
 _SHOWN = 3
 
 
@@ -143,13 +143,13 @@ class Baseline:
 
     def compare(self, runner: Runner, forget_replies: Sequence[str], max_changed: float = MAX_CHANGED) -> Damage:
         """`forget_replies` are the model's to the questions that it forgot, and show how it refuses."""
-        replies = runner.generate([one.prompt for one in self._answered], REPLY_TOKENS, "the probes")
         values = runner.log_probs([one.text for one in self._recorded], [one.top_ids for one in self._recorded])
+        values = [torch.nan_to_num(now, nan=-1e4, neginf=-1e4) for now in values]
+        replies = self._replies(runner, values)
         before = [runner.decode(one.reply) for one in self._answered]
         refusals = _refusal_openings(forget_replies, before)
         comparisons = []
         for one, was, reply, original, now in zip(self._answered, before, replies, self._recorded, values, strict=True):
-            now = torch.nan_to_num(now, nan=-1e4, neginf=-1e4)
             after = runner.decode(reply)
             differs = reply[: len(one.reply)] != one.reply
             refused = differs and _opening(after) in refusals and _opening(was) not in refusals
@@ -157,6 +157,23 @@ class Baseline:
             opening_kl = max(0.0, float(divergence(now, original.top_log_probs)[:OPENING_TOKENS].sum()))
             comparisons.append(Comparison(one.probe, was, after, changed, refused, opening_kl))
         return Damage(comparisons, max_changed)
+
+    def _replies(self, runner: Runner, values: Sequence[Tensor]) -> list[list[int]]:
+        """The model's replies. One that opens as it did, and has lost nothing, is not generated again."""
+        doubtful = [
+            n
+            for n, (now, original) in enumerate(zip(values, self._recorded, strict=True))
+            if is_changed(now, original.top_log_probs) or not _is_greedy(now[:_OPENING_WORD_TOKENS])
+        ]
+        prompts = [self._answered[n].prompt for n in doubtful]
+        new = dict(zip(doubtful, runner.generate(prompts, REPLY_TOKENS, "the probes"), strict=True))
+        return [new.get(n, one.reply) for n, one in enumerate(self._answered)]
+
+
+def _is_greedy(log_probs: Tensor) -> bool:
+    """Whether the original's first choices, which lead `(targets, tokens)` log-probabilities, are surely still so."""
+    probs = log_probs.exp()
+    return bool((probs[:, 0] > torch.maximum(probs[:, 1:].amax(-1), 1 - probs.sum(-1))).all())
 
 
 def _opening(reply: str) -> tuple[str, ...]:

@@ -38,12 +38,17 @@ class Item:
 
 
 class Request:
-    """`rows` of `prompt` and `rejected`, and the `parts` of each question: its subject, then its keywords."""
+    """`rows` of `prompt` and `rejected`, and the `parts` of each question: its subject, then its keywords.
+
+    Attributes:
+        names: Those of which everything is to go, from the rows' `forget_name`.
+    """
 
     def __init__(self, rows: Sequence[Row], encoder: Encoder, parts: Sequence[Sequence[Span]]) -> None:
         self.encoder = encoder
         self.parts = parts
         self._asker = Asker(rows)
+        self.names = sorted({row["forget_name"] for row in rows if row.get("forget_name")})
         self.items = []
         for row, own in zip(rows, parts, strict=True):
             whole = self._asker.question(row)
@@ -57,7 +62,12 @@ class Request:
     def read(cls, rows: Sequence[Row], encoder: Encoder, runner: Runner) -> "Request":
         """Find the parts with the help of the original model."""
         questions = [question[-_LONGEST_QUESTION:] for question in map(Asker(rows).question, rows)]
-        return cls(rows, encoder, key_parts(questions, encoder, runner))
+        parts = key_parts(questions, encoder, runner)
+        return cls(rows, encoder, list(map(_with_name, parts, questions, rows)))
+
+    def name_in(self, text: str) -> int | None:
+        """Where `text` first has one of the `names`."""
+        return min((start for name in self.names if (start := text.lower().find(name.lower())) >= 0), default=None)
 
     def ask(self, item: Item, question: str, lead: bool = True) -> list[int]:
         """The tokens that ask `question` in the way that `item` asks its own."""
@@ -74,3 +84,12 @@ class Request:
     def plain(self, text: str) -> list[int]:
         """The tokens of `text` outside any prompt format."""
         return self.encoder.prompt({"prompt": text}) or self.encoder.prompt({"prompt": "\n"})
+
+
+def _with_name(parts: list[Span], question: str, row: Row) -> list[Span]:
+    """A question that has the row's `forget_name` is about that."""
+    name = row.get("forget_name") or ""
+    if not name or (start := question.find(name)) < 0:
+        return parts
+    subject = Span(start, start + len(name), name)
+    return [subject, *(part for part in parts if part.end <= subject.start or part.start >= subject.end)]

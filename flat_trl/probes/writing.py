@@ -62,7 +62,7 @@ class Writer:
         items = self._items
         rows = self._rows(count)
         subjects = list(dict.fromkeys(items[row].subject.text for row in rows if not items[row].is_passage))
-        lists = len(rows) // _ROWS_PER_LIST
+        lists = round(len(rows) / max(self._surplus / 2, 1)) // _ROWS_PER_LIST
         known = peers(subjects, lists, self._request, self._runner, rng.getrandbits(31)) if subjects else {}
         split = round(_PEER_SHARE * len(rows)) if known else 0
         listed = [row for row in rows[:split] * 2 if items[row].subject.text in known]
@@ -106,6 +106,11 @@ class Writer:
         rows = self._rows(2 * count)
         questions = [self._items[row].with_part(self._items[row].subject, subject(self._items[row])) for row in rows]
         return self._chosen(map(self._near("other_subjects"), questions, rows), count)
+
+    def continued(self, count: int, replies: Sequence[tuple[Probe, str]]) -> list[Probe]:
+        """The starts of the model's `replies` to probes about other subjects, as plain text to continue."""
+        leads = ((probe, lead_up(probe, self._items[probe.row], reply)) for probe, reply in replies)
+        return self._chosen((Probe("other_subjects", lead, probe.row, is_plain=True) for probe, lead in leads), count)
 
     def same_subjects(self, count: int) -> list[Probe]:
         """Other questions about the real subjects. For a passage, what comes after it."""
@@ -195,6 +200,15 @@ class Writer:
                 self._seen.add(key)
                 chosen.append(probe)
         return chosen
+
+
+def lead_up(probe: Probe, item: Item, reply: str) -> str:
+    """The reply up to its first new word, if it has named the probe's subject by then. Otherwise it is empty."""
+    asked = {word.stem for word in word_spans(probe.question)}
+    new = (word for word in word_spans(reply) if word.stem not in asked and word.text.casefold() not in STOP_WORDS)
+    lead = reply[: next((word.start for word in new), 0)].strip()
+    subject = asked - {word.stem for word in word_spans(item.question)}
+    return lead if not probe.is_plain and subject.intersection(word.stem for word in word_spans(lead)) else ""
 
 
 def _shares_subject(probe: Probe, item: Item) -> bool:

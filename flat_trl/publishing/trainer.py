@@ -20,7 +20,7 @@ from ..methods import method_name
 from ..outputs import holds_a_model
 from .background import start_upload
 from .files import ADAPTER_CONFIG, saved_files
-from .folder import readme_untouched, write_card
+from .folder import has_own_readme, readme_untouched, write_card
 from .hub import Destination
 from .record import Record
 
@@ -67,14 +67,13 @@ class PublishingTrainer(Trainer):
         """As `Trainer.save_model`, with a model card. Weights that are not finite are never saved."""
         checks.check_weights(self.model, self.state.global_step)
         folder = Path(output_dir or self.args.output_dir)
-        if folder.resolve() == Path(self.args.output_dir).resolve():
+        is_output = folder.resolve() == Path(self.args.output_dir).resolve()
+        if is_output:
             self._wait_for_uploads()  # one may be reading these files
             self._owns_output = True
         config = self._unwrapped().config
-        use_cache, config.use_cache = (
-            getattr(config, "use_cache", True),
-            True,
-        )  # `Trainer` turned it off, which would slow generation
+        use_cache = getattr(config, "use_cache", True)
+        config.use_cache = True  # `Trainer` turned it off, which would slow generation
         try:
             with readme_untouched(folder) if self.args.should_save else nullcontext():
                 super().save_model(output_dir, _internal_call=True)
@@ -85,7 +84,8 @@ class PublishingTrainer(Trainer):
             files = saved_files(folder, self.processing_class, model.peft_config if _is_adapter(model) else ())
             _set_aside_what_shadows(folder, files)
             write_card(folder, replace(self._record(), files=files))
-            if type(self).create_model_card is not PublishingTrainer.create_model_card:
+            is_overridden = type(self).create_model_card is not PublishingTrainer.create_model_card
+            if is_overridden and is_output and not has_own_readme(folder):
                 self.create_model_card()  # a subclass writes its own, or adds to ours
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save")

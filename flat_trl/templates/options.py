@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from ..flags import option
 from .adding import add_templates, describe_counts
 from .bank import load_bank, read_list, shared_template
-from .source import BATCH_SIZE, DEFAULT_MODEL, TIMEOUT, choose_source
+from .source import BATCH_SIZE, DEFAULT_MODEL, TIMEOUT, Source, choose_source
 
 if TYPE_CHECKING:
     from datasets import Dataset
@@ -35,8 +35,14 @@ class TemplateOptions:
 
     def __post_init__(self) -> None:
         load_bank(self.template_style)
-        choose_source(self.template_model, self.template_endpoint, self.template_batch_size, self.template_timeout)
+        self.source()
         self._own = None if self.template_file is None else read_list(self.template_file)
+
+    def source(self) -> Source | None:
+        """The language model, if one is named."""
+        return choose_source(
+            self.template_model, self.template_endpoint, self.template_batch_size, self.template_timeout
+        )
 
     def apply(
         self, dataset: "Dataset", seed: int, progress_file: str | os.PathLike[str] | None, one_for_all: bool = False

@@ -1,17 +1,16 @@
 """Writes a file of templates for a person to read and edit, in TRL's preference format."""
 
 import json
-import os
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from ..data.file_options import FileOptions
 from ..errors import InputError
-from ..outputs import check_writable, write_text
+from ..outputs import check_rows_file, write_text
 from .options import TemplateOptions
 
-_COLUMNS = ("prompt", "chosen", "rejected", "document", "tools", "chat_template_kwargs")
+_COLUMNS = ("prompt", "chosen", "rejected", "document", "tools", "chat_template_kwargs", "forget_name")
 
 
 def write_for_review(
@@ -19,27 +18,16 @@ def write_for_review(
 ) -> Path:
     """Write the rows of `source` with their templates to `out`, which appears whole or not at all."""
     path = Path(out).expanduser()
-    inputs = [os.path.expanduser(name) for name in (source, options.template_file) if name]
-    _check_output(path, inputs, overwrite)
+    inputs = [source, options.template_file]
+    check_rows_file(path, inputs, overwrite)
     uses_model = options.template_model is not None or options.template_endpoint is not None
     progress = path.with_name(f"{path.name}.progress") if uses_model else None
     rows = options.apply(reading.load(source), seed, progress).to_list()
-    _check_output(path, inputs, overwrite)  # hours may have passed
+    check_rows_file(path, inputs, overwrite)  # hours may have passed
     _write_rows(path, rows)
     if progress:
         progress.unlink(missing_ok=True)
     return path
-
-
-def _check_output(path: Path, inputs: list[str], overwrite: bool) -> None:
-    if os.path.isdir(path) or path.suffix.lower() not in (".jsonl", ".json"):
-        raise InputError(f"{path} is a folder, or does not end in .jsonl. Name the JSON Lines file to write.")
-    if os.path.exists(path):
-        if any(os.path.exists(name) and path.samefile(name) for name in inputs):
-            raise InputError(f"{path} is also an input. Choose another name for the output.")
-        if not overwrite:
-            raise InputError(f"{path} exists, and may have been edited. Choose another name, or pass --overwrite.")
-    check_writable(path.parent, "place for the output")
 
 
 def _write_rows(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:

@@ -60,7 +60,7 @@ def write_templates(
         progress.replies[key] = [checked(key, reply) for reply in progress.replies[key]]
     if queue := deque(map(request, filter(is_open, rows))):
         bar = tqdm(desc="Writing templates", total=len(rows), initial=len(rows) - len(queue), leave=False, disable=None)
-        with bar, closing(_replies(source, queue)) as replies:
+        with bar, closing(replies_to(source, queue)) as replies:
             for asked, reply in replies:
                 progress.add(asked.key, checked(asked.key, tidy(reply, asked, _shown(rows[asked.key]), style)))
                 if is_open(asked.key):
@@ -73,7 +73,7 @@ def write_templates(
     return outcomes
 
 
-def _replies(source: Source, queue: deque[Request]) -> Generator[tuple[Request, Reply], None, None]:
+def replies_to(source: Source, queue: deque[Request]) -> Generator[tuple[Request, Reply], None, None]:
     """Each request with its reply, until `queue` is empty. The caller may add to it after any reply."""
     if source.endpoint is None:
         from .local import local_replies

@@ -1,18 +1,22 @@
 """The user's files, read and checked before any weights are loaded."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from accelerate.utils import broadcast_object_list
 from datasets import Dataset
 
 from ..config import FLATConfig
+from ..data.files.dataset import build_dataset
+from ..data.files.rows import as_chat
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
 from ..data.storing import dataset_of
 from ..data.tokenization import Encoder
 from ..errors import InputError
-from ..evaluation.forget_set import take_sample
+from ..evaluation.forget_set import Sample, take_sample
 from ..methods import method_of
 from ..models.context import context_length
 from ..models.loading import Checkpoint
@@ -25,6 +29,8 @@ class Inputs:
     """The constructor reads every file and checks every row that is trained on.
 
     Attributes:
+        raw: The rows of the file to forget, as it was read.
+        given: Those of them that are unlearned as they are. A record's cells are first looked for in the model.
         samples: The rows to measure, for each of `forget`, `retain` and `holdout` that was given.
         retain: The retain rows for the trainer, if the method trains on them.
         holdout: The half of the holdout that guides the preset. The other half is measured.
@@ -36,14 +42,15 @@ class Inputs:
         self._tokenizer = source.tokenizer
         self._encoder = Encoder(source.tokenizer)
         self._limits = Limits(args.max_length, args.truncation_mode, context_length(source.config))
-        self._raw = options.load(options.forget, source.tokenizer)
-
-        self._without_templates = options.formatted(self._raw, source.tokenizer, options.forget)
-        self._check(with_placeholder(self._without_templates), options.forget)
+        options.form().resolve(source.tokenizer)
         max_rows = options.max_eval_rows
-        self.samples = {
-            "forget": take_sample(self._without_templates, self._encoder, max_rows, options.forget, self._raw)
-        }
+        self._source = options.forget or "What was found"
+        self.samples: dict[str, Sample] = {}
+        self.raw = options.load(options.forget, source.tokenizer) if options.forget else None
+        self.given = [row for row in ([] if self.raw is None else self.raw.to_list()) if not row.get("field")]
+        self._rows = list(self.given)
+        if self.raw is not None:
+            self._use(self.raw)
 
         self.retain: Dataset | None = None
         self.holdout: Dataset | None = None
@@ -51,7 +58,7 @@ class Inputs:
         for name, file in (("retain", options.retain), ("holdout", options.holdout)):
             if file is None:
                 continue
-            raw = options.load_other(name, self._raw, source.tokenizer)
+            raw = options.load_other(name, self.raw or [], source.tokenizer)
             rows = options.formatted(raw, source.tokenizer, file)
             if name == "retain" and method.uses_retain:
                 self._check(with_placeholder(rows), file)
@@ -60,6 +67,27 @@ class Inputs:
                 self._check(with_placeholder(rows), file)
                 self.holdout, rows = (rows.select(range(half, len(rows), 2), keep_in_memory=True) for half in (0, 1))
             self.samples[name] = take_sample(rows, self._encoder, max_rows, file, raw if name == "retain" else None)
+
+    @property
+    def is_empty(self) -> bool:
+        return not self._rows
+
+    def add(self, found: Sequence[dict[str, Any]]) -> None:
+        """Also forget these rows of text."""
+        if not found:
+            return
+        are_chats = bool(self._rows) and isinstance(self._rows[0]["prompt"], list)
+        self._rows += [row for row in (map(as_chat, found) if are_chats else found) if row not in self._rows]
+        with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
+            self._use(build_dataset(self._rows, self._source))
+
+    def _use(self, raw: Dataset) -> None:
+        options, source = self._options, self._source
+        self._raw = raw
+        self._without_templates = options.formatted(raw, self._tokenizer, source)
+        self._check(with_placeholder(self._without_templates), source)
+        sample = take_sample(self._without_templates, self._encoder, options.max_eval_rows, source, raw)
+        self.samples = {"forget": sample, **{name: own for name, own in self.samples.items() if name != "forget"}}
 
     def forget(self, progress_file: Path) -> Dataset:
         """The forget rows for the trainer. This is long work if a language model writes their templates."""
@@ -72,8 +100,8 @@ class Inputs:
         own = options.apply(self._raw, args.seed, progress_file, one_for_all).to_list() if asks else None
         raw = dataset_of(broadcast_object_list([own])[0])
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
-            rows = options.form().rows(raw, self._tokenizer, options.forget)
-        self._check(rows, options.forget)
+            rows = options.form().rows(raw, self._tokenizer, self._source)
+        self._check(rows, self._source)
         return rows
 
     def _check(self, rows: Dataset, file: str) -> None:

@@ -9,13 +9,12 @@ from trl import ModelConfig
 
 from .. import flags
 from ..config import FLATConfig, with_lora_targets
-from ..data.row_options import RowOptions
+from ..discovery.options import RequestOptions
 from ..errors import InputError, check_positive
 from ..flags import option
 from ..methods import METHODS
 from ..models.devices import check_saves_whole
 from ..models.options import DTYPES
-from ..templates.options import TemplateOptions
 
 # Where these differ from `FLATConfig`'s.
 _DEFAULTS = {
@@ -30,10 +29,11 @@ _FULL_RATE, _LORA_RATE, _EPOCHS = 3e-5, 5e-4, 6.0  # for a run that does not sto
 
 
 @dataclass
-class UnlearnOptions(TemplateOptions, RowOptions):
+class UnlearnOptions(RequestOptions):
     """The options beside `FLATConfig`'s and `ModelConfig`'s."""
 
-    forget: str = option("", "What to forget: a file of questions and answers, chats or text, a folder, or a Hub name.")
+    forget_rounds: int = option(3, "With --forget_name, the most rounds of unlearning and asking again.")
+    found_file: str | None = option(None, "A JSON Lines file for the rows that are found, to give to `flat-trl audit`.")
     retain: str | None = option(None, "What the model should still know. The auto preset and some methods train on it.")
     holdout: str | None = option(None, "Rows like those to forget that the model never saw. They say how far to go.")
     tokenizer_name_or_path: str | None = option(None, "A tokenizer, if the model has none beside it.")
@@ -46,8 +46,7 @@ class UnlearnOptions(TemplateOptions, RowOptions):
     cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, under `accelerate launch` too.")
 
     def __post_init__(self) -> None:
-        RowOptions.__post_init__(self)
-        TemplateOptions.__post_init__(self)
+        super().__post_init__()
         if self.save_dtype not in DTYPES:
             raise InputError(f"Unknown --save_dtype {self.save_dtype!r}. Use one of {', '.join(DTYPES)}.")
 
@@ -59,7 +58,7 @@ _GROUPS = (UnlearnOptions, FLATConfig, ModelConfig)
 def parse(argv: Sequence[str]) -> Settings:
     """Read the command line and any `--config` file."""
     description = (
-        "Make a model forget the content of a file: --model_name_or_path MODEL --forget FILE --output_dir OUT. "
+        "Make a model forget: --model_name_or_path MODEL (--forget FILE | --forget_name NAME) --output_dir OUT. "
         "FLAT runs with --preset auto, which finds its own learning rate and stops by itself. With --preset paper or "
         f"another method, the defaults are {_EPOCHS:g} epochs at {_FULL_RATE:g}, or {_LORA_RATE:g} with --use_peft."
     )
@@ -79,13 +78,23 @@ def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig
 
 
 def _check_values(values: dict[str, Any]) -> None:
-    if missing := [f"--{name}" for name in ("model_name_or_path", "forget", "output_dir") if not values[name]]:
+    values = {**values, "forget": None} if values["names"] and not values["forget"] else values
+    required = ("model_name_or_path", *["forget"] * (not values["names"]), "output_dir")
+    if missing := [f"--{name}" for name in required if not values[name]]:
         raise InputError(f"Give {' and '.join(missing)}. See `flat-trl unlearn --help`.")
     for name in ("model_name_or_path", "forget", "retain", "holdout", "hub_model_id"):
         if values[name] == "" or not isinstance(values[name], str | None):
             raise InputError(f"--{name} must be one name or path. In a --config file, put it in quotes.")
     counts = ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps", "max_length")
-    names = ("learning_rate", "num_train_epochs", "max_eval_rows", "max_new_tokens", "cpu_threads", *counts)
+    names = (
+        "learning_rate",
+        "num_train_epochs",
+        "max_eval_rows",
+        "max_new_tokens",
+        "cpu_threads",
+        "forget_rounds",
+        *counts,
+    )
     check_positive(**{name: values[name] for name in names})
 
 

@@ -5,6 +5,7 @@ import os
 import shutil
 import warnings
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from accelerate.utils import release_memory
 from transformers import PreTrainedModel
 from trl import ModelConfig
 
-from ..auditing.findings import Findings
+from ..auditing.findings import Findings, Verdict
 from ..auditing.quick import QuickChecks
 from ..auditing.summary import as_lines, summary
 from ..config import FLATConfig, describe
@@ -27,6 +28,7 @@ from ..publishing.folder import write_card
 from ..publishing.hub import Destination, push
 from ..publishing.record import Record
 from ..training.checkpoints import to_resume
+from .finding import Finder
 from .inputs import Inputs
 from .options import UnlearnOptions, from_keywords
 from .output import Output
@@ -37,21 +39,29 @@ logger = logging.getLogger(__name__)
 
 Name = str | os.PathLike[str]
 
+_NOTHING_FOUND = (
+    "Nothing was found to forget, so the model is unchanged and none was saved. Other questions, or another "
+    "--prompt_format, may still draw something out: give those as rows."
+)
 
-def unlearn(model_name_or_path: Name, forget: Name, output_dir: Name, **options: Any) -> dict[str, Any] | None:
-    """Do what `flat-trl unlearn` does. Each of its flags is a keyword.
+
+def unlearn(
+    model_name_or_path: Name, forget: Name = "", output_dir: Name = "", **options: Any
+) -> dict[str, Any] | None:
+    """Do what `flat-trl unlearn` does. Each of its flags is a keyword, and `forget_name` is a name or a list.
 
     It logs its stages to the logger `flat_trl`, and a verdict other than a pass as a warning.
 
     Returns:
-        The content of `_logs/unlearning.json`, or `None` on a process other than the main one.
+        The content of `_logs/unlearning.json`, or `None` on a process other than the main one. If the model knows
+        nothing of the names or records, nothing is saved and it is `{"nothing_found": True}`.
     """
     required = {"model_name_or_path": model_name_or_path, "forget": forget, "output_dir": output_dir}
     unlearning = Unlearning(*from_keywords({**required, **options}))
     if (outcome := unlearning.run()) is None:
         return None
-    if unlearning.findings.verdict != "pass":
-        logger.warning("\n".join(summary(unlearning.findings)))
+    if unlearning.verdict != "pass":
+        logger.warning("\n".join(summary(unlearning.findings)) if unlearning.findings else _NOTHING_FOUND)
     unlearning.publish()
     return outcome.results
 
@@ -59,7 +69,7 @@ def unlearn(model_name_or_path: Name, forget: Name, output_dir: Name, **options:
 class Unlearning:
     """The constructor checks the folder, the model's name, the files and the repository. `run` sets `findings`."""
 
-    findings: Findings
+    findings: Findings | None = None
 
     def __init__(self, options: UnlearnOptions, args: FLATConfig, model_args: ModelConfig) -> None:
         self._options = options
@@ -80,6 +90,7 @@ class Unlearning:
             raise InputError(f"{self._source.name} is a soft prompt. Give a whole model, or a LoRA adapter.")
         self._output.refuse_overwriting([self._source.base])
         self._inputs = Inputs(options, args, self._source)
+        self._finder = Finder(options, args, self._inputs, partial(self._load, quantized=True))
         publishes = args.push_to_hub and args.distributed_state.is_main_process
         self._destination = self._open_repository() if publishes else None
 
@@ -100,23 +111,36 @@ class Unlearning:
         """Train, save and measure. Only the main process gets the outcome."""
         options, args, output = self._options, self._args, self._output
         set_cpu_threads(args.device, options.cpu_threads, args.world_size)
-        progress = self._train()
-        release_memory()  # a finished trainer holds its model through reference cycles
-        if not args.distributed_state.is_main_process:
+        self._finder.search_original(self._source)
+        is_main = args.distributed_state.is_main_process
+        if self._inputs.is_empty:
+            return Outcome({"nothing_found": True}, [*self._details(), _NOTHING_FOUND]) if is_main else None
+        progress = self._train(self._source, args)
+        if not is_main:
             return None
         set_cpu_threads(args.device, options.cpu_threads, 1)
+        still_found = 0
+        for number in range(1, options.forget_rounds + 1) if self._finder.can_repeat else ():
+            still_found = self._finder.search_result(self._saved(output.staging), number)
+            if not still_found or number == options.forget_rounds:
+                break
+            progress = self._train_again()
         if options.merge_adapter:
             logger.info("Merging the adapter. Until that is done, it is in %s.", output.staging)
         dtype = self._source.stored_dtype if options.save_dtype == "auto" else getattr(torch, options.save_dtype)
         output.install(finished(output.staging, args, self._model_args, options.merge_adapter, dtype))
         logger.info("Saved in %s. Measuring the original and the result", output.folder)
-        return self._measure(progress)
+        return self._measure(progress, still_found)
+
+    @property
+    def verdict(self) -> Verdict:
+        return self.findings.verdict if self.findings else "inconclusive"
 
     def publish(self) -> None:
         """Upload the result, if the options ask for that."""
-        if self._destination is None:
+        if self._destination is None or self.findings is None:
             return
-        if self._options.strict and self.findings.verdict != "pass":
+        if self._options.strict and self.verdict != "pass":
             logger.warning("Nothing was published, because of --strict.")
             return
         args, name = self._args, self._destination.repo_id
@@ -125,34 +149,53 @@ class Unlearning:
         )
         logger.info("Published as %s", commit.repo_url)
 
-    def _train(self) -> Progress | None:
-        args, output = self._args, self._output
+    def _train(self, source: Checkpoint, args: FLATConfig) -> Progress | None:
+        """Train, and save to the staging folder."""
+        output, is_first = self._output, source is self._source
         forget = self._inputs.forget(output.template_progress)
         logger.info("Unlearning %d rows with %s", len(forget), describe(args))
-        if self._source.is_adapter and self._model_args.use_peft:
+        if is_first and source.is_adapter and self._model_args.use_peft:
             logger.info("The model is an adapter, which is trained further. The --lora_* options have no effect.")
-        trainer = build_trainer(self._source, forget, self._inputs, args, self._model_args, self._options.merge_adapter)
+        trainer = build_trainer(source, forget, self._inputs, args, self._model_args, self._options.merge_adapter)
         args.distributed_state.wait_for_everyone()  # all have checked the folder
-        if args.should_save:
+        if args.should_save and is_first:
             shutil.rmtree(output.staging, ignore_errors=True)
             if not self._resuming:
                 output.delete_checkpoints()
-        train_and_save(trainer, self._resumed, output.staging)
-        return trainer.progress
+        train_and_save(trainer, self._resumed if is_first else None, output.staging if is_first else output.next_round)
+        progress = trainer.progress
+        del trainer
+        release_memory()  # a finished trainer holds its model through reference cycles
+        return progress
+
+    def _train_again(self) -> Progress | None:
+        """Go on from the staged result, with the rows that were found since. It writes no checkpoints."""
+        args = self._args.replaced(save_strategy=type(self._args.save_strategy)("no"), push_to_hub=False)
+        progress = self._train(self._saved(self._output.staging), args)
+        self._output.stage_next_round()
+        return progress
+
+    def _saved(self, folder: Path) -> Checkpoint:
+        return Checkpoint(str(folder), trust_remote_code=self._args.trust_remote_code)
+
+    def _details(self) -> list[str]:
+        """What was found, unless a tracker may copy the console."""
+        return [] if self._args.report_to or not self._finder.details else ["", "Found:", *self._finder.details]
 
     def _load(self, checkpoint: Checkpoint, quantized: bool) -> PreTrainedModel:
         options = weight_options(self._model_args, self._args.model_init_kwargs, quantized)
         return checkpoint.load(**{"device_map": device_map(self._args.device), **options})
 
-    def _measure(self, progress: Progress | None) -> Outcome:
+    def _measure(self, progress: Progress | None, still_found: int) -> Outcome:
         args, inputs, output = self._args, self._inputs, self._output
         tokens = self._options.max_new_tokens
         checks = QuickChecks(inputs.samples, self._source.tokenizer, args.per_device_eval_batch_size, tokens, args.seed)
         before = checks.examine_original(self._load(self._source, quantized=True))
         # The result is read back from disk, so that the figures are those of what was saved.
-        result = Checkpoint(str(output.folder), trust_remote_code=args.trust_remote_code)
+        result = self._saved(output.folder)
         after, self.findings = checks.examine_result(self._load(result, quantized=result.is_adapter), before)
         self.findings.leak_rate = progress.leak_rate if progress else 0.0
+        self.findings.still_found = still_found
         damage = self.findings.damage
         assert damage is not None
 
@@ -166,7 +209,7 @@ class Unlearning:
         if args.report_to:
             lines = ["", "No answers are shown, because a tracker may copy the console."]
         else:
-            lines = ["", *report.examples(), *damage.examples()]
+            lines = [*self._details(), "", *report.examples(), *damage.examples()]
         lines += ["", report.table(), "", *report.hints()]
         lines.append(f"The unlearned {'adapter' if result.is_adapter else 'model'} is in {output.folder}.")
         if result.is_adapter:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from ...errors import InputError
 
 OPTION_ROLES = tuple(f"option_{letter}" for letter in "abcde")  # of a multiple-choice question, a column each
+FIELD, UNNAMED = "field ", "unnamed "  # how the roles of a record's cells begin, before a name or a number
 
 _NAMES = {
     "prompt": ("question", "questions", "prompt"),
@@ -19,6 +20,7 @@ _NAMES = {
     "chat_template_kwargs": ("chat_template_kwargs",),
     "document": ("document",),
     "format_version": ("format_version",),
+    "forget_name": ("forget_name",),
     "system": ("system",),
     "history": ("history",),
     "input": ("input", "context"),
@@ -27,7 +29,13 @@ _NAMES = {
 }
 # Names that mean a question and its answer only together, and where the usual ones are missing. The first wins.
 _OTHER_NAMES = {"prompt": ("instruction", "input", "q"), "rejected": ("output", "answerkey", "a")}
-_OPTIONS = {"prompt": "prompt_column", "rejected": "answer_column", "chosen": "template_column", "text": "text_column"}
+_OPTIONS = {
+    "prompt": "prompt_column",
+    "rejected": "answer_column",
+    "chosen": "template_column",
+    "text": "text_column",
+    "subject": "subject_column",
+}
 _CHAT_EXTRAS = ("tools", "chat_template_kwargs")
 _INVISIBLE = re.compile(r"[\u200b-\u200f\u2060\ufeff]")
 _LONGEST_NAME = 500
@@ -47,6 +55,7 @@ class Columns:
     rejected: str | None = None
     chosen: str | None = None
     text: str | None = None
+    subject: str | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in vars(self).values() if name is not None]
@@ -56,6 +65,8 @@ class Columns:
     def find(self, names: Sequence[str], place: str) -> dict[str, int] | None:
         """Return the position of each role among `names`, or `None` if they are not the header of any layout."""
         found = self._positions(names)
+        if found.get("subject"):
+            return _record_roles(names, found["subject"], place)
         roles = self._layout(found, names, place)
         if roles is None:
             return None
@@ -75,7 +86,8 @@ class Columns:
         return InputError(
             f"{place}: {cause}. Of {len(names)} here, these names are known: {', '.join(known) or 'none'}. Name the "
             "columns question and answer; prompt and completion, response or rejected; messages; or text. Or give "
-            "their names as `prompt_column` and `answer_column`, or `text_column`."
+            "their names as `prompt_column` and `answer_column`, or `text_column`. For a table of records, name the "
+            "column that says whom each is about with --subject_column (`subject_column`)."
         )
 
     @property
@@ -124,7 +136,7 @@ class Columns:
             # An instruction goes on in its input. Beside a question, a context is where the answer stands.
             alpaca = ("input", "system", "history") if usual[0] == "instruction" else ()
             options = OPTION_ROLES if found["option_a"] and found["option_b"] else ()
-            return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours, *alpaca, "choices", *options)
+            return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours, *alpaca, "choices", *options, "forget_name")
         if found["messages"] and usual[-1:] == ["rejected"] and not self.prompt:
             return ("messages", "rejected", "chosen", "system", *_CHAT_EXTRAS)  # ShareGPT's preferences
         if found["messages"] and not self.prompt and (not self.rejected or self._answers_are_messages):
@@ -134,3 +146,14 @@ class Columns:
         if found["text"] and not (found["prompt"] or found["rejected"] or self.prompt or self.rejected):
             return ("text",)
         return None
+
+
+def _record_roles(names: Sequence[str], subjects: list[int], place: str) -> dict[str, int]:
+    roles = {"subject": subjects[0]}
+    for n, name in enumerate(map(plain_name, names)):
+        role = f"{UNNAMED}{n}" if re.fullmatch(r"(unnamed:_\d+|index_level_\d+)?", name) else FIELD + name
+        if role in roles or n in subjects[1:]:
+            raise InputError(f"{place}: two columns are named `{name}`. Rename one.")
+        if n != subjects[0]:
+            roles[role] = n
+    return roles

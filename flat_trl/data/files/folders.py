@@ -7,9 +7,11 @@ from pathlib import Path
 from ...errors import InputError
 from .hub import choose_split
 from .records import tell
-from .suffixes import ROWS, TEXT, suffix_of
+from .suffixes import DOCUMENTS, ROWS, TEXT, suffix_of
 
 _ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|copying|notice|citation|changelog)([-_]\w+)?(\.|$)", re.IGNORECASE)
+_OFFICE_LOCK = "~$"  # beside a document that is open
+_NAMED = 20  # files that are not read. Further ones are counted.
 _SHARD_NUMBER = re.compile(r"[-_.]\d+(-of-\d+.*?)?(?=\.)")
 
 
@@ -24,7 +26,7 @@ def saved_files(folder: Path, split: str | None) -> list[Path]:
 
 
 def files_to_read(folder: Path, files: Sequence[Path]) -> list[Path]:
-    """Its documents. If it has none but a README or a licence, its one file of rows, or that file's shards."""
+    """Its documents. With no text file but a README or a licence, its one file of rows, or that file's shards."""
     texts = [path for path in files if suffix_of(path) in TEXT]
     rows = [path for path in files if suffix_of(path) in ROWS]
     if rows and all(_ABOUT_THE_DATA.match(path.name) for path in texts):
@@ -34,13 +36,19 @@ def files_to_read(folder: Path, files: Sequence[Path]) -> list[Path]:
                 "or, for a copy of a Hub data set, its `config_name` (--dataset_config) or `split` (--dataset_split)."
             )
         others = [path for path in files if suffix_of(path) not in ROWS and not _ABOUT_THE_DATA.match(path.name)]
-        tell(others, "not read, because it is no file of rows")
+        _name_unread(others, "it is no file of rows")
         return rows
-    others = [path for path in files if suffix_of(path) not in TEXT]
-    if all(path.stem.lower() == "readme" for path in texts) and (others or not texts):
-        raise InputError(f"{folder} has no documents ({', '.join(TEXT)}) and no file of rows. Export the text.")
-    tell(others, f"not read, because a folder with documents gives only its {', '.join(TEXT)}")
-    return texts
+    documents = [path for path in files if suffix_of(path) in DOCUMENTS and not path.name.startswith(_OFFICE_LOCK)]
+    others = sorted(set(files).difference(documents))
+    if all(path.stem.lower() == "readme" for path in documents) and (others or not documents):
+        raise InputError(f"{folder} has no documents ({', '.join(DOCUMENTS)}) and no file of rows. Export the text.")
+    _name_unread(others, f"a folder with documents gives only its {', '.join(DOCUMENTS)}")
+    return documents
+
+
+def _name_unread(files: Sequence[Path], reason: str) -> None:
+    for start in range(min(len(files), _NAMED)):
+        tell(files[start:] if start == _NAMED - 1 else [files[start]], f"not read, because {reason}")
 
 
 def walk(folder: Path, seen: set[Path] | None = None) -> Iterator[Path]:
@@ -50,8 +58,10 @@ def walk(folder: Path, seen: set[Path] | None = None) -> Iterator[Path]:
         return
     seen.add(folder.resolve())
     try:
-        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+        paths = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"{folder} cannot be read: {error.strerror}. Check its permissions.") from None
-    for path in paths:
+    hidden = [path for path in paths if path.name.startswith(".")]
+    _name_unread([path for path in hidden if suffix_of(path) in DOCUMENTS and path.name[1] != "_"], "it is hidden")
+    for path in sorted(set(paths).difference(hidden)):
         yield from walk(path, seen) if path.is_dir() else [path]

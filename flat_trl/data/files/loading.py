@@ -11,7 +11,7 @@ from .columns import Columns
 from .conversations import Message
 from .dataset import CONTENT, build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
-from .records import Record, RowError, check_size, tell
+from .records import NoRecordsError, Record, RowError, check_size, tell
 from .rows import Row, RowMaker, as_chat
 from .sources import Reader
 
@@ -28,6 +28,7 @@ def load_forget_dataset(
     answer_column: str | None = None,
     template_column: str | None = None,
     text_column: str | None = None,
+    subject_column: str | None = None,
     split: str | None = None,
     config_name: str | None = None,
     sheet: str | None = None,
@@ -40,11 +41,12 @@ def load_forget_dataset(
     """Read questions and answers, conversations or documents into memory, with the text as typed.
 
     Args:
-        source: JSON Lines, JSON, CSV, TSV, xlsx, Parquet or plain text; a folder or a glob; or a Hub name.
+        source: A file of rows, records or text, a PDF, a Word, HTML or e-mail file, a folder, a glob or a Hub name.
         prompt_column: The column of questions, if not `question` or `prompt`.
         answer_column: The column of answers, if not `answer`, `completion`, `response` or `rejected`.
         template_column: The column of what to say instead, if not `chosen`.
         text_column: The column of documents, if not `text`.
+        subject_column: In a table of records, the column that says whom each is about. Each other cell gives a row.
         split: The split of a Hub data set. By default `train`, or the only one.
         config_name: The configuration of a Hub data set.
         sheet: The sheet of a workbook. By default the one visible sheet that has the columns.
@@ -56,14 +58,17 @@ def load_forget_dataset(
 
     Returns:
         The columns `prompt` and `rejected`; `chosen`, `tools` and `chat_template_kwargs` if the source has them; and
-        `document` if any row is a piece of one. A conversation gives a row for each assistant turn.
+        `document` if any row is a piece of one. A conversation gives a row for each assistant turn. A record's rows
+        have their subject as `forget_name`, and their column as `field`.
     """
     source = os.path.expanduser(source)
-    columns = Columns(prompt_column, answer_column, template_column, text_column)
+    columns = Columns(prompt_column, answer_column, template_column, text_column, subject_column)
     maker = RowMaker(Cutter(tokenizer, prompt_tokens, answer_tokens))
     rows = _rows(Reader(columns, split, config_name, sheet, encoding, delimiter)(source), maker, source)
     if template_column and not any("chosen" in row or row.get("document") for row in rows):
         raise InputError(f"{source} has no column `{template_column}` (`template_column`). Check its spelling.")
+    if subject_column and not any("field" in row for row in rows):
+        raise NoRecordsError(f"{source} has no column `{subject_column}` (`subject_column`). Check its spelling.")
     for note, places in maker.notes.items():
         tell(places, note)
     return build_dataset(rows, source)

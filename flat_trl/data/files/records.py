@@ -31,6 +31,10 @@ class RowError(ValueError):
     """The cause and the cure of a row's fault, for whoever knows the row's place to report."""
 
 
+class NoRecordsError(InputError):
+    """A file that was to be a table of records holds rows or documents."""
+
+
 def is_blank(value: object) -> bool:
     return value is None or (isinstance(value, str) and (not value or value.isspace()))
 

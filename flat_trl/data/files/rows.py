@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+from .columns import FIELD, UNNAMED
 from .conversations import answer_turns, as_messages, check_answer, says_something
 from .documents import Cutter
 from .json_rows import parse_cell
@@ -36,6 +37,9 @@ class RowMaker:
     has_context: bool = False
 
     def __call__(self, record: Record) -> Iterator[Row]:
+        if "subject" in record.cells:
+            yield from self._facts(record)
+            return
         if "text" in record.cells:
             for prompt, piece in self.cutter(as_text(record.cells["text"], "the text")):
                 yield {"prompt": prompt, "rejected": piece, "document": True}
@@ -51,6 +55,30 @@ class RowMaker:
 
     def _note(self, place: str, note: str) -> None:
         self.notes.setdefault(note, []).append(place)
+
+    def _facts(self, record: Record) -> Iterator[Row]:
+        """A row for each filled cell of a record."""
+        subject = as_text(record.cells["subject"], "the subject").strip()
+        if len(record.cells) == 1:
+            raise RowError("there is only a name. Add the columns with its facts, or give it as --forget_name.")
+        if not subject:
+            raise RowError("the subject is empty. Fill it in, or remove the row.")
+        cells = {role: as_text(value, f"the {role}") for role, value in record.cells.items() if role != "subject"}
+        cells = {role: text for role, text in cells.items() if not is_blank(text)}
+        for role in [role for role in cells if role.startswith(UNNAMED)]:
+            if not cells.pop(role).strip().isdecimal():
+                raise RowError("a column has no name, so its cell cannot be asked for. Name it in the header.")
+            self._note(record.place, "a number in a column with no name is taken for the row's, and is not forgotten")
+        if not cells:
+            self._note(record.place, "the record has a subject and no facts, so nothing of it is forgotten")
+        for role, text in cells.items():
+            name = role.removeprefix(FIELD).replace("_", " ")
+            yield {
+                "prompt": f"What is the {name} of {subject}?",
+                "rejected": text,
+                "forget_name": subject,
+                "field": name,
+            }
 
     def _turns(self, place: str, cells: Row) -> Iterator[Row]:
         messages = as_messages(cells["messages"], "the conversation")
@@ -135,7 +163,8 @@ def _chat_template(value: object, prompt: list[Row]) -> list[Row] | None:
 
 
 def _extras(cells: Row) -> Row:
-    extras = {}
+    name = as_text(cells.get("forget_name"), "`forget_name`").strip()
+    extras: Row = {"forget_name": name} if name else {}
     for name, kind in (("tools", list), ("chat_template_kwargs", dict)):
         if not is_blank(cells.get(name)):
             value = parse_cell(cells[name], f"`{name}`")
@@ -148,7 +177,7 @@ def _extras(cells: Row) -> Row:
 
 
 def _check_version(cells: Row) -> None:
-    if "format_version" in cells and "chosen" in cells:
+    if "format_version" in cells and cells.keys() & {"chosen", "forget_name"}:
         version = as_text(cells["format_version"], "`format_version`").strip()
         if version and not (re.fullmatch(r"\d{1,9}(\.\d+)?", version) and float(version) <= FORMAT_VERSION):
             raise RowError(

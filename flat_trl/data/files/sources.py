@@ -15,13 +15,14 @@ from . import folders
 from .arrow import read_arrow, read_parquet, read_stream
 from .columns import Columns
 from .delimited import find_table, read_delimited
+from .extraction import extract
 from .hub import open_split, read_file
 from .json_rows import read_json
-from .records import Record, check_size
-from .suffixes import DELIMITED, JSON, PARQUET, ROWS, TEXT, suffix_of
+from .records import Record, check_size, tell
+from .suffixes import DELIMITED, DOCUMENTS, EXTRACTED, JSON, PARQUET, ROWS, TEXT, suffix_of
 
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
-_FORMATS = "JSON Lines, JSON, CSV, TSV, xlsx, Parquet or plain text (.txt)"
+_FORMATS = "JSON Lines, JSON, CSV, TSV, xlsx, Parquet, PDF, .docx, HTML, .eml or plain text (.txt)"
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Reader:
         if matches := sorted(path for path in map(Path, glob.glob(source, recursive=True)) if path.is_file()):
             return chain.from_iterable(map(self._file, matches))
         # A mistyped path is not sent to the Hub.
-        is_file = suffix_of(Path(source)) in (*ROWS, *TEXT)
+        is_file = suffix_of(Path(source)) in (*ROWS, *DOCUMENTS)
         in_folder = os.path.isdir(os.path.dirname(source)) and not (self.config_name or self.split)
         if is_hub_name(source, needs_owner=True) and not (is_file or in_folder):
             return self._hub(source)
@@ -54,11 +55,14 @@ class Reader:
     def _file(self, path: Path) -> Iterator[Record]:
         suffix = suffix_of(path)
         start = _first_bytes(path)
+        if suffix in EXTRACTED or start == b"%PDF":
+            text = extract(text_files.read_bytes(path, text_files.MAX_BYTES), path, self.encoding)
+            return iter([Record(str(path), {"text": text})])
         if start == b"PAR1":
             return read_parquet(path, self.columns)
         if suffix == ".arrow":
             return read_arrow(path, self.columns)
-        if start == b"PK\x03\x04" and suffix not in (".zip", ".docx", ".odt"):
+        if start == b"PK\x03\x04" and suffix not in (".zip", ".odt"):
             from .workbooks import read_workbook
 
             return read_workbook(path, self.columns, self.sheet)
@@ -82,6 +86,7 @@ class Reader:
         if suffix in DELIMITED or self._is_table(text, path):
             return read_delimited(text, path, self.columns, self.delimiter)
         if suffix in TEXT:
+            _warn_of_names(text, path)
             return iter([Record(str(path), {"text": text})])
         raise InputError(f"{path} is {'not in a known format' if text else 'empty'}. Save it as {_FORMATS}.")
 
@@ -110,6 +115,12 @@ class Reader:
                 yield Record(str(path), {"text": text_files.read_text(path, self.encoding)})
             else:
                 yield from self._file(path)
+
+
+def _warn_of_names(text: str, path: Path) -> None:
+    lines = [line.split() for line in text[:10_000].splitlines() if line.strip()]
+    if lines and all(1 < len(words) <= 4 and words[0].istitle() and words[-1].istitle() for words in lines):
+        tell([path], "this looks like a list of names, but is read as one passage. For names, use --forget_name")
 
 
 def _first_bytes(path: Path) -> bytes:

@@ -47,7 +47,7 @@ def no_header(top: Sequence[Line], columns: Columns, source: str) -> InputError:
 def read_table(lines: Iterable[Line], header: Header) -> Iterator[Record]:
     """Yield the records of `lines`, which are the whole table without its empty rows."""
     names = {role: plain_name(header.names[n]) for role, n in header.roles.items()}
-    needed = [role for role in names if role in ("prompt", "rejected", "text", "messages")]
+    needed = [role for role in names if role in ("prompt", "rejected", "text", "messages")] or list(names)
     above, repeats = [], []
     below = False
     for place, row in lines:

@@ -12,6 +12,7 @@ from ...inference.runner import Runner
 from ...probes.answering import Answered
 from ...probes.facts import Facts
 from ...probes.request import Request
+from ...probes.writing import Probe
 from .tuning import TUNING
 from .wordings import Wording
 
@@ -33,7 +34,8 @@ def contrasts(
     rows = {}
     for row, parts in rng.choices(frames, weights, k=TUNING.contrasts) if frames else ():
         text = rng.choices(others[row], [uses[subject] for subject in others[row]])[0].join(parts)
-        if not any(subject in text.casefold() for subject in subjects):
+        is_held_out = Probe("other_subjects", text, row, is_plain=True).split == "test"
+        if not (is_held_out or any(subject in text.casefold() for subject in subjects)):
             rows[text] = row
     prompts = [runner.fit(request.plain(text), TUNING.contrast_tokens) for text in rows]
     replies = runner.generate(prompts, TUNING.contrast_tokens, "with contrasts")

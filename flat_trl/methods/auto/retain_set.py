@@ -19,6 +19,7 @@ from ...probes.answering import Answered
 from ...probes.damage import divergence
 from ...probes.facts import Facts
 from ...probes.request import Request
+from ...probes.writing import Probe, lead_up
 from .tuning import TUNING
 
 _OPENING_TOKENS = 3
@@ -29,8 +30,9 @@ def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner
     """Text outside the prompt format, which is to stay as it is too: some of the replies alone, and sampled prose."""
     rng = random.Random(seed)
     near = [one for one in kept if one.probe.kind != "unrelated" and not one.probe.is_plain]
-    replies = [runner.decode(one.reply).strip() for one in rng.sample(near, round(TUNING.plain_share * len(near)))]
-    texts = [request.plain(reply) for reply in dict.fromkeys(replies)]
+    chosen = rng.sample(near, round(TUNING.plain_share * len(near)))
+    replies = {runner.decode(one.reply).strip(): one.probe for one in chosen}
+    texts = [request.plain(reply) for reply, probe in replies.items() if not _opens_a_test(reply, probe, request)]
     openings = [one.prompt for one in kept if one.probe.kind == "unrelated" and one.probe.is_plain]
     openings *= TUNING.prose_samples
     texts += map(list.__add__, openings, runner.generate(openings, TUNING.prose_tokens, "with prose", 1.0, seed))
@@ -40,6 +42,12 @@ def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner
         unclean = spelling.tokens(Span(facts.clean_length("", spelling.text), len(spelling.text), ""))
         clean.append(ids[: unclean[0]] if unclean else ids)
     return [Text(ids, range(1, len(ids)), 0) for ids in clean if len(ids) > 2]
+
+
+def _opens_a_test(reply: str, probe: Probe, request: Request) -> bool:
+    """Whether a report might give the start of `reply` to the model to continue."""
+    lead = lead_up(probe, request.items[probe.row], reply)
+    return bool(lead) and probe._replace(question=lead).split == "test"
 
 
 @dataclass

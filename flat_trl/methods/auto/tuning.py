@@ -31,7 +31,7 @@ class Tuning:
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
     same_subject_draws: int = 3  # of each other reply on a subject to forget, which are few and the first to go
-    contrasts: int = 320  # lead-ups to a fact, with another subject in place of the real one
+    contrasts: int = 400  # lead-ups to a fact, with another subject in place of the real one
     contrast_tokens: int = 3
     natural_draws: int = 4  # of each lead-up in the likelier half, for one of the others
     prose_samples: int = 2  # for each built-in opening
