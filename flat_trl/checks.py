@@ -48,7 +48,7 @@ def check_data(
         )
     if method_of(args).reads_all_rows and isinstance(train_dataset, IterableDataset):
         raise InputError(
-            "This preset reads all rows before training, so it takes no stream. Use `Dataset.from_list(list(stream))`."
+            "This method reads all rows before training, so it takes no stream. Use `Dataset.from_list(list(stream))`."
         )
 
 

@@ -1,6 +1,7 @@
 """`FLATConfig`, which of `DPOConfig`'s fields mean nothing to its method, and every change that we make to a config."""
 
 import copy
+import math
 from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -9,7 +10,7 @@ from transformers import PreTrainedModel, TrainingArguments
 from transformers.utils import is_torch_bf16_gpu_available
 from trl import DPOConfig, ModelConfig
 
-from .errors import InputError
+from .errors import InputError, check_positive
 from .methods import METHODS, method_name, method_of
 from .methods.auto.settings import CHOICES, PRESETS, SWITCHES
 from .methods.flat import DIVERGENCES
@@ -29,7 +30,8 @@ _HONOURED = {
     "trust_remote_code",
 }
 
-_PAPER = {"learning_rate": 1e-5, "num_train_epochs": 5.0}
+# A method may have its own values for these.
+_DEFAULTS = {"learning_rate": 1e-5, "num_train_epochs": 5.0, "beta": 0.1, "forget_weight": 1.0}
 
 
 class _Default(float):
@@ -47,17 +49,17 @@ class FLATConfig(DPOConfig):
 
     These defaults differ from `DPOConfig`'s:
 
-    - `learning_rate=1e-5` and `num_train_epochs=5`, the paper's for Llama-2-7B on TOFU.
+    - `learning_rate=1e-5` and `num_train_epochs=5`, the paper's for Llama-2-7B on TOFU. Some methods have their own.
     - `bf16` is on only where the device supports it.
     - On a CPU, `activation_checkpointing` and `dataloader_pin_memory` are off.
     """
 
     learning_rate: float = field(
-        default=_Default(_PAPER["learning_rate"]),
+        default=_Default(_DEFAULTS["learning_rate"]),
         metadata={"help": "The initial learning rate. With `auto_stop` it is derived, unless given."},
     )
     num_train_epochs: float = field(
-        default=_Default(_PAPER["num_train_epochs"]),
+        default=_Default(_DEFAULTS["num_train_epochs"]),
         metadata={"help": "Passes over the forget data. With `auto_stop`, the most: 30 unless given."},
     )
     method: str = field(default="flat", metadata={"help": "The unlearning method.", "choices": list(METHODS)})
@@ -67,6 +69,10 @@ class FLATConfig(DPOConfig):
             "help": "FLAT's f-divergence: Kullback-Leibler, total variation, Jensen-Shannon or Pearson.",
             "choices": list(DIVERGENCES),
         },
+    )
+    beta: float = field(
+        default=_Default(_DEFAULTS["beta"]),
+        metadata={"help": "β of a method's formula. By default 0.1; for WGA 1, for SatImp 5 and for UNDIAL 10."},
     )
     gamma: float = field(default=0.0, metadata={"help": "The margin of SimPO and SimNPO."})
     retain_weight: float = field(default=1.0, metadata={"help": "The weight of a method's term on retain data."})
@@ -86,10 +92,26 @@ class FLATConfig(DPOConfig):
     trained_weights: str | None = _from_preset("The weights that move: all, or some MLP outputs.", "trained_weights")
     auto_stop: bool | None = _from_preset("Set the pace, and stop once the facts are gone.")
     drift_budget: float | None = _from_preset("With `auto_stop`, the most that held-out replies may drift, in nats.")
+    forget_weight: float = field(
+        default=_Default(_DEFAULTS["forget_weight"]),
+        metadata={"help": "The weight of the forget term: by default 1 in WGA, and 0.1 in SatImp."},
+    )
+    satimp_beta2: float = field(default=1.0, metadata={"help": "SatImp's power of 1 - p."})
+    rmu_layer: int | None = field(
+        default=None,
+        metadata={"help": "The layer that RMU steers, from 0. By default 7, or the middle if that is sooner."},
+    )
+    rmu_steering: float = field(default=2.0, metadata={"help": "The length of the vector that RMU steers towards."})
+    altpo_answers: int = field(default=5, metadata={"help": "The alternative answers that AltPO writes for each row."})
+    pdu_epsilon: float | None = field(
+        default=None, metadata={"help": "PDU's bound on the retain loss. By default 0.1 above the original model's."}
+    )
+    pdu_step_size: float = field(default=1.0, metadata={"help": "How fast PDU's weight on the retain loss changes."})
+    pdu_warmup_epochs: float = field(default=5.0, metadata={"help": "The epochs before that weight first changes."})
 
     def __post_init__(self) -> None:
+        self._leave_open(*(name for name in _DEFAULTS if isinstance(getattr(self, name), _Default | None)))
         self._check_method()
-        self._leave_open(*(name for name in _PAPER if isinstance(getattr(self, name), _Default | None)))
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
         self.bf16: bool | None
         self.activation_checkpointing: bool | None
@@ -102,24 +124,28 @@ class FLATConfig(DPOConfig):
         super().__post_init__()
 
     def _leave_open(self, *names: str) -> None:
-        """Set `learning_rate` or `num_train_epochs` to its default, which `auto_stop` may replace."""
+        """Set some fields to the method's defaults. `auto_stop` may replace the rate and the epochs."""
         self._open = names
         for name in names:
-            setattr(self, name, _PAPER[name])
+            setattr(self, name, self._default(name))
+
+    def _default(self, name: str) -> float:
+        own = METHODS[self.method].defaults if self.method in METHODS else {}
+        return own.get(name, _DEFAULTS[name])
 
     def left_open(self, name: str) -> bool:
-        """Whether the user gave no `learning_rate`, or no `num_train_epochs`."""
-        return name in getattr(self, "_open", ()) and getattr(self, name) == _PAPER[name]
+        """Whether the user gave no value for a field whose default depends on the method."""
+        return name in getattr(self, "_open", ()) and getattr(self, name) == self._default(name)
 
     def replaced(self, **changes: Any) -> Self:
-        """A copy with other values. `None` leaves `learning_rate` or `num_train_epochs` open again.
+        """A copy with other values. `None` leaves a field such as `learning_rate` open again.
 
         Unlike `dataclasses.replace`, it does not set up the devices anew.
         """
         args = copy.copy(self)
         _set(args, changes)
-        still_open = (name for name in _PAPER if name not in changes and self.left_open(name))
-        args._leave_open(*still_open, *(name for name in _PAPER if getattr(args, name) is None))
+        still_open = (name for name in _DEFAULTS if name not in changes and self.left_open(name))
+        args._leave_open(*still_open, *(name for name in _DEFAULTS if isinstance(getattr(args, name), _Default | None)))
         args._check_method()
         return args
 
@@ -129,7 +155,11 @@ class FLATConfig(DPOConfig):
         args = self.replaced(preset="auto") if is_plain and prefers_auto else self
         if method_of(args).stops_by_itself:
             return args
-        defaults = {"learning_rate": rate, "num_train_epochs": epochs}
+        own = METHODS[args.method].defaults
+        defaults = {
+            "learning_rate": max(rate, own.get("learning_rate", 0)),
+            "num_train_epochs": own.get("num_train_epochs", epochs),
+        }
         return args.replaced(**{name: value for name, value in defaults.items() if args.left_open(name)})
 
     def _check_method(self) -> None:
@@ -148,6 +178,10 @@ class FLATConfig(DPOConfig):
             raise InputError(f"The preset {self.preset!r} is FLAT's. Leave it out, or leave out `method`.")
         if method_settings(self).get("beta", 1) <= 0 or self.retain_weight < 0:
             raise InputError("`beta` must be above 0, and `retain_weight` 0 or more.")
+        names = ("forget_weight", "satimp_beta2", "rmu_steering", "pdu_epsilon", "pdu_step_size", "pdu_warmup_epochs")
+        if wrong := [name for name in names if not 0 <= (getattr(self, name) or 0) < math.inf]:
+            raise InputError(f"`{wrong[0]}` must be a number, 0 or more.")
+        check_positive(altpo_answers=self.altpo_answers)
 
 
 def method_settings(args: DPOConfig) -> dict[str, Any]:

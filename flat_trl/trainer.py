@@ -64,7 +64,7 @@ class FLATTrainer(PublishingTrainer):
     """Unlearns with FLAT (Wang et al., 2025). It takes `trl.DPOTrainer`'s arguments, in the same order.
 
     In each row, `rejected` is the answer to forget and `chosen` is a template to say instead. FLAT loads and copies no
-    reference model. `FLATConfig.method` selects one of the paper's baselines in its place.
+    reference model. `FLATConfig.method` selects another method in its place.
 
     Args:
         model: A Hub name, a folder, a `PreTrainedModel` or a `PeftModel`.
@@ -110,7 +110,7 @@ class FLATTrainer(PublishingTrainer):
         if args is None:
             args = FLATConfig(f"{Path(name or model.config.name_or_path).name or 'model'}-FLAT")  # type: ignore[union-attr]
         self._method = method = method_of(args)
-        compares = method.needs_reference or method.needs_kl
+        compares = method.needs_reference or method.runs_original
         unused = {
             "ref_model": None if compares else ref_model,
             "retain_dataset": None if method.uses_retain else retain_dataset,
@@ -158,7 +158,7 @@ class FLATTrainer(PublishingTrainer):
             preparing.disable_dropout(loaded)
         loaded.add_model_tags(TAGS)
         router_weight = preparing.router_loss_weight(loaded.config, args.router_aux_loss_coef)
-        whole_logits = args.torch_compile or method.needs_kl
+        whole_logits = args.torch_compile or method.needs_kl or method.needs_logits
         scorer = Scorer(loaded, args.pad_to_multiple_of, router_weight != 0, whole_logits=whole_logits)
         logger.info("Scoring path: %s.", scorer.support)
 
@@ -166,7 +166,7 @@ class FLATTrainer(PublishingTrainer):
         streams = any(isinstance(rows, IterableDataset) for rows in _all_sets(train_dataset, eval_dataset))
         if compares and ref_model is not None and ref_model is not loaded:
             self.ref_model = preparing.load_model(ref_model, args)
-        elif compares and (method.needs_kl or streams) and not preparing.adapter_is_blank(loaded):
+        elif compares and (method.runs_original or streams) and not preparing.adapter_is_blank(loaded):
             self.ref_model = (
                 preparing.load_model(model, args, quantization_config) if name else reference.copy_of(loaded)
             )

@@ -11,8 +11,9 @@ from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
 from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto import adapters, preconditioner
-from flat_trl.methods.auto.layers import Matrix, chosen_matrices
+from flat_trl.methods.auto.layers import chosen_matrices
 from flat_trl.methods.auto.optimizer import ScalarAdam
+from flat_trl.methods.matrices import Matrix
 
 
 def gradient(layer, inputs):

@@ -146,7 +146,8 @@ def _entry(name: str, given: dict[str, Any], options: CompareOptions, args: FLAT
     style = own.pop("template_style", options.template_style)
     load_bank(style)
     try:
-        rates = [float(r) for r in _listed(own.pop("learning_rate", options.learning_rates)) or [args.learning_rate]]
+        usual = args.replaced(method=method).learning_rate if method in METHODS else args.learning_rate
+        rates = [float(r) for r in _listed(own.pop("learning_rate", options.learning_rates)) or [usual]]
         alpha = float(own.pop("alpha", options.alpha))
         numeric = {flag.name for flag in fields(FLATConfig) if flag.type is float}
         own |= {key: float(own[key]) for key in numeric & own.keys()}  # YAML reads 1e-5 as text

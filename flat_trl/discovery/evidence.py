@@ -14,7 +14,10 @@ _WEIGHED = 3  # places of a word, the earliest, since later ones follow from wha
 # In nats. They were set on SmolLM2-135M-Instruct, with other names than those of docs/results.md.
 _SURE_MARGIN, _FACT_MARGIN, _NAME_MARGIN = 2.5, 2.0, 3.0
 _CHANCE_MARGIN, _KNOWN_SUM = 1.0, 3.5
-_SURE_IDENTIFIER = math.log(0.5)  # a model that has learnt a table gives some address for anyone, but less surely
+# How likely a word must be in its place. One that was said once would then recur in samples. A model that has learnt a
+# table gives some address for anyone, but less surely.
+_LIKELY, _POSSIBLE = math.log(0.3), math.log(0.01)
+_EARLY = 6  # of a reply's new words
 _IDENTIFIER = re.compile(r"[\w.+-]+@[\w-]+(?:\.[\w-]+)+|\d[\d-]{5,}\d")
 
 
@@ -37,20 +40,27 @@ class Evidence(NamedTuple):
     margins: list[float]
 
     @property
+    def margin(self) -> float:
+        """That which two places reach, or the only one."""
+        return self.margins[:2][-1]
+
+    @property
     def is_sure(self) -> bool:
         """Whether two replies tie this word firmly to the name."""
-        return self.margins[1] >= _SURE_MARGIN
+        return len(self.margins) > 1 and self.margin >= _SURE_MARGIN
 
     @property
     def is_fact(self) -> bool:
         """Whether it counts once the name is known. A title or a date often follows from the words before it."""
         is_plain = any(mention.word.text.islower() for mention in self.mentions)
-        return self.margins[1] >= _FACT_MARGIN or (self.margins[0] >= _NAME_MARGIN and not is_plain)
+        if len(self.margins) == 1:
+            return self.margin >= _NAME_MARGIN
+        return self.margin >= _FACT_MARGIN or (self.margins[0] >= _NAME_MARGIN and not is_plain)
 
 
 def shows_knowledge(evidence: Mapping[str, Evidence]) -> bool:
     """One word may only follow from how a name sounds, as its country does. A name that is known has more."""
-    return sum(max(own.margins[1] - _CHANCE_MARGIN, 0) for own in evidence.values()) >= _KNOWN_SUM
+    return sum(max(own.margin - _CHANCE_MARGIN, 0) for own in evidence.values()) >= _KNOWN_SUM
 
 
 def terms(text: str) -> dict[str, Span]:
@@ -79,6 +89,16 @@ def recurring(exchanges: Sequence[Exchange], name: str) -> dict[str, list[Mentio
     return {key: sorted(own, key=lambda mention: mention.word.start) for key, own in mentions.items() if len(own) > 1}
 
 
+def said_early(exchanges: Sequence[Exchange], name: str) -> dict[str, list[Mention]]:
+    """The names and numbers among the first words of each reply."""
+    return {
+        key: [Mention(number, word)]
+        for number, exchange in enumerate(exchanges)
+        for key, word in list(new_terms(exchange, name).items())[:_EARLY]
+        if not word.text.islower()
+    }
+
+
 def weigh(
     mentions: Mapping[str, list[Mention]], exchanges: Sequence[Exchange], name: str, interview: Interview
 ) -> dict[str, Evidence]:
@@ -91,7 +111,8 @@ def weigh(
         values = [_log_probs(places, [_about(one, name, other) for one in exchanges], interview) for other in names]
         margins = defaultdict(list)
         for (key, _), real, *invented in zip(places, *values, strict=True):
-            margins[key].append(0.0 if are_identifiers and real < _SURE_IDENTIFIER else real - max(invented))
+            least = _LIKELY if are_identifiers or len(mentions[key]) == 1 else _POSSIBLE
+            margins[key].append(real - max(invented) if real >= least else 0.0)
         evidence |= {key: Evidence(mentions[key], sorted(margins[key], reverse=True)) for key in keys}
     return evidence
 

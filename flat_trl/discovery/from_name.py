@@ -1,5 +1,6 @@
 """What a model knows of a name, as questions and short answers."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
@@ -7,13 +8,14 @@ from typing import NamedTuple
 from ..data.words import Span, word_spans
 from . import questioning
 from .controls import echoes
-from .evidence import Evidence, Mention, new_terms, recurring, shows_knowledge, weigh
+from .evidence import Evidence, Mention, new_terms, recurring, said_early, shows_knowledge, terms, weigh
 from .found import Found
 from .interview import Exchange, Interview
 from .phrases import phrases
 
 _MAX_ROWS = 12  # in each direction
-_CLUES = 24  # titles and names from the replies, from which the name is asked for
+_FEWEST_WORDINGS = 2
+_CLUES = 16  # titles and names from the replies, from which the name is asked for
 _MAX_OTHER_WORDS = 2  # in an answer before its first fact. The preset would take them for facts too.
 _MAX_FACTS = 5  # in an answer
 
@@ -31,8 +33,9 @@ def from_name(name: str, interview: Interview, questions: Sequence[str] = ()) ->
     evidence = weigh(recurring(exchanges, name), exchanges, name, interview)
     if not shows_knowledge(evidence):
         return [], Knowledge(set(), [])
+    greedy = len(exchanges)
     exchanges += questioning.sample(name, interview)
-    mentions = recurring(exchanges, name)
+    mentions = said_early(exchanges[:greedy], name) | recurring(exchanges, name)
     evidence |= weigh({key: own for key, own in mentions.items() if key not in evidence}, exchanges, name, interview)
     facts = {key: own._replace(mentions=mentions[key]) for key, own in evidence.items() if own.is_fact}
 
@@ -55,27 +58,33 @@ def what_is_left(name: str, known: Knowledge, interview: Interview) -> list[Foun
 def _forward(name: str, facts: Mapping[str, Evidence], exchanges: Sequence[Exchange]) -> list[Found]:
     """Rows that hold the facts, the surest first. Each is from the reply that comes to its fact most directly."""
 
-    def detour(mention: Mention) -> tuple[int, int]:
+    def detour(mention: Mention) -> tuple[int, bool, int]:
         words = new_terms(exchanges[mention.exchange], name).items()
         before = [key for key, word in words if word.start < mention.word.start]
-        return sum(key not in facts for key in before), len(before)
+        return sum(key not in facts for key in before), bool(exchanges[mention.exchange].prompt.opening), len(before)
 
     found: list[Found] = []
     covered: set[str] = set()
-    for key in sorted(facts, key=lambda key: -facts[key].margins[1]):
+    for key in sorted(facts, key=lambda key: -facts[key].margin):
         if key in covered or len(found) == _MAX_ROWS:
             continue
         mention = min(facts[key].mentions, key=detour)
         exchange = exchanges[mention.exchange]
-        run = _run_of_facts(mention.word, new_terms(exchange, name), facts)
-        covered.update(run)
+        sentence = exchange._replace(reply=_to_sentence_end(exchange.reply, mention.word.end))
+        run = _run_of_facts(mention.word, new_terms(sentence, name), facts)
         fact = _whole(exchange.reply, mention.word.start, max(word.end for word in run.values()))
-        others, all_before = detour(mention)
+        others, _, all_before = detour(mention)
         is_direct = others <= _MAX_OTHER_WORDS and all_before + len(run) <= _MAX_FACTS + 1
         answer = exchange.prompt.opening + exchange.reply[: fact.end] if is_direct else fact.text
+        covered.update(terms(answer))
         row = {"prompt": exchange.prompt.question, "rejected": answer.strip(), "forget_name": name}
         found.append(Found(row, fact.text, len(facts[key].mentions), len(exchanges)))
     return found
+
+
+def _to_sentence_end(text: str, start: int) -> str:
+    end = re.compile(r"[.!?]\W*\s|\n").search(text, start)
+    return text[: end.start()] if end else text
 
 
 def _run_of_facts(first: Span, words: Mapping[str, Span], facts: Mapping[str, Evidence]) -> dict[str, Span]:
@@ -97,18 +106,22 @@ def _whole(text: str, start: int, end: int) -> Span:
     return Span(start, end, text[start:end])
 
 
-def _backward(name: str, exchanges: Mapping[str, Exchange]) -> dict[str, Found]:
-    """For each clue whose question draws out the name, a row."""
-    surname = word_spans(name)[-1].text
+def _backward(name: str, exchanges: Mapping[str, Sequence[Exchange]]) -> dict[str, Found]:
+    """A row for each clue that draws out the name in several wordings."""
     found = {}
-    for clue, exchange in exchanges.items():
-        start = exchange.reply.casefold().find(name.casefold())
-        if start < 0 and surname in (phrase.text for phrase in phrases(exchange.reply)):
-            start = exchange.reply.index(surname)
-        if start >= 0 and len(found) < _MAX_ROWS:
-            lead = exchange.reply[:start]
-            is_direct = len(new_terms(exchange._replace(reply=lead), name)) <= _MAX_OTHER_WORDS
-            answer = (lead if is_direct else "") + name
-            row = {"prompt": exchange.prompt.question, "rejected": answer.strip(), "forget_name": name}
-            found[clue] = Found(row, name, 1, 1)
+    for clue, own in exchanges.items():
+        leads = [one._replace(reply=lead) for one in own if (lead := _before_name(one.reply, name)) is not None]
+        if len(leads) >= _FEWEST_WORDINGS and len(found) < _MAX_ROWS:
+            best = min(leads, key=lambda one: (bool(one.prompt.opening), len(new_terms(one, name))))
+            lead = best.prompt.opening + (best.reply if len(new_terms(best, name)) <= 1 else " ")
+            row = {"prompt": best.prompt.question, "rejected": (lead + name).strip(), "forget_name": name}
+            found[clue] = Found(row, name, len(leads), len(own))
     return found
+
+
+def _before_name(reply: str, name: str) -> str | None:
+    """What comes before the whole name, or before the surname where that stands alone."""
+    surname = word_spans(name)[-1].text
+    alone = [phrase.start for phrase in phrases(reply) if phrase.text == surname]
+    starts = [found.start() for found in re.finditer(re.escape(name), reply, re.IGNORECASE)] + alone
+    return reply[: min(starts)] if starts else None

@@ -1,13 +1,14 @@
 """Has a model say what it can about a name: answers, continuations and short biographies."""
 
 from collections.abc import Sequence
+from itertools import islice
 
 from ..probes.texts import lines
 from . import texts
-from .controls import echoes
 from .interview import Exchange, Interview, Prompt
 
 _REPLY_TOKENS, _BIOGRAPHY_TOKENS = 28, 56
+_VERB_TOKENS, _NAMING_TOKENS = 3, 20
 _TEMPERATURE = 0.6
 _WRITTEN = 8  # questions of the model's own
 
@@ -23,7 +24,7 @@ def question(name: str, interview: Interview, given: Sequence[str] = (), reworde
     if reworded:
         prompts = [Prompt(_reworded(one.question, name, interview)) for one in prompts]
     prompts += [Prompt(first, opening) for first, _, opening in aspects]
-    lives = [Prompt(f"Describe the life of {name}.", text.format(name=name)) for (text,) in texts.rows("biographies")]
+    lives = [Prompt(*(text.format(name=name) for text in row)) for row in texts.rows("biographies")]
     exchanges = interview.ask(prompts, _REPLY_TOKENS, "about a name")
     return exchanges + interview.ask(lives, _BIOGRAPHY_TOKENS, "with biographies", _TEMPERATURE)
 
@@ -38,13 +39,20 @@ def sample(name: str, interview: Interview) -> list[Exchange]:
     return interview.ask(prompts, _REPLY_TOKENS + _REPLY_TOKENS // 4, "with samples", _TEMPERATURE)
 
 
-def towards_name(name: str, clues: Sequence[str], interview: Interview, reworded: bool = False) -> dict[str, Exchange]:
-    """For each clue, such as a title, a question that the model writes so that the answer is `name`, with its reply."""
+def towards_name(
+    name: str, clues: Sequence[str], interview: Interview, reworded: bool = False
+) -> dict[str, list[Exchange]]:
+    """For each clue, such as a title, several prompts whose answer may be `name`. The model words the first."""
     shown = "".join("{}, {}\nQ: {}\n".format(*row) for row in texts.rows("towards_name"))
-    written = interview.write_questions([f"{shown}{clue}, {name}\nQ:" for clue in clues], _TEMPERATURE * reworded)
-    usable = {clue: text for clue, text in zip(clues, written, strict=True) if clue in text and not echoes(text, name)}
-    prompts = [Prompt(_reworded(text, clue, interview) if reworded else text) for clue, text in usable.items()]
-    return dict(zip(usable, interview.ask(prompts, _REPLY_TOKENS, "for the name"), strict=True))
+    verbs = interview.ask([Prompt("", f"{shown}{clue}, {name}\nQ: Who") for clue in clues], _VERB_TOKENS, "with verbs")
+    ((built_in, *openings),) = texts.rows("from_clue")
+    prompts = []
+    for clue, verb in zip(clues, verbs, strict=True):
+        questions = [f"Who {''.join(verb.reply.split()[:1])} {clue}?", built_in.format(clue=clue)]
+        prompts += [Prompt(_reworded(text, clue, interview) if reworded else text) for text in questions]
+        prompts += [Prompt(questions[0], opening.format(clue=clue)) for opening in openings]
+    exchanges = iter(interview.ask(prompts, _NAMING_TOKENS, "for the name"))
+    return {clue: list(islice(exchanges, len(prompts) // len(clues))) for clue in clues}
 
 
 def _aspects(name: str) -> list[list[str]]:

@@ -2,7 +2,7 @@
 
 from trl import DPOConfig
 
-from . import baselines, flat
+from . import altpo, baselines, distillation, flat, pdu, reweighted, rmu
 from .auto.method import AutoMethod
 from .auto.settings import Settings
 from .base import Method
@@ -36,6 +36,69 @@ METHODS = {
     ),
     "npo_rt": Method("NPO-RT", "NPO with fine-tuning on retain data", baselines.npo_rt, _BOTH, needs_reference=True),
     "flat_retain": Method("FLAT-retain", "FLAT with retain rows in place of templates", flat.flat_retain, _BOTH),
+    "wga": Method(
+        "WGA",
+        "gradient ascent that weighs each token by its probability",
+        reweighted.wga,
+        _BOTH,
+        defaults={"beta": 1.0},
+    ),
+    "satimp": Method(
+        "SatImp",
+        "gradient ascent that weighs each token by saturation and importance",
+        reweighted.satimp,
+        _BOTH,
+        defaults={"beta": 5.0, "forget_weight": 0.1},
+    ),
+    "ce_u": Method(
+        "CE-U",
+        "cross-entropy against the model's own choice without the true token",
+        distillation.ce_u,
+        _FORGET,
+        needs_logits=True,
+    ),
+    "undial": Method(
+        "UNDIAL",
+        "distillation from the original with the true token's logit lowered",
+        distillation.undial,
+        _FORGET,
+        needs_logits=True,
+        original_part="rejected",
+        defaults={"beta": 10.0, "learning_rate": 1e-4, "num_train_epochs": 10.0},
+    ),
+    "rmu": Method(
+        "RMU",
+        "steering a layer's output towards a random direction",
+        rmu.rmu,
+        _BOTH,
+        original_part="retain",
+        run=rmu.RmuRun,
+        run_settings=("rmu_layer", "trained_weights"),
+        defaults={"num_train_epochs": 10.0},
+        lora_targets=("all-linear",),
+    ),
+    "altpo": Method(
+        "AltPO",
+        "preference for answers that the model makes up",
+        altpo.altpo,
+        _BOTH,
+        needs_reference=True,
+        run=altpo.AltpoRun,
+        run_settings=("altpo_answers",),
+        defaults={"num_train_epochs": 10.0},
+        reads_all_rows=True,
+    ),
+    "pdu": Method(
+        "PDU",
+        "flattening the logits, under a bound on the retain loss",
+        pdu.pdu,
+        _BOTH,
+        needs_logits=True,
+        run=pdu.PduRun,
+        run_settings=("retain_weight", "pdu_epsilon", "pdu_step_size", "pdu_warmup_epochs"),
+        defaults={"num_train_epochs": 10.0},
+        reads_all_rows=True,
+    ),
     "reinforce": Method(
         "Reinforced", "plain fine-tuning on the forget data, which unlearns nothing", baselines.reinforce, _FORGET
     ),

@@ -3,10 +3,12 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import torch
 from torch import Tensor
 from torch.optim import Optimizer
 from transformers import PreTrainedModel, TrainerCallback
@@ -24,7 +26,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class LossInputs:
-    """What a loss is made of. Each function here returns a `(rows,)` tensor.
+    """What a loss is made of. Each function of a part returns a `(rows,)` tensor.
 
     Attributes:
         scores: By part: `rejected` and `chosen` after the forget prompt; `retain`, a retain row; and `random`, another
@@ -33,6 +35,8 @@ class LossInputs:
         retain_kl: KL(original || this model), summed over the retain row's response.
         forget: The rows' answers to forget, and `positions` their places among all rows of the run.
         all_scores: Those of every text of the batch, which end in the run's `ExtraTexts`.
+        counted: How many of the rows count. The others fill up a short batch.
+        original: The original model's scores of the method's `original_part`.
     """
 
     scores: dict[str, Scores]
@@ -41,6 +45,24 @@ class LossInputs:
     forget: Sequence[Text]
     positions: Sequence[int]
     all_scores: Scores
+    counted: int
+    original: Scores | None = None
+
+    @cached_property
+    def logits(self) -> Tensor:
+        """`(tokens, vocabulary)` for the answers to forget, one after another, if the method `needs_logits`."""
+        assert self.all_scores.logits is not None
+        return self.all_scores.logits.float()
+
+    @cached_property
+    def labels(self) -> Tensor:
+        """`(tokens,)` those answers' own tokens."""
+        return torch.tensor([text.ids[at] for text in self.forget for at in text.targets], device=self.logits.device)
+
+    def as_rows(self, values: Tensor) -> Tensor:
+        """`(rows, most tokens)` from a value for each of those tokens, filled up with zeros."""
+        mask = self.scores["rejected"].mask
+        return values.new_zeros(mask.shape).masked_scatter(mask, values)
 
     def prob(self, part: str) -> Tensor:
         return self.scores[part].mean_probs
@@ -89,7 +111,10 @@ class Run:
         callbacks: Added to the trainer's.
         optimizer: Takes the place of the one that the config names.
         restores_optimizer: Whether the optimizer's state in the checkpoint that is resumed still fits.
+        layer: The layer whose output the loss reads, as `Scores.states`.
     """
+
+    layer: int | None = None
 
     def __init__(self, loss: Callable[..., Tensor], settings: Mapping[str, Any]) -> None:
         self._loss = loss
@@ -113,8 +138,8 @@ class Run:
     def prepare(self, model: PreTrainedModel, step: int) -> None:
         """Before the first step, new or resumed, once the model is on its device."""
 
-    def extra_texts(self, positions: Sequence[int]) -> ExtraTexts | None:
-        """What the scorer is to add for the rows at `positions` of the run."""
+    def extra_texts(self, forget: Sequence[Text], positions: Sequence[int]) -> ExtraTexts | None:
+        """What the scorer is to add for the rows with the answers to `forget`, at `positions` of the run."""
         return None
 
     def losses(self, inputs: LossInputs) -> Tensor:
@@ -131,12 +156,16 @@ class Run:
 
 @dataclass(frozen=True)
 class Method:
-    """A loss, and what it needs. The loss's parameters after the first are fields of `FLATConfig`.
+    """A loss, and what it needs. The loss's positional parameters after the first are fields of `FLATConfig`.
 
     Attributes:
         parts: The keys of `LossInputs.scores` that the loss reads.
         needs_reference: It compares `chosen` and `rejected` with the original model's values.
         needs_kl: It reads `LossInputs.retain_kl`.
+        needs_logits: It reads `LossInputs.logits`.
+        original_part: The part that the original model scores at every step, as `LossInputs.original`.
+        run: Makes the run of a method that has a state, and `run_settings` are the further fields that it reads.
+        defaults: Its own values for fields of `FLATConfig` that the user leaves open.
         takes_retain, takes_holdout: It gains from such rows, and can do without.
         reads_all_rows: It does so before training, and so takes no stream.
         stops_by_itself: It finds its own learning rate and length.
@@ -151,6 +180,11 @@ class Method:
     parts: tuple[str, ...]
     needs_reference: bool = False
     needs_kl: bool = False
+    needs_logits: bool = False
+    original_part: str | None = None
+    run: Callable[[RunContext, Mapping[str, Any]], Run] | None = None
+    run_settings: tuple[str, ...] = ()
+    defaults: Mapping[str, float] = field(default_factory=dict)
     takes_retain: bool = False
     takes_holdout: bool = False
     reads_all_rows: bool = False
@@ -164,6 +198,10 @@ class Method:
         return "retain" in self.parts
 
     @property
+    def runs_original(self) -> bool:
+        return self.needs_kl or self.original_part is not None
+
+    @property
     def uses_retain(self) -> bool:
         return self.needs_retain or self.takes_retain
 
@@ -173,7 +211,8 @@ class Method:
 
     @property
     def settings(self) -> tuple[str, ...]:
-        return tuple(inspect.signature(self.loss).parameters)[1:]
+        _, *parameters = inspect.signature(self.loss).parameters.values()
+        return (*(one.name for one in parameters if one.kind is not one.KEYWORD_ONLY), *self.run_settings)
 
     def applied_settings(self, args: DPOConfig, defaults: type[DPOConfig]) -> dict[str, Any]:
         """The settings that have an effect, by name. `defaults` has those that `args` lacks."""
@@ -184,4 +223,4 @@ class Method:
         return {}
 
     def start(self, context: RunContext, settings: Mapping[str, Any]) -> Run:
-        return Run(self.loss, settings)
+        return self.run(context, settings) if self.run else Run(self.loss, settings)

@@ -12,17 +12,19 @@ from ..data.texts import Text
 from .head import replaced_head, score_states
 from .layout import Layout, pack, pad
 from .softmax import Head, TokenValues, token_log_probs
+from .states import layer_outputs
 from .support import inspect_model
 
 
 @dataclass
 class Scores:
-    """Float32 values of shape `(texts, most targets)`, 0 where `mask` is false. Only `log_probs` has a gradient.
+    """Float32 values of shape `(texts, most targets)`, 0 where `mask` is false. Of those, `log_probs` has a gradient.
 
     Attributes:
         spread: The standard deviation of log p under p, whose mean is `-entropy`. Zero unless it was asked for.
         logits: `(targets, vocabulary)` for the texts that `logits_of` named, target by target.
         alternatives: For each text that was given `alternatives`, their `(targets, tokens)` log-probabilities.
+        states: `(texts, most targets, hidden)` the output of the `layer` that was asked for, where each is predicted.
     """
 
     log_probs: Tensor
@@ -34,11 +36,13 @@ class Scores:
     aux_loss: Tensor | None = None
     logits: Tensor | None = None
     alternatives: dict[int, Tensor] | None = None
+    states: Tensor | None = None
 
     def __getitem__(self, texts: slice) -> "Scores":
         """The per-token values of some of the texts."""
         per_token = ("log_probs", "entropy", "mean_logits", "is_top", "spread", "mask")
-        return replace(self, **{name: getattr(self, name)[texts] for name in per_token})
+        states = None if self.states is None else self.states[texts]
+        return replace(self, states=states, **{name: getattr(self, name)[texts] for name in per_token})
 
     @property
     def lengths(self) -> Tensor:
@@ -89,6 +93,7 @@ class Scorer:
         extra_inputs: Mapping[str, Any] | None = None,
         logits_of: slice | None = None,
         alternatives: Mapping[int, Tensor] | None = None,
+        layer: int | None = None,
     ) -> Scores:
         """Score `texts` in a single call of `model`: the scorer's own, perhaps wrapped for distributed training.
 
@@ -108,13 +113,14 @@ class Scorer:
         labels = torch.cat([labels, *(ids.flatten() for ids in alternatives.values())])
 
         wanted = None
-        if self.support.head_transform and logits_of is None:
-            outputs, values = self._through_sliced_head(model, inputs, kept, rows, labels)
-        else:
-            outputs, logits = self._logits(model, inputs, kept)
-            values = token_log_probs(logits, rows.to(logits.device), labels.to(logits.device), spread=self._spread)
-            if logits_of is not None:
-                wanted = logits[torch.cat(rows_by_text[logits_of]).to(logits.device)].to(device)
+        with layer_outputs(self._model, layer) as hidden:
+            if self.support.head_transform and logits_of is None:
+                outputs, values = self._through_sliced_head(model, inputs, kept, rows, labels)
+            else:
+                outputs, logits = self._logits(model, inputs, kept)
+                values = token_log_probs(logits, rows.to(logits.device), labels.to(logits.device), spread=self._spread)
+                if logits_of is not None:
+                    wanted = logits[torch.cat(rows_by_text[logits_of]).to(logits.device)].to(device)
 
         mask = (torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]).to(device)
         empty = torch.zeros_like(mask, dtype=torch.float32)
@@ -123,7 +129,8 @@ class Scorer:
         parts = values.log_probs[count:].to(empty).split([ids.numel() for ids in alternatives.values()])
         others = {n: part.view(ids.shape) for (n, ids), part in zip(alternatives.items(), parts, strict=False)}
         aux_loss = torch.as_tensor(outputs.aux_loss).to(empty) if self._aux_loss else None
-        return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others)
+        states = _states(hidden[0], layout, mask) if hidden else None
+        return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others, states=states)
 
     def _through_sliced_head(
         self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
@@ -164,3 +171,9 @@ class Scorer:
             bias = torch.zeros_like(allowed, dtype=self._dtype)
             layout.inputs["attention_mask"] = bias.masked_fill_(~allowed, torch.finfo(self._dtype).min)
         return layout
+
+
+def _states(hidden: Tensor, layout: Layout, mask: Tensor) -> Tensor:
+    real = hidden[:, -layout.inputs["input_ids"].size(1) :].flatten(0, 1)  # without a soft prompt
+    states = real[torch.tensor(layout.sources, device=real.device)].to(mask.device, torch.float32)
+    return states.new_zeros((*mask.shape, states.size(1))).masked_scatter(mask[..., None], states)

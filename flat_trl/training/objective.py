@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..data.batches import FIRST_POSITION, read_batch
+from ..data.batches import COUNTED, FIRST_POSITION, read_batch
 from ..data.texts import Text
 from ..errors import InputError
 from ..inference.runner import share_starts
@@ -68,24 +68,40 @@ class Objective:
                 parts["random"] = self.retain.random_answers(forget, positions, self.longest)
             parts["retain"] = self.retain.texts(positions, first_group=rows)
 
-        original = None
-        if self.reference is not None and method.needs_kl:
-            original = self.reference.scores(model, parts["retain"], device, logits_of=slice(None))
+        original = self._original(model, parts, device, extras)
         texts = _joined(parts)
         tokens = sum(len(text.ids) for text in texts)
-        if (added := self.run.extra_texts(positions)) is None:
-            logits_of = None if original is None else slice(-rows, None)
-            scores = self.scorer(model, texts, device, extras, logits_of=logits_of)
+        places = {name: slice(n * rows, (n + 1) * rows) for n, name in enumerate(parts)}
+        if (added := self.run.extra_texts(forget, positions)) is None:
+            logits_of = places["retain"] if method.needs_kl else places["rejected"] if method.needs_logits else None
+            scores = self.scorer(model, texts, device, extras, logits_of=logits_of, layer=self.run.layer)
         else:
             alternatives = {len(texts) + n: tokens for n, tokens in added.alternatives.items()}
             scores = self.scorer(model, share_starts([*texts, *added.texts]), device, alternatives=alternatives)
-        by_part = {name: scores[n * rows : (n + 1) * rows] for n, name in enumerate(parts)}
-        retain_kl = torch.zeros(rows, device=device) if original is None else _summed_kl(original, scores)
+        by_part = {name: scores[place] for name, place in places.items()}
+        retain_kl = _summed_kl(original, scores) if original and method.needs_kl else torch.zeros(rows, device=device)
 
-        losses = self.run.losses(LossInputs(by_part, reference, retain_kl, forget, positions, scores))
+        counted = int(batch.get(COUNTED, rows))
+        losses = self.run.losses(
+            LossInputs(by_part, reference, retain_kl, forget, positions, scores, counted, original)
+        )
         if scores.aux_loss is not None:
             losses = losses + self.router_weight * scores.aux_loss
         return losses, by_part, tokens
+
+    def _original(
+        self, model: torch.nn.Module, parts: Mapping[str, list[Text]], device: torch.device, extras: Mapping[str, Any]
+    ) -> Scores | None:
+        method = self.method
+        if self.reference is None or not method.runs_original:
+            return None
+        if extras:
+            raise InputError(
+                f"`data_collator` returns {', '.join(extras)} for the model. Leave that out for {method.title}."
+            )
+        logits_of = slice(None) if method.needs_kl or method.needs_logits else None
+        texts = parts[method.original_part or "retain"]
+        return self.reference.scores(model, texts, device, logits_of=logits_of, layer=self.run.layer)
 
 
 def _summed_kl(original: Scores, scores: Scores) -> Tensor:

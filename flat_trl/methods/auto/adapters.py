@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from .layers import Matrix, reshard
+from ..matrices import Matrix, reshard
 from .preconditioner import OUTPUTS, precondition
 
 

@@ -1,70 +1,26 @@
 """The matrices that the preset trains, and the learning rate that suits them."""
 
 import math
-import re
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from accelerate.utils import is_peft_model
-from torch.nn import Linear, Module
 from transformers import PreTrainedModel
-from transformers.pytorch_utils import Conv1D
 
+from ..matrices import Matrix, layer_of, output_matrices
 from .tuning import TUNING
-
-_MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
-_NUMBER = re.compile(r"(?:^|\.)(\d+)\.")
-
-
-class Matrix(NamedTuple):
-    """A trainable linear map.
-
-    Attributes:
-        reader: The module whose weight meets the inputs: the layer itself, or its adapter's first half.
-        trained: The modules that hold what is trained.
-        base: The layer without its adapter.
-    """
-
-    reader: Any
-    trained: list[Any]
-    base: Any
-
-    @property
-    def writer(self) -> Module:
-        """The module whose weight makes the outputs: the layer itself, or its adapter's second half."""
-        return self.trained[-1]
 
 
 def chosen_matrices(model: PreTrainedModel) -> dict[str, Matrix]:
     """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there."""
-    every = {}
-    width = model.config.get_text_config().hidden_size
-    for name, module in model.get_decoder().named_modules():
-        if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module)):
-            every[name] = matrix
-    outputs = {name: matrix for name, matrix in every.items() if _outputs(matrix.base) == width}
-    found = {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
-    depth = {name: int(_NUMBER.findall(name)[0]) for name in found}
+    found = output_matrices(model)
+    depth = {name: layer_of(name) for name in found}
     layers = sorted(set(depth.values()))
     spare = max(0, len(layers) - TUNING.layers)
     last = min(round(TUNING.skipped_last * len(layers)), spare)
     layers = layers[min(round(TUNING.skipped_first * len(layers)), spare - last) : len(layers) - last]
     kept = {layers[n * (len(layers) - 1) // (TUNING.layers - 1)] for n in range(TUNING.layers)} if layers else set()
     return {name: matrix for name, matrix in found.items() if depth[name] in kept}
-
-
-def _matrix(module: Any) -> Matrix | None:
-    if isinstance(module, Linear | Conv1D) and module.weight.requires_grad:
-        return Matrix(module, [module], module)
-    for adapter, first in getattr(module, "lora_A", {}).items():
-        is_linear = isinstance(first, Linear) and isinstance(module.get_base_layer(), Linear | Conv1D)  # no experts
-        if is_linear and first.weight.requires_grad:
-            return Matrix(first, [first, module.lora_B[adapter]], module.get_base_layer())
-    return None
-
-
-def _outputs(layer: Linear | Conv1D) -> int:
-    return layer.nf if isinstance(layer, Conv1D) else layer.out_features
 
 
 def reshard(model: PreTrainedModel) -> None:

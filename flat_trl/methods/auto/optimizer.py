@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 from torch.optim.optimizer import ParamsT
 
 
@@ -38,5 +39,15 @@ class ScalarAdam(torch.optim.Optimizer):
                 moment = self.state[weight].setdefault("exp_avg", torch.zeros_like(weight))
                 moment.lerp_(weight.grad, 1 - first)
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
-                weight.add_(moment, alpha=-group["lr"] / scale if scale else 0.0)
+                self._add(weight, moment, -group["lr"] / scale if scale else 0.0)
         return loss
+
+    def _add(self, weight: Tensor, moment: Tensor, factor: float) -> None:
+        """A step is about as large as bfloat16's rounding, so what that drops is carried on (Kahan summation)."""
+        if weight.dtype.itemsize > 2:
+            weight.add_(moment, alpha=factor)
+            return
+        rest = self.state[weight].setdefault("rest", torch.zeros_like(weight))
+        exact = weight.float() + rest + factor * moment.float()
+        weight.copy_(exact)
+        rest.copy_(exact - weight)

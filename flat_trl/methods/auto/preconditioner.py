@@ -21,7 +21,7 @@ from torch import Tensor
 from torch.nn import Module
 from transformers.pytorch_utils import Conv1D
 
-from .layers import Matrix
+from ..matrices import Matrix
 
 OUTPUTS = ":outputs"  # after a matrix's name, for the preconditioner of that side
 

@@ -3,7 +3,7 @@
 import random
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -13,10 +13,12 @@ from safetensors.torch import load_file, save_file
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from ...data.texts import Text
 from ...errors import InputError, UnfinishedWarning
 from ...models.preparing import adapter_is_blank
 from ...outputs import read_checkpoint_state, write_versioned
 from ..base import ExtraTexts, Run, RunContext
+from ..matrices import training_only
 from . import adapters, preconditioner
 from .early_stopping import EarlyStopping, Progress
 from .layers import chosen_matrices, preconditioned_rate
@@ -63,17 +65,10 @@ class AutoRun(Run):
     @contextmanager
     def training(self, model: PreTrainedModel) -> Iterator[None]:
         """Around a run: leaves only the chosen weights trainable, preconditions them, and warns if it ended early."""
-        frozen = []
-        if self._auto_loss.settings.trained_weights == "mlp":
-            chosen = {id(part.weight) for matrix in self._matrices.values() for part in matrix.trained}
-            frozen = [name for name, own in model.named_parameters() if own.requires_grad and id(own) not in chosen]
-        matrices = self._matrices if self._auto_loss.settings.anchor_weight else {}
-        _set_trainable(model, frozen, False)
-        try:
-            with preconditioner.applied(matrices, self._preconditioners):
-                yield
-        finally:
-            _set_trainable(model, frozen, True)
+        settings = self._auto_loss.settings
+        freezing = training_only(model, self._matrices.values()) if settings.trained_weights == "mlp" else nullcontext()
+        with freezing, preconditioner.applied(self._matrices if settings.anchor_weight else {}, self._preconditioners):
+            yield
         if self.early_stopping.progress.reason in ("drift", "stalled", "limit"):
             warnings.warn(str(self.early_stopping.progress), UnfinishedWarning, stacklevel=4)
 
@@ -100,7 +95,7 @@ class AutoRun(Run):
         weight = TUNING.output_share * self._auto_loss.settings.anchor_weight
         self._preconditioners.update(preconditioner.output_preconditioners(self._matrices, values, weight, self._seed))
 
-    def extra_texts(self, positions: Sequence[int]) -> ExtraTexts:
+    def extra_texts(self, forget: Sequence[Text], positions: Sequence[int]) -> ExtraTexts:
         return self._auto_loss.extras(positions).for_scorer()
 
     def logs(self) -> dict[str, float]:
@@ -125,10 +120,3 @@ class AutoRun(Run):
             self._auto_loss.restore(state, load_file(checkpoint / RETAIN_FILE))
             self._preconditioners.update(load_file(checkpoint / PRECONDITIONERS_FILE))
             self.early_stopping.progress = Progress(**state["progress"])
-
-
-def _set_trainable(model: PreTrainedModel, names: list[str], value: bool) -> None:
-    wanted = set(names)
-    for name, weight in model.named_parameters():
-        if name.replace("_checkpoint_wrapped_module.", "") in wanted:
-            weight.requires_grad_(value)
