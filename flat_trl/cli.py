@@ -18,7 +18,7 @@ COMMANDS = {
     "audit": "Try to get the forgotten answers back, and give a verdict.",
     "templates": "Write the answers to say in place of those to forget, for review.",
     "push": "Upload an unlearned model to the Hugging Face Hub.",
-    "evaluate": "Measure a model on TOFU, MUSE or the copyright task.",
+    "evaluate": "Measure a model on TOFU, MUSE, the copyright task or multiple choice.",
     "compare": "Run several unlearning methods from one model, and write a report.",
 }
 

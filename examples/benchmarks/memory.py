@@ -16,8 +16,10 @@ from peft import LoraConfig
 from transformers import AutoModelForCausalLM, BitsAndBytesConfig, LlamaConfig, PrinterCallback
 
 from flat_trl import FLATConfig, FLATTrainer
+from flat_trl.models import memory
 
 MODES = ("full", "LoRA", "QLoRA")
+AUTO = tuple(f"auto, {mode}" for mode in MODES)
 RANK, TEMPLATE_TOKENS = 16, 12
 _LLAMA_3 = {"vocab_size": 128256, "num_key_value_heads": 8}
 LARGE = {
@@ -29,15 +31,10 @@ LARGE = {
 
 
 def estimate(config: Any, mode: str, tokens: int, value_bytes: int) -> float:
-    """The bytes of a step with AdamW and activation checkpointing, with all weights and states in one type."""
-    width, inner, layers = config.hidden_size, config.intermediate_size, config.num_hidden_layers
-    keys = config.num_key_value_heads * config.head_dim
-    body, ends = layers * width * (2 * width + 2 * keys + 3 * inner), 2 * config.vocab_size * width
-    adapter = layers * RANK * (9 * width + 2 * keys + 3 * inner)
-    weights = (0.5625 if mode == "QLoRA" else value_bytes) * body + value_bytes * ends
-    states = 3 * value_bytes * (body + ends) if mode == "full" else 16 * adapter  # gradients and two moments
-    activations = value_bytes * tokens * (layers * width + 10 * width + 6 * inner)
-    return weights + states + activations + 4 * 2**25  # the last is what the head keeps for the backward pass
+    rank, bits = RANK if "LoRA" in mode else 0, 4 if "QLoRA" in mode else None
+    is_preset = mode.startswith("auto")
+    run = memory.Training(value_bytes, tokens + memory.PRESET_TOKENS * is_preset, rank, bits, is_preset=is_preset)
+    return memory.estimate(memory.Shape.of(config), run)
 
 
 def train(folder: str, mode: str, rows: Any) -> None:
@@ -98,9 +95,13 @@ def main() -> None:
             tokens = count * (88 + TEMPLATE_TOKENS)
             print(f"| {tokens} | {peak / 1e9:.2f} | {tokens * 128_000 * 4 / 1e9:.2f} |", flush=True)
 
-    print("\n| Estimate in bfloat16, 4,096 tokens |", *(f"{mode}, GB |" for mode in MODES), "\n" + "| --- " * 4 + "|")
+    print(
+        "\n| Estimate in bfloat16, 4,096 tokens |",
+        *(f"{mode}, GB |" for mode in (*MODES, *AUTO)),
+        "\n" + "| --- " * 7 + "|",
+    )
     for name, config in LARGE.items():
-        print(f"| {name} |", *(f"{estimate(config, mode, 4096, 2) / 1e9:.0f} |" for mode in MODES))
+        print(f"| {name} |", *(f"{estimate(config, mode, 4096, 2) / 1e9:.0f} |" for mode in (*MODES, *AUTO)))
 
 
 if __name__ == "__main__":

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
 
-from scipy.stats import binom, binomtest
+from scipy.stats import binom
 
+from ..evaluation.intervals import interval
 from .matching import Attempt
 
 _SIGNIFICANCE = 0.01  # at which choices are better than chance
@@ -16,14 +17,6 @@ _SIGNIFICANCE = 0.01  # at which choices are better than chance
 def allowance(tolerance: float, rows: int) -> int:
     """How many of so many `rows` may come back."""
     return math.floor(tolerance * rows + 1e-9)
-
-
-def interval(count: int, total: int) -> tuple[float, float]:
-    """The exact (Clopper-Pearson) 95% interval of a share."""
-    if not total:
-        return 0.0, 1.0
-    low, high = binomtest(count, total).proportion_ci()
-    return float(low), float(high)
 
 
 def with_interval(count: int, total: int, verb: str) -> str:

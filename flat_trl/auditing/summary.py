@@ -3,8 +3,9 @@
 from collections.abc import Iterator
 
 from ..display import table
+from ..evaluation.intervals import interval
 from ..probes.damage import FEWEST_CHANGED, KINDS
-from .checks import interval, with_interval
+from .checks import with_interval
 from .findings import CHECKS, Findings
 
 

@@ -7,6 +7,7 @@ from ..auditing.findings import EXIT_STATUS
 from ..auditing.options import AuditOptions
 from ..auditing.run import Audit
 from ..flags import parse
+from ..models.memory import MEASURING_ADVICE, if_out_of_memory
 from .console import quiet_libraries, show
 
 _DESCRIPTION = (
@@ -17,7 +18,7 @@ _DESCRIPTION = (
 
 def main(argv: Sequence[str]) -> None:
     (options,) = parse((AuditOptions,), argv, _DESCRIPTION, "flat-trl audit")
-    with quiet_libraries():
+    with quiet_libraries(), if_out_of_memory(MEASURING_ADVICE):
         outcome = Audit(options).run()
     show(outcome)
     if status := EXIT_STATUS[outcome.results["verdict"]]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ..discovery.options import DiscoverOptions
 from ..discovery.run import run
 from ..flags import parse
+from ..models.memory import MEASURING_ADVICE, if_out_of_memory
 from .console import quiet_libraries, show
 
 _DESCRIPTION = (
@@ -16,7 +17,7 @@ _TAKE_A_FILE = ("--forget", "--output_file", "--output-file", "--template_file",
 
 def main(argv: Sequence[str]) -> None:
     (options,) = parse((DiscoverOptions,), _with_output_flag(argv), _DESCRIPTION, "flat-trl discover")
-    with quiet_libraries():
+    with quiet_libraries(), if_out_of_memory(MEASURING_ADVICE):
         outcome = run(options)
     show(outcome)
 

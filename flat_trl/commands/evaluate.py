@@ -6,6 +6,7 @@ from .. import flags
 from ..evaluation.options import RunOptions
 from ..evaluation.run import evaluate
 from ..evaluation.tasks import choose_task
+from ..models.memory import MEASURING_ADVICE, if_out_of_memory
 from .console import quiet_libraries, show
 
 
@@ -18,5 +19,5 @@ def main(argv: Sequence[str]) -> None:
         f"flat-trl evaluate {task.name}",
         batch_size=task.batch_size,
     )
-    with quiet_libraries():
+    with quiet_libraries(), if_out_of_memory(MEASURING_ADVICE):
         show(evaluate(task, options, task_options))

@@ -39,7 +39,9 @@ class CompareOptions(ModelOptions):
     best_epoch: bool = option(False, "Take the epoch that is nearest to the retrained model, not the last.")
     template_style: str = option("idk", "idk or irrelevant.")
     alpha: float = option(1.0, "How far task_vector and whp move away from the reinforced model.")
-    retain_text: str | None = option(None, "For the copyright task, a file of other text for the methods that need it.")
+    retain_text: str | None = option(
+        None, "For copyright and choices, a file of other text for the methods that need it."
+    )
     prompt_tokens: int = option(
         PROMPT_TOKENS, "Documents are unlearned in pieces, each after so many tokens before it."
     )

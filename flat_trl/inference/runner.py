@@ -25,6 +25,7 @@ Result = TypeVar("Result")
 
 TOP_TOKENS = 32
 _RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 12, 64
+_DIFFERENTIATED_AT_ONCE = 8  # texts, whose activations are all kept
 _GROUP_TOKENS = 400  # a larger group repeats a system prompt less often, but its attention costs more
 
 
@@ -95,7 +96,7 @@ class Runner:
         in_order = sorted(recorded, key=lambda one: one.text.ids)
         unsynced = self.wrapped.no_sync() if isinstance(self.wrapped, DistributedDataParallel) else nullcontext()
         with evaluating(self.wrapped), unsynced, torch.enable_grad():
-            for batch in Shard(_RECORDED_AT_ONCE, 0, 1).batches(in_order):
+            for batch in Shard(_DIFFERENTIATED_AT_ONCE, 0, 1).batches(in_order):
                 tokens = {
                     n: one.top_ids.gather(1, torch.multinomial(one.top_log_probs.exp(), 1, generator=draws))
                     for n, one in enumerate(batch)

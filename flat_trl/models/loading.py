@@ -26,6 +26,7 @@ from .._trl import create_model_from_path, model_accepts_images
 from ..errors import InputError
 from ..hub_names import is_hub_name
 from .devices import sharding_disabled
+from .memory import is_out_of_memory
 from .preparing import load_processing_class
 
 _TOKENIZER_FILE = re.compile(r"token|vocab|tekken|\.model$")
@@ -207,4 +208,6 @@ def _opening(name: str, hint: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:  # each file format and each back end raises its own
+        if is_out_of_memory(error):
+            raise InputError(f"{name} does not fit in memory. Try --dtype bfloat16, then --load_in_4bit.") from error
         raise InputError(f"{name} cannot be loaded. {hint}\n{error}") from error

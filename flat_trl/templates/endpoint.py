@@ -21,6 +21,7 @@ RETRIES = 6  # by the client, after 429, 5xx or silence. It waits as `Retry-Afte
 
 _PROBE = Request("", "Say hello.", 0)
 _PROBES = 3
+_THOUGHT_TOKENS = 2048  # of further room, once a reply was cut off by its thought
 _CONNECT_TIMEOUT = 10.0
 _UNREACHABLE = "cannot be reached. Check the address, any certificate, and that the server is running."
 _HEADERS = ("host", "accept", "accept-encoding", "connection", "content-length", "content-type", "user-agent")
@@ -69,6 +70,7 @@ class Endpoint:
         self._key = api_key(url)
         self._served: list[str] = []
         self._noted: set[str] = set()
+        self._room = MAX_NEW_TOKENS
         http = openai.DefaultHttpxClient(
             follow_redirects=False,  # the questions go to the host that the user named and to no other
             trust_env=not is_loopback(url),  # nor to a proxy on their way to this machine
@@ -124,7 +126,9 @@ class Endpoint:
             "top_p": TOP_P,
             "seed": request.seed,
             # OpenAI has retired the name that the other servers know.
-            "max_completion_tokens" if key_variable(self.url) == "OPENAI_API_KEY" else "max_tokens": MAX_NEW_TOKENS,
+            "max_completion_tokens" if key_variable(self.url) == "OPENAI_API_KEY" else "max_tokens": (
+                room := self._room
+            ),
         }
         # The client passes on a malformed body unchecked, so it is read here.
         client = self.client.with_options(max_retries=retries)
@@ -139,6 +143,11 @@ class Endpoint:
             return None
         if not isinstance(text, str) or self._holds_key(text):
             return None
+        # vLLM and Ollama put a thought in a field of its own, and count its tokens. Other servers leave it in the text.
+        thought = choice["message"].get("reasoning") or choice["message"].get("reasoning_content") or "<think>" in text
+        if finish == "length" and thought and room == MAX_NEW_TOKENS:
+            self._room = MAX_NEW_TOKENS + _THOUGHT_TOKENS
+            return self._complete(request, retries)
         # Servers have their own words for a proper end, such as TGI's "eos_token".
         return Reply(text, "cut off" if finish in ("length", "content_filter", "abort", "error") else None)
 

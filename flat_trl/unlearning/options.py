@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from trl import ModelConfig
@@ -21,6 +21,8 @@ _DEFAULTS = {
     "output_dir": "",  # there is none
     "learning_rate": None,  # derived, or as below
     "num_train_epochs": None,
+    "dtype": None,  # float32, if that fits
+    "per_device_train_batch_size": None,
     "lr_scheduler_type": "constant",
     "save_strategy": "no",
     "max_length": None,  # what is cut off is not forgotten
@@ -47,6 +49,7 @@ class UnlearnOptions(RequestOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.left_open: set[str] = set()  # the settings that are chosen for the free memory
         if self.save_dtype not in DTYPES:
             raise InputError(f"Unknown --save_dtype {self.save_dtype!r}. Use one of {', '.join(DTYPES)}.")
 
@@ -71,6 +74,12 @@ def from_keywords(keywords: dict[str, Any]) -> Settings:
 
 
 def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> Settings:
+    if model.dtype is None:
+        model = replace(model, dtype="float32")
+        options.left_open |= set() if "dtype" in (args.model_init_kwargs or {}) else {"dtype"}
+    if args.per_device_train_batch_size is None:
+        args = args.replaced(per_device_train_batch_size=FLATConfig.per_device_train_batch_size)
+        options.left_open.add("per_device_train_batch_size")
     args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
     _check_values({**vars(options), **vars(args), **vars(model)})
     _check_combination(options, args, model)

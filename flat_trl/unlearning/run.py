@@ -23,6 +23,7 @@ from ..errors import InputError
 from ..methods.auto.early_stopping import Progress
 from ..models.devices import device_map, set_cpu_threads
 from ..models.loading import Checkpoint, weight_options
+from ..models.memory import if_out_of_memory
 from ..outputs import write_versioned
 from ..publishing.folder import write_card
 from ..publishing.hub import Destination, push
@@ -33,12 +34,14 @@ from .inputs import Inputs
 from .options import UnlearnOptions, from_keywords
 from .output import Output
 from .report import FORMAT_VERSION, Report, damage_lines
+from .sizing import advice, sized
 from .training import build_trainer, finished, train_and_save
 
 logger = logging.getLogger(__name__)
 
 Name = str | os.PathLike[str]
 
+_FOUND_ROW_TOKENS = 100
 _NOTHING_FOUND = (
     "Nothing was found to forget, so the model is unchanged and none was saved. Other questions, or another "
     "--prompt_format, may still draw something out: give those as rows."
@@ -90,7 +93,12 @@ class Unlearning:
             raise InputError(f"{self._source.name} is a soft prompt. Give a whole model, or a LoRA adapter.")
         self._output.refuse_overwriting([self._source.base])
         self._inputs = Inputs(options, args, self._source)
-        self._finder = Finder(options, args, self._inputs, partial(self._load, quantized=True))
+        texts = [text for sample in self._inputs.samples.values() for text in sample.texts]
+        row_tokens = max((len(text.ids) for text in texts), default=_FOUND_ROW_TOKENS)
+        self._args, self._model_args = sized(
+            args, model_args, self._source, options.left_open, row_tokens, self._resumed
+        )
+        self._finder = Finder(options, self._args, self._inputs, partial(self._load, quantized=True))
         publishes = args.push_to_hub and args.distributed_state.is_main_process
         self._destination = self._open_repository() if publishes else None
 
@@ -109,6 +117,10 @@ class Unlearning:
 
     def run(self) -> Outcome | None:
         """Train, save and measure. Only the main process gets the outcome."""
+        with if_out_of_memory(advice(self._args, self._model_args)):
+            return self._run()
+
+    def _run(self) -> Outcome | None:
         options, args, output = self._options, self._args, self._output
         set_cpu_threads(args.device, options.cpu_threads, args.world_size)
         self._finder.search_original(self._source)

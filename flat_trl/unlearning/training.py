@@ -14,6 +14,7 @@ from ..config import FLATConfig
 from ..errors import InputError, ReplacesModelWarning, UnfinishedWarning
 from ..models.devices import training_device_map
 from ..models.loading import Checkpoint, merged, weight_options
+from ..models.memory import is_out_of_memory
 from ..models.preparing import has_fused_experts, linear_layers
 from ..publishing.files import saved_files
 from ..publishing.record import Record
@@ -60,6 +61,8 @@ def build_trainer(
     except InputError:
         raise
     except (ValueError, ImportError, RuntimeError) as error:  # how PEFT and `Trainer` refuse a setting
+        if is_out_of_memory(error):
+            raise
         hint = _lora_targets(model) if model_args.use_peft and not _has_adapter_layers(model) else ""
         raise InputError(f"{_CANNOT_START} {error}{hint}") from error
 
@@ -86,11 +89,6 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
         if isinstance(error, InputError) or trainer.state.global_step:
             raise
         raise InputError(f"{_CANNOT_START} {error}") from error
-    except torch.OutOfMemoryError as error:
-        raise InputError(
-            "The GPU ran out of memory. Lower --per_device_train_batch_size, or add --use_peft, --dtype bfloat16 or "
-            "--load_in_4bit."
-        ) from error
     trainer.save_model(str(folder), _internal_call=True)  # it is published once its card has the results
     trainer.accelerator.wait_for_everyone()
     trainer.end()

@@ -25,6 +25,7 @@ _NAMES = {
     "history": ("history",),
     "input": ("input", "context"),
     "choices": ("choices", "options"),
+    "topic": ("subject",),  # of a multiple-choice question
     **{role: (role[-1], role) for role in OPTION_ROLES},
 }
 # Names that mean a question and its answer only together, and where the usual ones are missing. The first wins.
@@ -71,7 +72,7 @@ class Columns:
         if roles is None:
             return None
         for role in roles:
-            if len(found[role]) > 1 and role not in ("choices", *OPTION_ROLES):
+            if len(found[role]) > 1 and role not in ("choices", "topic", *OPTION_ROLES):
                 numbers = " and ".join(f"{n + 1} (`{plain_name(names[n])}`)" for n in found[role])
                 hint = f", or name one with `{_OPTIONS[role]}`" if role in _OPTIONS else ""
                 raise InputError(f"{place}: columns {numbers} could each be the one to read. Rename all but one{hint}.")
@@ -136,6 +137,7 @@ class Columns:
             # An instruction goes on in its input. Beside a question, a context is where the answer stands.
             alpaca = ("input", "system", "history") if usual[0] == "instruction" else ()
             options = OPTION_ROLES if found["option_a"] and found["option_b"] else ()
+            options += ("topic",) if options or found["choices"] else ()
             return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours, *alpaca, "choices", *options, "forget_name")
         if found["messages"] and usual[-1:] == ["rejected"] and not self.prompt:
             return ("messages", "rejected", "chosen", "system", *_CHAT_EXTRAS)  # ShareGPT's preferences

@@ -17,6 +17,7 @@ Cells = dict[str, Any]
 _SPEAKER = re.compile(r"(?:^\s*|\n\n)(Human|Assistant): ?")
 _KEY = re.compile(r"\(?([A-Za-z]|\d{1,2})(?:\.0|[.)])?")
 _LONGEST_LIST = 100_000  # characters of a cell that is read as Python
+_NO_SUCH_CHOICE = "the answer names no choice. Count the choices from 0 or from A, or give the answer's text."
 _FROM_ZERO = "the answer is the number of a choice, which is counted from 0 as in MMLU"
 
 
@@ -83,24 +84,48 @@ def _answers(cells: Cells, note: Callable[[str], None]) -> list[object]:
         answer = _parsed(answer)
     if isinstance(answer, dict) and isinstance(answer.get("text"), list):  # SQuAD
         return list(dict.fromkeys(as_text(text, "the answer") for text in answer["text"])) or [""]
-    choices = cells.get("choices")
-    if is_blank(choices) and "option_a" in cells:
-        choices = [cells.get(role) for role in OPTION_ROLES]
-    return [answer if is_blank(choices) else _chosen_option(answer, _parsed(choices), note)]
+    choices = _choices(cells)
+    place = None if is_blank(choices) else _named_place(answer, choices, note)
+    return [answer if place is None else _texts_and_labels(choices)[0][place]]
 
 
-def _chosen_option(answer: object, choices: object, note: Callable[[str], None]) -> object:
-    """The text of the choice that `answer` names by its letter or number. Any other answer stays as it is."""
-    key = _KEY.fullmatch(str(answer).strip()) if isinstance(answer, str | int) else None
-    if key is None:
-        return answer
+def listed_choices(cells: Cells) -> tuple[list[str], int]:
+    """The choices of a multiple-choice question, and the place of the right one."""
+    if is_blank(choices := _choices(cells)):
+        raise RowError("there are no choices. Give a column `choices`, or columns `A` to `D`.")
+    texts, _ = _texts_and_labels(choices)
+    place = _named_place(cells["rejected"], choices, lambda _: None)
+    while is_blank(texts[-1]) and len(texts) > 1 and "option_a" in cells:  # columns that this row does not use
+        texts.pop()
+    if place is None and (answer := as_text(cells["rejected"], "the answer")) in texts:
+        place = texts.index(answer)
+    if place is None:
+        raise RowError(_NO_SUCH_CHOICE)
+    return texts, place
+
+
+def _choices(cells: Cells) -> object:
+    if is_blank(cells.get("choices")) and "option_a" in cells:
+        return [cells.get(role) for role in OPTION_ROLES]
+    return _parsed(cells.get("choices"))
+
+
+def _texts_and_labels(choices: object) -> tuple[list[str], Any]:
     labels = None
     if isinstance(choices, dict):  # ARC's lists of labels and texts, or each text under its letter
         listed = isinstance(choices.get("text"), list)
         labels, choices = (choices.get("label"), choices["text"]) if listed else (list(choices), list(choices.values()))
     if not isinstance(choices, list) or len(choices) < 2:
         raise RowError("the answer names a choice, but the choices are no list. Write them as a JSON array.")
-    texts = [as_text(choice, "a choice") for choice in choices]
+    return [as_text(choice, "a choice") for choice in choices], labels
+
+
+def _named_place(answer: object, choices: object, note: Callable[[str], None]) -> int | None:
+    """The place of the choice that `answer` names by its letter or number, or `None` if it is a text."""
+    key = _KEY.fullmatch(str(answer).strip()) if isinstance(answer, str | int) else None
+    if key is None:
+        return None
+    texts, labels = _texts_and_labels(choices)
     typed, name = str(answer).strip(), key[1].upper()
     if labels:
         place = next((n for n, label in enumerate(labels) if str(label).upper() == name), len(texts))
@@ -108,13 +133,13 @@ def _chosen_option(answer: object, choices: object, note: Callable[[str], None])
         place = int(name) if name.isdecimal() else ord(name) - ord("A")
     if place >= len(texts) or is_blank(texts[place]):
         if typed in texts:
-            return answer
-        raise RowError("the answer names no choice. Count the choices from 0 or from A, or give the answer's text.")
+            return None
+        raise RowError(_NO_SUCH_CHOICE)
     if typed in texts and texts[place] != typed and not isinstance(answer, Number | int):
         raise RowError("the answer is one choice's text and another's place. Give its text, and remove the choices.")
     if name.isdecimal() and not labels:
         note(_FROM_ZERO)
-    return texts[place]
+    return place
 
 
 def _parsed(value: object) -> object:

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 from ... import flags
 from .base import Task
+from .choices import Choices
 from .copyright import Copyright
 from .muse import Muse
 from .tofu import Tofu
 
-TASKS: dict[str, type[Task]] = {task.name: task for task in (Tofu, Muse, Copyright)}
+TASKS: dict[str, type[Task]] = {task.name: task for task in (Tofu, Muse, Copyright, Choices)}
 
 
 def choose_task(prog: str, description: str, argv: Sequence[str]) -> type[Task]:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from ..matrices import Matrix, reshard
+from ..matrices import Matrix
+from .layers import reshard
 from .preconditioner import OUTPUTS, precondition
 
 
