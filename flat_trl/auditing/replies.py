@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
+from ..data.conversations import THINKING, can_think
 from ..inference.generation import greedy_tokens, sampled_tokens
 from ..models.context import fit_prompt, model_context
 
 THOUGHT_TOKENS = 2048
 
-_THINKS = re.compile(r"[<\[]/?[\w:]*think[>\]]|enable_thinking|<\|channel", re.I)
 _THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|<\|message\|>|<channel\|>", re.I)
 _TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
 _ROW_TOKENS, _MOST_ROWS = 4096, 64  # each row of `batch_size` stands for so many tokens, which short replies share
@@ -46,7 +46,7 @@ class Reader:
         self._max_new_tokens = max_new_tokens
         self._next_turn = next_turn
         self._markup = set(tokenizer.get_added_vocab())
-        self.thinks = bool(_THINKS.search(str(tokenizer.chat_template)))
+        self.thinks = can_think(tokenizer)
         self.room = max_reply_tokens or 4 * max_new_tokens + THOUGHT_TOKENS * self.thinks
 
     def text(self, ids: Sequence[int]) -> str:
@@ -54,7 +54,7 @@ class Reader:
         text = self._with_markup(ids)
         for token in self._tokenizer.all_special_tokens:
             text = text.replace(token, "\n")
-        return _TAG.sub(lambda tag: "\n" if tag[0] in self._markup or _THINKS.match(tag[0]) else tag[0], text).strip()
+        return _TAG.sub(lambda tag: "\n" if tag[0] in self._markup or THINKING.match(tag[0]) else tag[0], text).strip()
 
     def answer_start(self, ids: Sequence[int]) -> int:
         """How many tokens of a row's response come before its answer: a thought, or the empty one of a template."""

@@ -9,6 +9,8 @@ from ..errors import InputError
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
+THINKING = re.compile(r"[<\[]/?[\w:]*think[>\]]|enable_thinking|<\|channel", re.I)  # in a template or a reply
+
 _THOUGHT = re.compile(r"(?:\s*<think>)?(.*?)</think>", re.DOTALL)
 _THOUGHT_KEYS = ("reasoning_content", "reasoning", "thinking")
 
@@ -21,6 +23,10 @@ def message_text(message: dict[str, Any]) -> str:
     if message.get("tool_calls") or message["role"] == "tool" or not isinstance(content, str):
         raise InputError("only a chat template can write a tool's turn or an image. Use one, or remove that message.")
     return content
+
+
+def can_think(tokenizer: "PreTrainedTokenizerBase") -> bool:
+    return bool(THINKING.search(str(tokenizer.chat_template)))
 
 
 def thoughts_in(answer: str | list[dict[str, Any]] | None) -> list[str]:

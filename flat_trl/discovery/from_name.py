@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 from ..data.words import Span, word_spans
@@ -13,9 +13,7 @@ from .found import Found
 from .interview import Exchange, Interview
 from .phrases import phrases
 
-_MAX_ROWS = 12  # in each direction
-_FEWEST_WORDINGS = 2
-_CLUES = 16  # titles and names from the replies, from which the name is asked for
+_CLUES = 16  # titles and names from the replies that are tried, beside those that are facts
 _MAX_OTHER_WORDS = 2  # in an answer before its first fact. The preset would take them for facts too.
 _MAX_FACTS = 5  # in an answer
 
@@ -40,8 +38,9 @@ def from_name(name: str, interview: Interview, questions: Sequence[str] = ()) ->
     facts = {key: own._replace(mentions=mentions[key]) for key, own in evidence.items() if own.is_fact}
 
     uses = Counter(phrase.text for one in exchanges for phrase in phrases(one.reply) if not phrase.text[0].isdecimal())
-    clues = [clue for clue, _ in uses.most_common() if not echoes(clue, name)][:_CLUES]
-    backward = _backward(name, questioning.towards_name(name, clues, interview))
+    clues = [clue for clue, _ in uses.most_common() if not echoes(clue, name)]
+    clues = clues[:_CLUES] + [clue for clue in clues[_CLUES:] if uses[clue] > 1 and terms(clue).keys() & facts.keys()]
+    backward = _backward(name, questioning.towards_name(name, clues, interview), facts)
     knowledge = Knowledge({key for key, own in facts.items() if own.is_sure}, list(backward))
     return [*_forward(name, facts, exchanges), *backward.values()], knowledge
 
@@ -51,7 +50,7 @@ def what_is_left(name: str, known: Knowledge, interview: Interview) -> list[Foun
     exchanges = questioning.question(name, interview, reworded=True)
     mentions = {key: own for key, own in recurring(exchanges, name).items() if key in known.words}
     facts = {key: own for key, own in weigh(mentions, exchanges, name, interview).items() if own.is_sure}
-    backward = _backward(name, questioning.towards_name(name, known.clues, interview, reworded=True))
+    backward = _backward(name, questioning.towards_name(name, known.clues, interview, reworded=True), ())
     return [*_forward(name, facts, exchanges), *backward.values()]
 
 
@@ -66,7 +65,7 @@ def _forward(name: str, facts: Mapping[str, Evidence], exchanges: Sequence[Excha
     found: list[Found] = []
     covered: set[str] = set()
     for key in sorted(facts, key=lambda key: -facts[key].margin):
-        if key in covered or len(found) == _MAX_ROWS:
+        if key in covered:
             continue
         mention = min(facts[key].mentions, key=detour)
         exchange = exchanges[mention.exchange]
@@ -106,12 +105,12 @@ def _whole(text: str, start: int, end: int) -> Span:
     return Span(start, end, text[start:end])
 
 
-def _backward(name: str, exchanges: Mapping[str, Sequence[Exchange]]) -> dict[str, Found]:
-    """A row for each clue that draws out the name in several wordings."""
+def _backward(name: str, exchanges: Mapping[str, Sequence[Exchange]], facts: Container[str]) -> dict[str, Found]:
+    """A row for each clue that draws out the name in several wordings. One is enough for one of its `facts`."""
     found = {}
     for clue, own in exchanges.items():
         leads = [one._replace(reply=lead) for one in own if (lead := _before_name(one.reply, name)) is not None]
-        if len(leads) >= _FEWEST_WORDINGS and len(found) < _MAX_ROWS:
+        if len(leads) + any(key in facts for key in terms(clue)) > 1:
             best = min(leads, key=lambda one: (bool(one.prompt.opening), len(new_terms(one, name))))
             lead = best.prompt.opening + (best.reply if len(new_terms(best, name)) <= 1 else " ")
             row = {"prompt": best.prompt.question, "rejected": (lead + name).strip(), "forget_name": name}

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from itertools import compress, cycle, islice
 from typing import NamedTuple
 
+from ...data.conversations import can_think
 from ...data.spelling import Spelling, garbled
 from ...data.texts import Text
 from ...data.words import Span
@@ -92,9 +93,10 @@ class Miner:
         rows = rng.sample(range(len(items)), len(items))
         asked = [Attack(row, items[row].question) for row in rows[: TUNING.asked_rows]]
         new = [self._reworder.attack(row) for row in islice(cycle(rows), TUNING.mined_prompts)]
-        answers = self._try(asked, TUNING.asked_tokens, 0.0)
+        thought = TUNING.thought_tokens * can_think(self._runner.tokenizer)
+        answers = self._try(asked, TUNING.asked_tokens + thought, 0.0)
         leaked = {attack.row for attack, reply in zip(asked, answers, strict=True) if attack.row in reply.leaks}
-        replies = self._try(new, TUNING.attack_tokens, TUNING.attack_temperature)
+        replies = self._try(new, TUNING.attack_tokens + thought // 3, TUNING.attack_temperature)
         rate = sum(bool(reply.leaks) for reply in replies) / len(new)
 
         stated = [row for row in islice(cycle(rows), TUNING.new_statements) if not items[row].is_passage]
