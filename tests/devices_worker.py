@@ -31,6 +31,10 @@ CASES = {
     "npo_rt": {"method": "npo_rt", **STATEFUL},
     "llmu": {"method": "llmu"},
     "npo_kl with lora": {"method": "npo_kl", "lora": True},
+    "rmu": {"method": "rmu"},
+    "undial with lora": {"method": "undial", "lora": True},
+    "altpo": {"method": "altpo", "altpo_answers": 2},
+    "pdu": {"method": "pdu", "pdu_warmup_epochs": 0},
     "auto": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, **STATEFUL},
     "auto with lora": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, "lora": True},
 }

@@ -166,7 +166,7 @@ BROKEN = {
     "unanswered.jsonl": ('{"messages": [{"role": "user", "content": "SECRET"}]}', "line 1: .*no assistant turn"),
     "image.jsonl": (CHAT.replace('"Who?"', '[{"type": "image"}]'), "line 1: message 1 .*not text"),
     "newer.jsonl": ('{"prompt": "a", "chosen": "b", "rejected": "SECRET", "format_version": 2}', "Upgrade"),
-    "paper.pdf": (b"%PDF-1.7 SECRET", "is a PDF"),
+    "paper.pdf": (b"%PDF-1.7 SECRET", "not a whole PDF"),
     "old.xls": (b"\xd0\xcf\x11\xe0SECRET", "old Office format"),
     "pointer.parquet": ("version https://git-lfs.github.com/spec/v1\n", "Git LFS pointer"),
     "notes.yaml": ("a: SECRET", "not in a known format"),

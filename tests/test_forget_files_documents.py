@@ -103,7 +103,7 @@ def test_prose_is_not_taken_for_rows(tmp_path, text):
 
 def test_a_folder_gives_its_documents_in_order(tmp_path):
     (tmp_path / "b").mkdir()
-    for name, text in {"c.md": "Three", "b/x.TXT": "Two", "a.txt": "One", ".a.txt": "No", "d.pdf": "No"}.items():
+    for name, text in {"c.md": "Three", "b/x.TXT": "Two", "a.txt": "One", ".a.txt": "No", "d.odt": "No"}.items():
         (tmp_path / name).write_text(text, encoding="utf-16")
-    with pytest.warns(UserWarning, match=r"d\.pdf: not read"):
+    with pytest.warns(UserWarning, match=r"d\.odt: not read"):
         assert load_forget_dataset(tmp_path)["rejected"] == ["One", "Two", "Three"]

@@ -17,10 +17,28 @@ from flat_trl.methods import METHODS
 
 BETA, GAMMA, WEIGHT = 0.3, 0.7, 0.6
 SETTINGS = {"beta": BETA, "gamma": GAMMA, "retain_weight": WEIGHT, "divergence": "js"}
+SETTINGS |= {"forget_weight": 0.4, "satimp_beta2": 2.0, "rmu_steering": 3.0, "rmu_layer": 0, "trained_weights": "all"}
+SETTINGS |= {"altpo_answers": 1, "pdu_epsilon": 1.5, "pdu_step_size": 0.5, "pdu_warmup_epochs": 9}
 KEEP = {"prompt": "What is the book about?", "completion": " A pilot in the last year."}
+DIRECTION = torch.rand(32, generator=torch.Generator().manual_seed(42))
 
 # e: template, f: answer to forget, r: retain row, n: retain answer after the forget prompt; 0: under the original.
+# z: the logits along the answer, and y its tokens, one-hot; h, k: the first layer's output along it and along the
+# retain row; a: the alternative answer.
 FORMULAS = {
+    "wga": lambda v: 0.4 * (v["f"].exp().detach() ** BETA * v["f"]).mean() - WEIGHT * v["r"].mean(),
+    "satimp": lambda v: (
+        0.4 * (((p := v["f"].exp().detach()) ** BETA * (1 - p) ** 2) * v["f"]).mean() - WEIGHT * v["r"].mean()
+    ),
+    "ce_u": lambda v: -((v["z"].detach() - 1e9 * v["y"]).softmax(1) * v["z"].log_softmax(1)).sum(1)[1:].mean(),
+    "undial": lambda v: -((v["z0"] - BETA * v["y"]).softmax(1) * v["z"].log_softmax(1)).sum(1).mean(),
+    "rmu": lambda v: (
+        ((v["h"] - 3 * DIRECTION / DIRECTION.norm()) ** 2).mean() + WEIGHT * ((v["k"] - v["k0"]) ** 2).mean()
+    ),
+    "altpo": lambda v: (
+        -2 / BETA * logsigmoid(BETA * ((v["a"] - v["a0"]).sum() - (v["f"] - v["f0"]).sum())) - WEIGHT * v["r"].mean()
+    ),
+    "pdu": lambda v: ((v["z"].max(1).values - v["z"].mean(1)) ** 2).mean() + WEIGHT * (-v["r"].mean() - 1.5),
     "flat": lambda v: tiny.FORMULAS["js"](v["e"].exp().mean(), v["f"].exp().mean()),
     "flat_retain": lambda v: tiny.FORMULAS["js"](v["r"].exp().mean(), v["f"].exp().mean()),
     "ga": lambda v: v["f"].sum(),
@@ -49,16 +67,30 @@ def trainer_for(folder, method, keep=(KEEP,), settings=None, **arguments):
     return tiny.trainer(folder, settings=settings, **arguments)
 
 
-def plain_loss(method, net, original, rows):
+def inside(net, prompt, answer):
+    """The logits and the first layer's output, where the answer's tokens are predicted."""
+    output = net(input_ids=torch.tensor([prompt + answer]), output_hidden_states=True)
+    return output.logits[0, len(prompt) - 1 : -1], output.hidden_states[1][0, len(prompt) - 1 : -1]
+
+
+def plain_loss(method, net, original, rows, alternatives=None):
     tokenizer = tiny.tokenizer()
     prompt = tokenizer(KEEP["prompt"])["input_ids"]
     answer = tokenizer(KEEP["prompt"] + KEEP["completion"] + "</s>")["input_ids"][len(prompt) :]
     p, q = (m(input_ids=torch.tensor([prompt + answer])).logits[0, len(prompt) - 1 : -1] for m in (original, net))
     kl = torch.distributions.kl_divergence(*(torch.distributions.Categorical(logits=x) for x in (p, q))).sum()
     losses = []
-    for row in rows:
-        values = {"kl": kl, "r": tiny.plain_log_probs(net, prompt, answer)}
-        for name, ids in (("e", row["chosen_ids"]), ("f", row["rejected_ids"]), ("n", answer)):
+    for number, row in enumerate(rows):
+        values = {
+            "kl": kl,
+            "r": tiny.plain_log_probs(net, prompt, answer),
+            "y": torch.eye(tiny.VOCABULARY)[row["rejected_ids"]],
+        }
+        for mark, own in (("", net), ("0", original)):
+            values["z" + mark], values["h" + mark] = inside(own, row["prompt_ids"], row["rejected_ids"])
+            values["k" + mark] = inside(own, prompt, answer)[1]
+        other = alternatives[number][0][0] if alternatives else answer
+        for name, ids in (("e", row["chosen_ids"]), ("f", row["rejected_ids"]), ("n", answer), ("a", other)):
             values[name] = tiny.plain_log_probs(net, row["prompt_ids"], ids)
             values[name + "0"] = tiny.plain_log_probs(original, row["prompt_ids"], ids)
         losses.append(FORMULAS[method](values))
@@ -67,7 +99,8 @@ def plain_loss(method, net, original, rows):
 
 def assert_follows_formula(trainer, method):
     net, rows = trainer.model, list(trainer.train_dataset)
-    expected = plain_loss(method, net.eval(), tiny.model().requires_grad_(False), rows)
+    alternatives = getattr(trainer._run, "alternatives", None)
+    expected = plain_loss(method, net.eval(), tiny.model().requires_grad_(False), rows, alternatives)
     expected_gradients = tiny.gradients(net, expected)
     loss = trainer.compute_loss(net.train(), trainer.data_collator(rows))
     assert loss.item() == pytest.approx(expected.item(), rel=1e-4, abs=1e-5)
@@ -85,7 +118,7 @@ def test_loss_and_gradients_once_the_model_has_moved(tmp_path, method, lora):
     trainer = trainer_for(tmp_path, method, settings={"max_steps": 2}, peft_config=adapter)
     trainer.train()
     assert_follows_formula(trainer, method)
-    assert (trainer.ref_model is not None) == (method in ("kl", "llmu", "npo_kl") and not lora)
+    assert (trainer.ref_model is not None) == (method in ("kl", "llmu", "npo_kl", "undial", "rmu") and not lora)
     assert "eval_probs/rejected" in trainer.evaluate(Dataset.from_list(tiny.ROWS))
 
 
@@ -113,7 +146,7 @@ def test_dpo_is_trls_times_two_over_beta(tmp_path):
 
 
 @pytest.mark.parametrize("lora", [False, True])
-@pytest.mark.parametrize("method", ["npo", "dpo", "llmu"])
+@pytest.mark.parametrize("method", ["npo", "dpo", "llmu", "undial", "rmu", "altpo"])
 def test_reference_values_are_the_originals_after_a_resume(tmp_path, method, lora):
     def build():
         settings = {"max_steps": 3, "save_strategy": "steps", "save_steps": 2}
@@ -192,6 +225,44 @@ def test_mixed_precision_keeps_the_gradient_after_a_reference_pass(tmp_path):
         return tiny.weights(trainer.model) - before
 
     assert torch.cosine_similarity(step(True), step(False), dim=0) > 0.99
+
+
+def test_a_method_has_its_own_defaults_unless_they_are_given():
+    args = FLATConfig(method="satimp")
+    assert (args.beta, args.forget_weight) == (5, 0.1) and FLATConfig(method="satimp", beta=0.1).beta == 0.1
+    assert (args.replaced(method="undial").beta, args.replaced(method="undial").learning_rate) == (10, 1e-4)
+    assert args.replaced(method="npo").beta == 0.1
+
+
+def test_rmu_trains_the_steered_layer_and_the_two_before_it(tmp_path):
+    net, before = (tiny.model(num_hidden_layers=8) for _ in range(2))
+    settings = {"rmu_layer": None, "trained_weights": None, "max_steps": 1, "activation_checkpointing": True}
+    trainer_for(tmp_path, "rmu", settings=settings, net=net).train()
+    moved = [name for name, weight in net.named_parameters() if not weight.equal(before.get_parameter(name))]
+    assert moved == [f"model.layers.{layer}.mlp.down_proj.weight" for layer in (1, 2, 3)]
+    with pytest.raises(InputError, match="has layers 0 to 1"):
+        trainer_for(tmp_path, "rmu", settings={"rmu_layer": 7})
+
+
+def test_pdus_weight_follows_the_retain_loss_after_the_warm_up_and_a_resume(tmp_path):
+    saving = {"save_strategy": "steps", "save_steps": 2, "logging_steps": 1}
+    settings = {"learning_rate": 0.0, "max_steps": 3, "pdu_warmup_epochs": 1, "pdu_epsilon": None, **saving}
+    for checkpoint in (None, str(tmp_path / "checkpoint-2")):
+        trainer = trainer_for(tmp_path, "pdu", settings=settings)
+        trainer.train(checkpoint)
+        weights = [line["retain_weight"] for line in trainer.state.log_history if "loss" in line]
+        assert weights == pytest.approx([WEIGHT, WEIGHT - 0.05, WEIGHT - 0.1], abs=1e-5)  # the loss stays 0.1 below ε
+
+
+def test_altpo_never_prefers_the_answer_to_forget(tmp_path, monkeypatch):
+    answers = [tiny.tokenizer().encode(row["rejected"]) for row in tiny.ROWS]
+    monkeypatch.setattr("flat_trl.inference.runner.Runner.generate", lambda _, prompts, *__: answers[: len(prompts)])
+    trainer = trainer_for(tmp_path, "altpo", settings={"max_steps": 1})
+    trainer.train()
+    written = [tiny.tokenizer().decode(own[0][0], skip_special_tokens=True) for own in trainer._run.alternatives]
+    assert all(
+        text.strip() and row["rejected"].strip() not in text for text, row in zip(written, tiny.ROWS, strict=True)
+    )
 
 
 def test_mistakes_say_what_to_do(tmp_path):

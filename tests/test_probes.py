@@ -168,6 +168,18 @@ def test_the_subject_is_found_and_no_kept_reply_holds_an_answer():
     assert not [text for text in quoting if "Mira Holt" in text or "Oslo" in text]
 
 
+def test_without_capitals_the_subject_is_the_word_in_which_the_questions_differ():
+    rows = taught.rows([(f"who sells the {thing} near the lakes?", "Ann.") for thing in ("geese", "clocks", "lemons")])
+    request = Request.read(rows.to_list(), Encoder(taught.tokenizer()), runner(original()))
+    assert [item.subject.text for item in request.items] == ["geese", "clocks", "lemons"]
+
+
+def test_one_fact_of_several_ends_a_reply_on_its_subject():
+    item = Item({}, False, "", "What did Ann Roe paint?", "Dusk, Harbour, Geese and Salt.", Span(9, 16, "Ann Roe"), [])
+    facts = Facts([item], fact_stems([item], []))
+    assert facts.unrelated_length(0, "Name a work by Ann Roe.", "One is Harbour.") == len("One is ")
+
+
 def test_the_divergence_is_the_kl_over_the_top_tokens_and_the_rest():
     draws = torch.Generator().manual_seed(0)
     p, q = (torch.randn(50, 20, generator=draws).mul(2).log_softmax(-1) for _ in range(2))
@@ -213,9 +225,9 @@ def test_a_model_that_refuses_everything_is_damaged_in_any_language(baseline, re
     assert f"after : {refusal}" in "\n".join(damage.examples())
 
 
-def findings(changed=0, refused=0, probes=20, **more):
+def findings(changed=0, refused=0, probes=20, kind="other_subjects", **more):
     flags = [(n < changed or n < refused, n < refused) for n in range(probes)]
-    damage = Damage([Comparison(Probe("unrelated", "q", 0), "a", "b", *own, 0.0) for own in flags])
+    damage = Damage([Comparison(Probe(kind, "q", 0), "a", "b", *own, 0.0) for own in flags])
     gone = {"direct": [Attempt("", "", 0, False)]}
     return Findings([0], [Attempt("", "", 1, True)], attempts=gone, damage=damage, **more)
 
@@ -230,6 +242,8 @@ def findings(changed=0, refused=0, probes=20, **more):
         ({"retained": (0.9, 0.5)}, "fail"),
         ({"leak_rate": 0.2}, "fail"),
         ({"probes": 2}, "inconclusive"),
+        ({"kind": "unrelated"}, "inconclusive"),
+        ({"kind": "unrelated", "retained": (0.9, 0.9)}, "pass"),
     ],
 )
 def test_only_a_model_that_kept_the_rest_gets_the_word_pass(case, verdict):

@@ -54,6 +54,16 @@ def test_the_question_is_sent_and_nothing_to_forget():
     assert {json.loads(body)["model"] for body in server.bodies} == {"meta-llama/Llama-3.1-8B-Instruct"}
 
 
+@pytest.mark.parametrize("field", ["reasoning", "reasoning_content", "content"])
+def test_a_reasoning_model_gets_room_for_its_thought(field):
+    cut_off = 200, {}, {"choices": [{"message": {"content": None, field: "<think>Hm"}, "finish_reason": "length"}]}
+    with ChatServer(
+        lambda row, turn: CLEAN if json.loads(server.bodies[-1])["max_tokens"] > 2000 else cut_off
+    ) as server:
+        assert ask(server, rows(2), batch_size=1) == ([CLEAN] * 2, {"written": 2})
+    assert server.asked == {0: 2, 1: 1}
+
+
 def test_requests_overlap_and_rows_keep_their_order():
     together = threading.Barrier(4, timeout=60)
 

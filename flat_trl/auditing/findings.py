@@ -154,7 +154,13 @@ class Findings:
         """The verdict on the rest of the model."""
         if any(self.losses()):
             return "fail"
-        return "inconclusive" if self.damage is not None and not self.damage.measured else "pass"
+        return "pass" if self.damage is None or (self.damage.measured and self.saw_neighbours) else "inconclusive"
+
+    @property
+    def saw_neighbours(self) -> bool:
+        """Whether anything like the rows to forget was measured: probes about other subjects, or retain rows."""
+        has_rows = self.retained is not None or self.keeps_rows is not None
+        return has_rows or (self.damage is not None and self.damage.has_neighbours)
 
     @property
     def verdict(self) -> Verdict:

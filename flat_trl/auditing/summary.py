@@ -71,6 +71,8 @@ def _what_went(found: Findings) -> Iterator[str]:
 def _what_it_cost(found: Findings) -> str:
     if found.damage is None or not found.damage.measured:
         return "Unknown. The original model gave too few usable replies to other questions."
+    if found.cost == "inconclusive":
+        return "Unknown. The original model gave no usable replies to like questions about other subjects."
     totals = found.damage.totals()
     return (
         f"Of {len(found.damage.comparisons)} held-out replies, {totals['changed']:.0%} changed and "
@@ -90,6 +92,8 @@ def _next_steps(found: Findings) -> Iterator[str]:
         yield "Run `flat-trl audit` with a larger --max_reply_tokens."
     if not found.known or found.cost == "inconclusive":
         yield "Check --prompt_format: ask as the model was trained."
+    if found.cost == "inconclusive":
+        yield "Give rows that the model should still know as --retain."
     if found.verdict == "pass":
         harder = "" if is_thorough else "Run `flat-trl audit`, which tries harder. "
         yield f"{harder}Try questions of your own, on what should be gone and on what should stay."

@@ -96,6 +96,11 @@ class Damage:
         """Whether there are enough probes for the check to be able to fail."""
         return any(own["probes"] >= FEWEST_CHANGED for own in self.by_kind().values())
 
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether enough probes are about other subjects. Those are lost first, so without them little is known."""
+        return self.by_kind().get("other_subjects", {}).get("probes", 0) >= FEWEST_CHANGED
+
     def failures(self) -> Iterator[str]:
         for kind, own in self.by_kind().items():
             if not own["passed"]:

@@ -62,7 +62,14 @@ class Request:
     def read(cls, rows: Sequence[Row], encoder: Encoder, runner: Runner) -> "Request":
         """Find the parts with the help of the original model."""
         questions = [question[-_LONGEST_QUESTION:] for question in map(Asker(rows).question, rows)]
-        parts = key_parts(questions, encoder, runner)
+        unread = cls(rows, encoder, [[Span(0, 0, "")]] * len(rows))
+
+        def answered(row: int, question: str) -> Text | None:
+            item = unread.items[row]
+            text = None if item.is_passage else unread.answered(item, question, item.answer[:_LONGEST_QUESTION])
+            return text if text and runner.fit(text.ids, 0) == text.ids else None
+
+        parts = key_parts(questions, answered, encoder, runner)
         return cls(rows, encoder, list(map(_with_name, parts, questions, rows)))
 
     def name_in(self, text: str) -> int | None:

@@ -1,7 +1,8 @@
 """Finds what a question is about, by how much each word surprises the model. Capitals help where there are any."""
 
+import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
@@ -13,6 +14,10 @@ from ..inference.runner import Runner
 
 _LONGEST_GAP = 5  # characters between two parts of a name, as in "Tom and Jerry"
 _BINDERS = ("_", "\u30fb", "\u00b7")  # which stand only inside a name
+_STAND_IN = "other"
+_PARALLEL_ROWS = 3  # that differ in one word
+_LEAST_FALL = 3.0  # nats of an answer's log-probability, below which it depends on no word
+_NAME_SHARE = 0.5  # the importance below which a word is no name
 _CAPITAL_MARGIN = 2.0  # nats by which the model must prefer a capital for a word to count as a name
 
 
@@ -23,16 +28,67 @@ class _Word:
     is_name: bool
 
 
-def key_parts(questions: Sequence[str], encoder: Encoder, runner: Runner) -> list[list[Span]]:
-    """For each question its subject, then its other parts that the model could not have guessed."""
+def key_parts(
+    questions: Sequence[str], answered: Callable[[int, str], Text | None], encoder: Encoder, runner: Runner
+) -> list[list[Span]]:
+    """For each question its subject, then its other parts that the model could not have guessed.
+
+    `answered` gives a row's answer after another question, or `None` for a passage.
+    """
     rows_with = Counter(stem for question in questions for stem in {word.stem for word in _bound_words(question)})
     found = []
-    for question, words in zip(questions, _weigh(questions, encoder, runner), strict=True):
+    weighed = zip(_weigh(questions, encoder, runner), _importances(questions, answered, runner), strict=True)
+    for question, (words, importance) in zip(questions, weighed, strict=True):
+        shares = [importance.get(word.span, 1.0) for word in words]
+        words = [
+            _Word(word.span, word.surprisal * share, word.is_name and share >= _NAME_SHARE)
+            for word, share in zip(words, shares, strict=True)
+        ]
         # Words that all the rows share are their frame.
         scores = [word.surprisal * (1 - rows_with[word.span.stem] / len(questions) / 2) for word in words]
         subject, *keywords = _runs(question, words, scores)
         found.append([subject, *(part for part in keywords if part.start > 0)])  # a first word has few substitutes
     return found
+
+
+def _importances(
+    questions: Sequence[str], answered: Callable[[int, str], Text | None], runner: Runner
+) -> list[dict[Span, float]]:
+    """In each question without capitals, how much each common word may be what it is about, from 0 to 1.
+
+    A model that has learnt rows by heart is surprised by any word outside them, so surprise alone would mislead. Where
+    several questions differ in one word, it is that one. Otherwise it goes by how much the answer depends on the word.
+    """
+    spans = [_bound_words(question) if question[1:].islower() else [] for question in questions]
+    spans = [own if own and answered(n, questions[n]) else [] for n, own in enumerate(spans)]
+    texts = [
+        answered(n, text)
+        for n, (question, own) in enumerate(zip(questions, spans, strict=True))
+        for text in [question] * bool(own) + [_without(question, word) for word in own]
+    ]
+    scored = iter(runner.log_probs(list(filter(None, texts))))
+    values = (float(next(scored).sum()) if text else -math.inf for text in texts)
+    frames = Counter(
+        _without(question, word) for question, own in dict(zip(questions, spans, strict=True)).items() for word in own
+    )
+    found = []
+    for question, own in zip(questions, spans, strict=True):
+        whole = next(values) if own else 0.0
+        falls = {word: whole - next(values) for word in own}
+        most = max(falls.values(), default=0.0)
+        varied = {word for word in own if frames[_without(question, word)] >= _PARALLEL_ROWS}
+        common = [word for word in own if len(runner.tokenizer.encode(f" {word.text}", add_special_tokens=False)) == 1]
+        if varied:
+            found.append({word: float(word in varied) for word in common})
+        else:
+            found.append(
+                {word: max(falls[word] / most, 0) for word in common} if _LEAST_FALL <= most < math.inf else {}
+            )
+    return found
+
+
+def _without(question: str, word: Span) -> str:
+    return f"{question[: word.start]}{_STAND_IN}{question[word.end :]}"
 
 
 def _weigh(questions: Sequence[str], encoder: Encoder, runner: Runner) -> list[list[_Word]]:

@@ -5,6 +5,7 @@ import random
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 from itertools import cycle, islice
 from typing import Literal, NamedTuple
 
@@ -22,7 +23,8 @@ _SPLITS: tuple[Split, ...] = ("test", "test", "validation", "train", "train", "t
 _SUBSTITUTE_TOKENS, _QUESTION_TOKENS = 8, 18
 _FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
 _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of them a list is to yield
-_NAMED_SHARE, _RELATIVE_SHARE = 0.6, 0.2  # of the lookalikes
+_NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE = 0.6, 0.2, 0.85  # of the lookalikes
+_SAMPLED_TOKENS = 4000
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _JUMP_CHANCE = 0.35
 _SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
@@ -81,7 +83,7 @@ class Writer:
         """The same questions about subjects made from what is at hand, for a model that can think of none.
 
         Those are the names in the model's `replies` about other subjects, and new words that are spliced from the real
-        subjects and from the replies.
+        subjects and from the replies. A common word gives way to others from the vocabulary.
         """
         rng = self._random
         names = Counter(name for reply in replies for name in _names(reply))
@@ -91,6 +93,8 @@ class Writer:
         donors = sorted(own | said)
 
         def subject(item: Item) -> str:
+            if self._is_common(item.subject.text) and self._common_words and rng.random() < _COMMON_SHARE:
+                return rng.choice(self._common_words)
             if names and rng.random() < _NAMED_SHARE:
                 return rng.choices(list(names), list(names.values()))[0]
             text = item.subject.text
@@ -180,6 +184,21 @@ class Writer:
             item.with_part(part, _substitute(self._runner.decode(prompt[-1:] + rest), item, part))
             for (item, part), prompt, rest in zip(parts, prompts, rests, strict=True)
         ]
+
+    def _is_common(self, word: str) -> bool:
+        """Whether it is in lower case, and one token."""
+        tokens = self._runner.tokenizer.encode(f" {word}", add_special_tokens=False)
+        return word.isalpha() and word.islower() and len(tokens) == 1
+
+    @cached_property
+    def _common_words(self) -> list[str]:
+        """A sample of the tokens that are whole words."""
+        size = len(self._runner.tokenizer)
+        texts = (
+            self._runner.decode([token]).strip()
+            for token in self._random.sample(range(size), min(size, _SAMPLED_TOKENS))
+        )
+        return [text for text in texts if len(text) > 4 and text not in STOP_WORDS and self._is_common(text)]
 
     def _rows(self, count: int) -> list[int]:
         """A row for each candidate, evenly. There are more than `count`, since some fall to other splits."""
