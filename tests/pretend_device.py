@@ -98,5 +98,6 @@ def tensor_from_list(data, *, device=None, make=torch.tensor, **options):
 _FALLBACK = torch.library.Library("_", "IMPL")
 _FALLBACK.fallback(run, "PrivateUse1")
 torch.tensor = tensor_from_list
+torch.Tensor.pin_memory = lambda self: self
 torch.accelerator.empty_cache = torch.accelerator.memory.empty_cache = Backend.empty_cache
 torch.autograd.set_multithreading_enabled(False)

@@ -1,5 +1,6 @@
 """The commands on a device other than the CPU. `pytest -m gpu` runs those that need a real one."""
 
+import json
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import taught
 import torch
 
 SHORT = {"disable_tqdm": True, "max_new_tokens": 8, "anchor_samples": 16, "drift_budget": 2.0}
-PLAIN = {"bf16": False, "optim": "adamw_torch", "dataloader_pin_memory": False}  # what the pretend device can do
+PLAIN = {"bf16": False, "optim": "adamw_torch"}  # what the pretend device can do
 needs_gpu = pytest.mark.skipif(not torch.accelerator.is_available(), reason="needs a GPU")
 
 
@@ -23,7 +24,8 @@ def test_every_command_keeps_its_tensors_on_one_device(tmp_path):
     prepare(tmp_path)
     environment = {**os.environ, "ACCELERATE_TORCH_DEVICE": "pretend:0"}
     subprocess.run([sys.executable, __file__, tmp_path], check=True, env=environment, timeout=900)
-    assert (tmp_path / "audit/audit.json").exists() and (tmp_path / "tofu/results.json").exists()
+    assert json.loads((tmp_path / "audit/audit.json").read_text())["known_rows"] == 4
+    assert (tmp_path / "tofu/results.json").exists()
 
 
 @pytest.mark.gpu
@@ -60,13 +62,18 @@ def test_the_loss_and_its_gradient_on_a_gpu_are_the_plain_formulas(tmp_path):
 
 
 def on_the_pretend_device(folder):
-    import pretend_device
     import transformers.modeling_utils
+
+    # Only after a first load: before it, transformers leaves the rotary buffers empty beside an unknown device.
+    transformers.AutoModelForCausalLM.from_pretrained(folder / "base")
+    import pretend_device
 
     from flat_trl.auditing import audit
     from flat_trl.cli import main
     from flat_trl.discovery import discover
+    from flat_trl.methods.auto import tuning
     from flat_trl.models.loading import Checkpoint
+    from flat_trl.probes import damage
     from flat_trl.unlearning import unlearn
 
     there = torch.ones(2).to(pretend_device.DEVICE)
@@ -79,6 +86,8 @@ def on_the_pretend_device(folder):
         return load(self, **{**options, "device_map": None}).to(pretend_device.DEVICE)
 
     Checkpoint.load = load_there
+    damage._PROBES = 12  # every operation goes through Python
+    vars(tuning.TUNING).update(mined_prompts=4, asked_tokens=8, attack_tokens=8, prose_tokens=4, restated_tokens=4)
     transformers.modeling_utils.kernelize = lambda model, *_, **__: model
     model, forget, eager = folder / "base", folder / "forget.jsonl", {"attn_implementation": "eager"}
     usual = {**eager, "max_steps": 1, "model_init_kwargs": {"device_map": None}, **PLAIN}
@@ -86,7 +95,7 @@ def on_the_pretend_device(folder):
 
     for method in ("llmu", "undial", "rmu", "altpo", "pdu"):
         train_alone(folder, method)
-    small = {"max_new_tokens": 6, "max_reply_tokens": 12, "relearn_steps": 1, "samples": 1}
+    small = {"max_new_tokens": 10, "max_reply_tokens": 12, "relearn_steps": 1, "samples": 1}
     audit(folder / "auto", model, forget, output_dir=folder / "audit", **small, **eager)
     discover(model, forget=forget, **eager)
     flags = ["--model_name_or_path", model, "--output_dir", folder / "tofu", "--max_rows", 2, "--max_new_tokens", 2]

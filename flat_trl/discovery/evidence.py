@@ -103,7 +103,7 @@ def weigh(
     mentions: Mapping[str, list[Mention]], exchanges: Sequence[Exchange], name: str, interview: Interview
 ) -> dict[str, Evidence]:
     """The evidence on each word. An address may hang on a first name alone, so there the whole name is another."""
-    evidence = {}
+    evidence: dict[str, Evidence] = {}
     for are_identifiers in (False, True):
         keys = [key for key in mentions if bool(_IDENTIFIER.fullmatch(key)) == are_identifiers]
         places = [(key, mention.exchange) for key in keys for mention in mentions[key][:_WEIGHED]]

@@ -55,7 +55,7 @@ def read_names(given: Sequence[Any] | str | os.PathLike[str] | None, encoding: s
 def _from_file(path: Path, encoding: str | None) -> list[str]:
     if suffix_of(path) not in _LISTS:
         raise InputError(f"{path} is no list of names. Save it as text, with one on each line, or give it as --forget.")
-    names = []
+    names: list[str] = []
     for number, line in enumerate(read_text(path, encoding).split("\n"), start=1):
         line = _MARK.sub("", line.strip().strip(",;").strip())
         if not line or (not names and plain_name(line) in _HEADERS):

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 from transformers import PreTrainedModel
@@ -115,7 +116,7 @@ class AltpoRun(Run):
     def losses(self, inputs: LossInputs) -> Tensor:
         drawn = self._drawn(inputs.forget, inputs.positions)
         now = inputs.all_scores.log_probs[-len(drawn) :].sum(-1)
-        before, has_one = now.new_tensor([[one[1], 1] if one else [0, 0] for one in drawn]).T
+        before, has_one = torch.tensor([[one[1], 1.0] if one else [0.0, 0.0] for one in drawn], device=now.device).T
         return altpo(inputs, **self._settings, alternative=(now - before) * has_one)
 
     def save(self, checkpoint: Path) -> None:

@@ -47,7 +47,7 @@ class PduRun(Run, TrainerCallback):
     def losses(self, inputs: LossInputs) -> Tensor:
         if torch.is_grad_enabled():  # and not in an evaluation
             retained = -inputs.mean_logp("retain").detach()[: inputs.counted]
-            self._totals.append(torch.stack([retained.sum(), retained.new_tensor(len(retained))]))
+            self._totals.append(torch.stack([retained.sum(), torch.ones_like(retained).sum()]))
         return pdu(inputs, multiplier=self._multiplier, epsilon=self._epsilon or 0.0)
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:

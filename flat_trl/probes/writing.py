@@ -23,7 +23,7 @@ _SPLITS: tuple[Split, ...] = ("test", "test", "validation", "train", "train", "t
 _SUBSTITUTE_TOKENS, _QUESTION_TOKENS = 8, 18
 _FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
 _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of them a list is to yield
-_NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE = 0.6, 0.2, 0.85  # of the lookalikes
+_NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE, _RIVAL_SHARE = 0.6, 0.2, 0.85, 0.4  # of the lookalikes
 _SAMPLED_TOKENS = 4000
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _JUMP_CHANCE = 0.35
@@ -107,9 +107,15 @@ class Writer:
                     text = text[: word.start] + (new.capitalize() if word.text.istitle() else new) + text[word.end :]
             return text
 
-        rows = self._rows(2 * count)
-        questions = [self._items[row].with_part(self._items[row].subject, subject(self._items[row])) for row in rows]
-        return self._chosen(map(self._near("other_subjects"), questions, rows), count)
+        def probe(row: int) -> Probe:
+            item = self._items[row]
+            # Among common words the subject is in doubt, so the others that might be it are varied too.
+            rivals = [part for part in item.keywords if self._is_common(part.text) and part.text not in STOP_WORDS]
+            if rivals and self._is_common(item.subject.text) and self._common_words and rng.random() < _RIVAL_SHARE:
+                return Probe("same_subjects", item.with_part(rng.choice(rivals), rng.choice(self._common_words)), row)
+            return Probe("other_subjects", item.with_part(item.subject, subject(item)), row, item.is_passage)
+
+        return self._chosen(list(map(probe, self._rows(2 * count))), count)
 
     def continued(self, count: int, replies: Sequence[tuple[Probe, str]]) -> list[Probe]:
         """The starts of the model's `replies` to probes about other subjects, as plain text to continue."""
