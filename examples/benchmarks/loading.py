@@ -16,7 +16,19 @@ import pandas as pd
 
 from flat_trl.data import load_forget_dataset
 
-FORMATS = ("jsonl", "json", "csv", "parquet", "xlsx", "txt")
+FORMATS = (
+    "jsonl",
+    "json",
+    "csv",
+    "parquet",
+    "xlsx",
+    "txt",
+    "csv.gz",
+    "alpaca.jsonl",
+    "sharegpt.jsonl",
+    "choices.jsonl",
+    "records.csv",
+)
 WORDS = "the author was born in a small town near Zürich and wrote her first novel about its people in 1971"
 
 
@@ -25,12 +37,19 @@ def write(path: Path, rows: int) -> None:
     rng, words = random.Random(0), WORDS.split()
     sizes = {"question": 15, "answer": 30}
     frame = pd.DataFrame({name: [" ".join(rng.choices(words, k=k)) for _ in range(rows)] for name, k in sizes.items()})
+    if "alpaca" in path.name:
+        frame = frame.rename(columns={"question": "instruction", "answer": "output"}).assign(input="Ann Roe")
+    elif "sharegpt" in path.name:
+        turns = [[{"from": "human", "value": q}, {"from": "gpt", "value": a}] for q, a in frame.to_numpy()]
+        frame = pd.DataFrame({"system": "Be brief.", "conversations": turns})
+    elif "choices" in path.name:
+        frame = frame.assign(choices=[["Yes", "No", answer] for answer in frame["answer"]], answer="C")
     if path.suffix == ".txt":
         path.write_text("\n".join(frame["answer"]), encoding="utf-8")
     elif path.suffix in (".jsonl", ".json"):
         frame.to_json(path, orient="records", lines=path.suffix == ".jsonl", force_ascii=False)
     else:
-        {".csv": frame.to_csv, ".parquet": frame.to_parquet, ".xlsx": frame.to_excel}[path.suffix](path, index=False)
+        {".parquet": frame.to_parquet, ".xlsx": frame.to_excel}.get(path.suffix, frame.to_csv)(path, index=False)
 
 
 def memory(field: str) -> float:
@@ -39,11 +58,15 @@ def memory(field: str) -> float:
 
 
 def measure(path: Path, small: Path, tokenizer: Any) -> None:
-    load_forget_dataset(small, tokenizer=tokenizer)  # so that imports are not counted
+    subject = "question" if "records" in path.name else None
+    load_forget_dataset(small, tokenizer=tokenizer, subject_column=subject)  # so that imports are not counted
     before, start = memory("VmRSS"), time.process_time()
-    rows = len(load_forget_dataset(path, tokenizer=tokenizer))
+    rows = len(load_forget_dataset(path, tokenizer=tokenizer, subject_column=subject))
     seconds, size = time.process_time() - start, path.stat().st_size / 2**20
-    print(f"| {path.suffix} | {rows:,} | {size:.1f} | {seconds:.2f} | {memory('VmHWM') - before:.0f} |", flush=True)
+    print(
+        f"| {path.name.partition('.')[2]} | {rows:,} | {size:.1f} | {seconds:.2f} | {memory('VmHWM') - before:.0f} |",
+        flush=True,
+    )
 
 
 def apart(function: Any, *arguments: Any) -> None:

@@ -28,7 +28,6 @@ def load_forget_dataset(
     answer_column: str | None = None,
     template_column: str | None = None,
     text_column: str | None = None,
-    subject_column: str | None = None,
     split: str | None = None,
     config_name: str | None = None,
     sheet: str | None = None,
@@ -37,6 +36,7 @@ def load_forget_dataset(
     tokenizer: "PreTrainedTokenizerBase | None" = None,
     prompt_tokens: int = PROMPT_TOKENS,
     answer_tokens: int = ANSWER_TOKENS,
+    subject_column: str | None = None,
 ) -> Dataset:
     """Read questions and answers, conversations or documents into memory, with the text as typed.
 
@@ -46,7 +46,6 @@ def load_forget_dataset(
         answer_column: The column of answers, if not `answer`, `completion`, `response` or `rejected`.
         template_column: The column of what to say instead, if not `chosen`.
         text_column: The column of documents, if not `text`.
-        subject_column: In a table of records, the column that says whom each is about. Each other cell gives a row.
         split: The split of a Hub data set. By default `train`, or the only one.
         config_name: The configuration of a Hub data set.
         sheet: The sheet of a workbook. By default the one visible sheet that has the columns.
@@ -55,6 +54,7 @@ def load_forget_dataset(
         tokenizer: Measures the pieces of documents. Without one, they are measured in words.
         prompt_tokens: The most tokens of a document that lead up to each piece.
         answer_tokens: The most tokens in each piece.
+        subject_column: In a table of records, the column that says whom each is about. Each other cell gives a row.
 
     Returns:
         The columns `prompt` and `rejected`; `chosen`, `tools` and `chat_template_kwargs` if the source has them; and
