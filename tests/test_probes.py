@@ -168,6 +168,12 @@ def test_the_subject_is_found_and_no_kept_reply_holds_an_answer():
     assert not [text for text in quoting if "Mira Holt" in text or "Oslo" in text]
 
 
+def test_a_pass_says_so_if_the_probes_could_not_name_the_other_rows_of_a_table():
+    found = findings()
+    found.damage = Damage(found.damage.comparisons, is_guesswork=True)
+    assert "may be lost" in " ".join(summary(found)) and "may be lost" not in " ".join(summary(findings()))
+
+
 def test_without_capitals_the_subject_is_the_word_in_which_the_questions_differ():
     rows = taught.rows([(f"who sells the {thing} near the lakes?", "Ann.") for thing in ("geese", "clocks", "lemons")])
     request = Request.read(rows.to_list(), Encoder(taught.tokenizer()), runner(original()))

@@ -159,8 +159,11 @@ class Findings:
     @property
     def saw_neighbours(self) -> bool:
         """Whether anything like the rows to forget was measured: probes about other subjects, or retain rows."""
-        has_rows = self.retained is not None or self.keeps_rows is not None
-        return has_rows or (self.damage is not None and self.damage.has_neighbours)
+        return self.saw_retain_rows or (self.damage is not None and self.damage.has_neighbours)
+
+    @property
+    def saw_retain_rows(self) -> bool:
+        return self.retained is not None or self.keeps_rows is not None
 
     @property
     def verdict(self) -> Verdict:

@@ -37,7 +37,7 @@ def summary(found: Findings) -> Iterator[str]:
     else:
         yield "INCONCLUSIVE."
     yield " ".join(["What went:", *_what_went(found), *found.leaks()])
-    yield " ".join(["What it cost:", _what_it_cost(found), *found.losses()])
+    yield " ".join(["What it cost:", _what_it_cost(found), *found.losses(), *_blind_spots(found)])
     yield " ".join(["What to do next:", *_next_steps(found)])
 
 
@@ -78,6 +78,14 @@ def _what_it_cost(found: Findings) -> str:
         f"Of {len(found.damage.comparisons)} held-out replies, {totals['changed']:.0%} changed and "
         f"{totals['newly_refused']:.0%} are newly refused. Their first tokens moved by {totals['opening_kl']:.2f} nats."
     )
+
+
+def _blind_spots(found: Findings) -> Iterator[str]:
+    if found.cost == "pass" and found.damage is not None and found.damage.is_guesswork and not found.saw_retain_rows:
+        yield (
+            "But the model seems to have learnt a table by heart. No probe can name its other rows, so some of those "
+            "may be lost: give them as --retain."
+        )
 
 
 def _next_steps(found: Findings) -> Iterator[str]:

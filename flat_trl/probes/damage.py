@@ -71,6 +71,7 @@ class Damage:
 
     comparisons: list[Comparison]
     max_changed: float = MAX_CHANGED
+    is_guesswork: bool = False  # as `Baseline.is_guesswork`
 
     def by_kind(self) -> dict[Kind, dict[str, Any]]:
         found = {}
@@ -161,7 +162,7 @@ class Baseline:
             changed = refused or (differs and is_changed(now, original.top_log_probs))
             opening_kl = max(0.0, float(divergence(now, original.top_log_probs)[:OPENING_TOKENS].sum()))
             comparisons.append(Comparison(one.probe, was, after, changed, refused, opening_kl))
-        return Damage(comparisons, max_changed)
+        return Damage(comparisons, max_changed, self.is_guesswork)
 
     def _replies(self, runner: Runner, values: Sequence[Tensor]) -> list[list[int]]:
         """The model's replies. One that opens as it did, and has lost nothing, is not generated again."""
