@@ -34,8 +34,8 @@ class RowOptions(FileOptions, PromptOptions):
             rows = replace(self, template_column=None).load(file, tokenizer)
         except NoRecordsError:  # only the file to forget must be a table of records
             rows = replace(self, template_column=None, subject_column=None).load(file, tokenizer)
-        to_forget = set(map(_identity, forget))
-        shared = [number for number, row in enumerate(rows) if _identity(row) in to_forget]
+        to_forget = set(map(identity, forget))
+        shared = [number for number, row in enumerate(rows) if identity(row) in to_forget]
         if len(shared) == len(rows):
             raise InputError(f"Every row of {file} is also one to forget. Give other rows as --{flag}.")
         if shared:
@@ -46,5 +46,6 @@ class RowOptions(FileOptions, PromptOptions):
         return rows
 
 
-def _identity(row: dict[str, Any]) -> str:
+def identity(row: dict[str, Any]) -> str:
+    """The same for two rows with one question and one answer."""
     return json.dumps([row["prompt"], row["rejected"]], sort_keys=True)

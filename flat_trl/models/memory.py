@@ -3,6 +3,7 @@
 examples/benchmarks/memory.py checks the estimate on small models.
 """
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -38,7 +39,7 @@ class Shape:
     @classmethod
     def of(cls, config: PreTrainedConfig, trust_remote_code: bool = False) -> "Shape":
         with torch.device("meta"):
-            model = AutoModelForCausalLM.from_config(config, trust_remote_code=trust_remote_code)
+            model = AutoModelForCausalLM.from_config(copy.deepcopy(config), trust_remote_code=trust_remote_code)
         text = config.get_text_config()
         ends = (1 if getattr(text, "tie_word_embeddings", False) else 2) * text.vocab_size * text.hidden_size
         inner = getattr(text, "intermediate_size", None)

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable
 from pathlib import Path
 
-from accelerate.utils import broadcast_object_list
+from accelerate.utils import broadcast_object_list, release_memory
 from transformers import PreTrainedModel
 
 from ..config import FLATConfig
@@ -69,6 +69,7 @@ class Finder:
         return Runner.alone(self._load(checkpoint), checkpoint.tokenizer, self._args.per_device_eval_batch_size)
 
     def _add(self, discovery: Discovery) -> None:
+        release_memory()  # the model that was asked makes room for the one to train
         for line in discovery.counts:
             logger.info("%s", line)
         self.details += discovery.details

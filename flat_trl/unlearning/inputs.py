@@ -13,6 +13,7 @@ from ..data.files.dataset import build_dataset
 from ..data.files.rows import as_chat
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
+from ..data.row_options import identity
 from ..data.storing import dataset_of
 from ..data.tokenization import Encoder
 from ..errors import InputError
@@ -77,7 +78,8 @@ class Inputs:
         if not found:
             return
         are_chats = bool(self._rows) and isinstance(self._rows[0]["prompt"], list)
-        self._rows += [row for row in (map(as_chat, found) if are_chats else found) if row not in self._rows]
+        known = set(map(identity, self._rows))
+        self._rows += [row for row in (map(as_chat, found) if are_chats else found) if identity(row) not in known]
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             self._use(build_dataset(self._rows, self._source))
 

@@ -37,7 +37,7 @@ def sized(
     free = _free(args)
     try:
         shape = Shape.of(source.config, args.trust_remote_code)
-    except (ValueError, AttributeError, NotImplementedError):  # it is built in another way
+    except Exception:  # a model that cannot be built without its weights may still load
         return args, model_args
     if free is None:
         return args, model_args

@@ -81,6 +81,8 @@ def _size_of(weight: Any) -> float:
         from bitsandbytes.functional import dequantize_4bit
 
         values = dequantize_4bit(values, weight.quant_state)
+    elif getattr(weight, "SCB", None) is not None:  # in 8 bits, with each row's largest value
+        values = values[:256].float() * weight.SCB[:256, None] / 127
     elif not values.is_floating_point():
         return 0.0
     return float(torch.flatten(values)[: 2**20].float().square().mean().sqrt())
