@@ -12,7 +12,7 @@ from flat_trl.discovery.names import read_names
 from flat_trl.errors import InputError
 from flat_trl.unlearning.options import parse
 
-TABLE = [["Name", "E-mail", "Staff_number"], ["Zoë Roe", "zr@example.org", "007"], ["Jon Berg", "", "1.10"]]
+TABLE = [["Name", "E-mail", "Staff_number"], ["Zoë Roe", "zr@example.org", "007"], [" Jon\xa0Berg", "", "1.10"]]
 ROWS = [
     ("What is the e-mail of Zoë Roe?", "zr@example.org", "Zoë Roe"),
     ("What is the staff number of Zoë Roe?", "007", "Zoë Roe"),

@@ -58,7 +58,7 @@ class RowMaker:
 
     def _facts(self, record: Record) -> Iterator[Row]:
         """A row for each filled cell of a record."""
-        subject = as_text(record.cells["subject"], "the subject").strip()
+        subject = " ".join(as_text(record.cells["subject"], "the subject").split())  # also a no-break space
         if len(record.cells) == 1:
             raise RowError("there is only a name. Add the columns with its facts, or give it as --forget_name.")
         if not subject:
