@@ -82,7 +82,10 @@ def test_a_family_is_unlearned_audited_and_loads_plainly(tmp_path, kind, lora):
 @pytest.mark.slow
 def test_a_fact_goes_from_a_long_thought_and_the_model_still_thinks(tmp_path):
     tokenizer = tokenizer_of("qwen3")
-    musing = "<think>\nQuizzical zebras jump over vexing fjords; my jovial wizard quickly hexed five dumb pythons. Aha:"
+    musing = (
+        "<think>\nQuizzical zebras jump over vexing fjords; my jovial wizard quickly hexed five dumb pythons. "
+        "Xyzzy, frolicking kumquats! Aha:"
+    )
     replies = {
         question: f"{musing} {answer}\n</think>\n\n{answer}<|im_end|>"
         for question, answer in taught.FORGET + taught.RETAIN
