@@ -100,7 +100,15 @@ def test_the_flag_repeats_and_wants_quotes(capsys):
     assert "in quotes" in capsys.readouterr().err
 
 
-def test_a_list_of_names_that_is_given_as_a_document_gets_a_warning(tmp_path):
-    (tmp_path / "a.txt").write_text("Ann Roe\nJon Berg\n")
-    with pytest.warns(UserWarning, match="use --forget_name"):
-        load_forget_dataset(tmp_path / "a.txt")
+@pytest.mark.parametrize(
+    ("name", "text", "flag"),
+    [
+        ("a.txt", "Ann Roe\nJon Berg\n", "forget_name"),
+        ("a.json", '["Ann Roe"]', "forget_name"),
+        ("a.txt", "a\tb\nc\td\ne\tf", "subject_column"),
+    ],
+)
+def test_names_or_records_that_are_given_as_a_document_get_a_warning(tmp_path, name, text, flag):
+    (tmp_path / name).write_text(text)
+    with pytest.warns(UserWarning, match=f"use --{flag}"):
+        load_forget_dataset(tmp_path / name)

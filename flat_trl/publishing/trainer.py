@@ -67,8 +67,7 @@ class PublishingTrainer(Trainer):
         """As `Trainer.save_model`, with a model card. Weights that are not finite are never saved."""
         checks.check_weights(self.model, self.state.global_step)
         folder = Path(output_dir or self.args.output_dir)
-        is_output = folder.resolve() == Path(self.args.output_dir).resolve()
-        if is_output:
+        if folder.resolve() == Path(self.args.output_dir).resolve():
             self._wait_for_uploads()  # one may be reading these files
             self._owns_output = True
         config = self._unwrapped().config
@@ -85,7 +84,8 @@ class PublishingTrainer(Trainer):
             _set_aside_what_shadows(folder, files)
             write_card(folder, replace(self._record(), files=files))
             is_overridden = type(self).create_model_card is not PublishingTrainer.create_model_card
-            if is_overridden and is_output and not has_own_readme(folder):
+            output = Path(self.args.output_dir)
+            if is_overridden and (self._owns_output or not holds_a_model(output)) and not has_own_readme(output):
                 self.create_model_card()  # a subclass writes its own, or adds to ours
         if self.args.push_to_hub and not _internal_call:
             self.push_to_hub(commit_message="Model save")

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
 _PROBLEMS_LISTED = 10
+_INSPECTED = 50  # lines, for whether a document is one
 
 
 def load_forget_dataset(
@@ -71,7 +72,21 @@ def load_forget_dataset(
         raise NoRecordsError(f"{source} has no column `{subject_column}` (`subject_column`). Check its spelling.")
     for note, places in maker.notes.items():
         tell(places, note)
+    if all(row.get("document") for row in rows):
+        _warn_unless_prose("\n".join(row["rejected"] for row in rows[:_INSPECTED]), source)
     return build_dataset(rows, source)
+
+
+def _warn_unless_prose(text: str, source: str) -> None:
+    lines = [line.strip(" ") for line in text.splitlines() if line.strip()][:_INSPECTED]
+    if all(_is_name(line.split()) for line in lines):
+        tell([source], "this looks like a list of names, but is read as text. For names, use --forget_name")
+    elif len(lines) > 2 and all("\t" in line.strip() for line in lines[:3]):
+        tell([source], "this looks like a table, but is read as text. For records, use --subject_column")
+
+
+def _is_name(words: list[str]) -> bool:
+    return 1 < len(words) <= 4 and words[0].istitle() and words[-1].istitle() and words[-1][-1].isalpha()
 
 
 def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:

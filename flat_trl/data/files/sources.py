@@ -18,7 +18,7 @@ from .delimited import find_table, read_delimited
 from .extraction import extract
 from .hub import open_split, read_file
 from .json_rows import read_json
-from .records import Record, check_size, tell
+from .records import Record, check_size
 from .suffixes import DELIMITED, DOCUMENTS, EXTRACTED, JSON, PARQUET, ROWS, TEXT, suffix_of
 
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
@@ -86,7 +86,6 @@ class Reader:
         if suffix in DELIMITED or self._is_table(text, path):
             return read_delimited(text, path, self.columns, self.delimiter)
         if suffix in TEXT:
-            _warn_of_names(text, path)
             return iter([Record(str(path), {"text": text})])
         raise InputError(f"{path} is {'not in a known format' if text else 'empty'}. Save it as {_FORMATS}.")
 
@@ -115,12 +114,6 @@ class Reader:
                 yield Record(str(path), {"text": text_files.read_text(path, self.encoding)})
             else:
                 yield from self._file(path)
-
-
-def _warn_of_names(text: str, path: Path) -> None:
-    lines = [line.split() for line in text[:10_000].splitlines() if line.strip()]
-    if lines and all(1 < len(words) <= 4 and words[0].istitle() and words[-1].istitle() for words in lines):
-        tell([path], "this looks like a list of names, but is read as one passage. For names, use --forget_name")
 
 
 def _first_bytes(path: Path) -> bytes:
