@@ -15,6 +15,7 @@ from .phrases import phrases
 
 _CLUES = 16  # titles and names from the replies that are tried, beside those that are facts
 _MAX_OTHER_WORDS = 2  # in an answer before its first fact. The preset would take them for facts too.
+_ANY_FACT = "Name something that has to do with {}."  # for a fact that the model gave only in passing
 _MAX_FACTS = 5  # in an answer
 
 
@@ -76,7 +77,8 @@ def _forward(name: str, facts: Mapping[str, Evidence], exchanges: Sequence[Excha
         is_direct = others <= _MAX_OTHER_WORDS and all_before + len(run) <= _MAX_FACTS + 1
         answer = exchange.prompt.opening + exchange.reply[: fact.end] if is_direct else fact.text
         covered.update(terms(answer))
-        row = {"prompt": exchange.prompt.question, "rejected": answer.strip(), "forget_name": name}
+        question = exchange.prompt.question if is_direct else _ANY_FACT.format(name)
+        row = {"prompt": question, "rejected": answer.strip(), "forget_name": name}
         found.append(Found(row, fact.text, len(facts[key].mentions), len(exchanges)))
     return found
 
