@@ -10,7 +10,7 @@ from ..data.files.rows import FORMAT_VERSION
 from ..display import one_line, table
 from ..outputs import write_text
 
-_WIDTH = 70
+_WIDTH = 90
 
 
 class Found(NamedTuple):
@@ -46,9 +46,13 @@ class Discovery:
 
 
 def listing(found: Sequence[Found]) -> Iterator[str]:
-    """Each question with its fact, and how consistently the model gave that."""
+    """Each fact, how consistently the model gave it, and in what words. A bare answer is shown by its question."""
     rows = [
-        (f"  {one_line(one.row['prompt'], _WIDTH)}", one_line(one.fact, _WIDTH), f"said in {one.times} of {one.asked}")
+        (
+            f"  {one_line(one.fact, _WIDTH // 2)}",
+            f"said in {one.times} of {one.asked}",
+            one_line(one.row["prompt" if one.row["rejected"] == one.fact else "rejected"], _WIDTH),
+        )
         for one in found
     ]
     return iter(table(rows, numeric=False).splitlines() if rows else ())
