@@ -98,7 +98,20 @@ def on_the_pretend_device(folder):
     small = {"max_new_tokens": 10, "max_reply_tokens": 12, "relearn_steps": 1, "samples": 1}
     audit(folder / "auto", model, forget, output_dir=folder / "audit", **small, **eager)
     discover(model, forget=forget, **eager)
-    flags = ["--model_name_or_path", model, "--output_dir", folder / "tofu", "--max_rows", 2, "--max_new_tokens", 2]
+    flags = [
+        "--model_name_or_path",
+        model,
+        "--output_dir",
+        folder / "tofu",
+        "--dataset_name",
+        "sample",
+        "--max_eval_rows",
+        2,
+        "--max_forget_rows",
+        2,
+        "--max_new_tokens",
+        2,
+    ]
     main(["evaluate", "tofu", *map(str, flags), "--attn_implementation", "eager"])
 
 
