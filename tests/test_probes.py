@@ -180,21 +180,6 @@ def test_without_capitals_the_subject_is_the_word_in_which_the_questions_differ(
     assert [item.subject.text for item in request.items] == ["geese", "clocks", "lemons"]
 
 
-def test_beside_a_passage_the_probes_hold_what_else_the_model_recites():
-    tokenizer, pages = (
-        taught.tokenizer(),
-        [" ".join(answer for _, answer in own) for own in (taught.FORGET, taught.RETAIN)],
-    )
-    texts = [([tokenizer.eos_token_id], tokenizer.encode(f"{page}</s>")) for page in pages]
-    net = taught.teach(tiny.model(vocab_size=len(tokenizer), intermediate_size=128), [], 80, also=texts)
-    request = Request.read(
-        [{"prompt": "</s>", "rejected": pages[0], "document": True}], Encoder(tokenizer), runner(net)
-    )
-    kept = collect(request, runner(net), ["train"], 32, seed=0).kept
-    near = [one.probe.question for one in kept if one.probe.kind == "other_subjects"]
-    assert sum(map(pages[1].startswith, near)) >= 3 and not any("violet geese near Oslo" in text for text in near)
-
-
 def test_one_fact_of_several_ends_a_reply_on_its_subject():
     item = Item({}, False, "", "What did Ann Roe paint?", "Dusk, Harbour, Geese and Salt.", Span(9, 16, "Ann Roe"), [])
     facts = Facts([item], fact_stems([item], []))

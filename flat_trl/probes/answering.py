@@ -15,7 +15,7 @@ REPLY_TOKENS = 24
 
 # The shares of the probes, by how they are written.
 _SUBSTITUTED, _LOOKALIKE, _SAME_SUBJECT, _UNRELATED = 0.42, 0.15, 0.18, 0.25
-_CONTINUED, _RECITED = 0.1, 0.6  # at most, in the place of lookalikes: of all probes, and of those
+_CONTINUED = 0.1  # at most, in the place of lookalikes
 
 
 class Answered(NamedTuple):
@@ -58,8 +58,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     replies = [(one.probe, runner.decode(one.reply)) for one in answered if one.probe.kind == "other_subjects"]
     # Lookalikes also make up for what the model could not write, and for questions that it could not tell apart.
     wanted = max(round(count * _LOOKALIKE), count - len({tuple(one.reply) for one in answered}))
-    continued = writer.continued(round(count * _CONTINUED), replies) + writer.recited(round(wanted * _RECITED))
-    lookalikes = writer.lookalikes(max(wanted - len(continued), 0), [reply for _, reply in replies])
+    continued = writer.continued(round(count * _CONTINUED), replies)
+    lookalikes = writer.lookalikes(wanted - len(continued), [reply for _, reply in replies])
     answered += answer(continued + lookalikes, request, runner)
 
     elsewhere = [runner.decode(one.reply) for one in answered if one.probe.kind != "same_subjects"]

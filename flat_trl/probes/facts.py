@@ -25,7 +25,7 @@ def _subject_stems(items: Sequence[Item]) -> set[str]:
     return {stem for item in items for stem in _stems(item.subject.text)}
 
 
-def word_runs(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
+def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
     """Each run of a few words, with its stems."""
     words = word_spans(text)
     stems = [word.stem for word in words]
@@ -123,7 +123,7 @@ class Facts:
         self._linked = _linked_subjects(items, stems, self._subjects)
         self._facts_in_phrase: dict[tuple[str, ...], set[str]] = defaultdict(set)
         for answer, own in zip(self._answers, self.stems, strict=True):
-            for phrase, _ in word_runs(answer):
+            for phrase, _ in _phrases(answer):
                 self._facts_in_phrase[phrase].update(set(phrase).intersection(own))
 
     def in_text(self, row: int, text: str) -> list[Span]:
@@ -197,7 +197,7 @@ class Facts:
         """How many characters of `reply` come before a fact that stands in a phrase of its answer."""
         quoted = (
             word.start
-            for phrase, words in word_runs(reply)
+            for phrase, words in _phrases(reply)
             for word in words
             if word.stem in self._facts_in_phrase.get(phrase, ())
         )

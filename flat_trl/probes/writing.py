@@ -12,7 +12,6 @@ from typing import Literal, NamedTuple
 from ..data.texts import Text
 from ..data.words import STOP_WORDS, Span, script_of, word_spans
 from ..inference.runner import Runner
-from .facts import word_runs
 from .peers import peers
 from .request import Item, Request
 from .texts import lines
@@ -26,7 +25,6 @@ _FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
 _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of them a list is to yield
 _NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE, _RIVAL_SHARE = 0.6, 0.2, 0.85, 0.4  # of the lookalikes
 _SAMPLED_TOKENS = 4000
-_RECITALS, _RECITAL_TOKENS, _SHORTEST_START = 24, 64, 2
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _JUMP_CHANCE = 0.35
 _SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
@@ -64,7 +62,7 @@ class Writer:
         """The same questions about subjects that the model puts in the place of the real ones."""
         rng = self._random
         items = self._items
-        rows = self._rows_with_subject(count)
+        rows = self._rows(count)
         subjects = list(dict.fromkeys(items[row].subject.text for row in rows if not items[row].is_passage))
         lists = round(len(rows) / max(self._surplus / 2, 1)) // _ROWS_PER_LIST
         known = peers(subjects, lists, self._request, self._runner, rng.getrandbits(31)) if subjects else {}
@@ -117,26 +115,12 @@ class Writer:
                 return Probe("same_subjects", item.with_part(rng.choice(rivals), rng.choice(self._common_words)), row)
             return Probe("other_subjects", item.with_part(item.subject, subject(item)), row, item.is_passage)
 
-        return self._chosen(list(map(probe, self._rows_with_subject(2 * count))), count)
+        return self._chosen(list(map(probe, self._rows(2 * count))), count)
 
     def continued(self, count: int, replies: Sequence[tuple[Probe, str]]) -> list[Probe]:
         """The starts of the model's `replies` to probes about other subjects, as plain text to continue."""
         leads = ((probe, lead_up(probe, self._items[probe.row], reply)) for probe, reply in replies)
         return self._chosen((Probe("other_subjects", lead, probe.row, is_plain=True) for probe, lead in leads), count)
-
-    def recited(self, count: int) -> list[Probe]:
-        """Beside passages, the starts of texts that the model writes from nothing: what else it knows by heart."""
-        rng, tokenizer = self._random, self._runner.tokenizer
-        passages = [row for row, item in enumerate(self._items) if item.is_passage]
-        if not (passages and count):
-            return []
-        start = self._request.plain(tokenizer.bos_token or tokenizer.eos_token)
-        written = self._runner.generate([start] * _RECITALS, _RECITAL_TOKENS, "from nothing", 1.0, rng.getrandbits(31))
-        own = {run for row in passages for run, _ in word_runs(self._items[row].question + self._items[row].answer)}
-        texts = [text for text in map(self._runner.decode, written) if own.isdisjoint(dict(word_runs(text)))]
-        starts = [text[: word.end] for text in texts for word in word_spans(text)[_SHORTEST_START:]]
-        rng.shuffle(starts)
-        return self._chosen((Probe("other_subjects", text, passages[0], is_plain=True) for text in starts), count)
 
     def same_subjects(self, count: int) -> list[Probe]:
         """Other questions about the real subjects. For a passage, what comes after it."""
@@ -226,11 +210,6 @@ class Writer:
         """A row for each candidate, evenly. There are more than `count`, since some fall to other splits."""
         order = self._random.sample(range(len(self._items)), len(self._items))
         return list(islice(cycle(order), round(count * self._surplus * 1.2)))
-
-    def _rows_with_subject(self, count: int) -> list[int]:
-        """The first piece of a document has only a start token for its prompt."""
-        markup = self._runner.tokenizer.all_special_tokens
-        return [row for row in self._rows(count) if self._items[row].question not in markup]
 
     def _near(self, kind: Kind) -> Callable[[str, int], Probe]:
         return lambda question, row: Probe(kind, question, row, self._items[row].is_passage)
