@@ -97,7 +97,7 @@ def test_a_document_gives_the_questions_that_the_model_answers_without_it(model)
     text = "Mira Holt has the phone 555-0142. Ada Quinn has the phone 555-0968."
     interview.write_questions = lambda _: ["What is the phone of Mira Holt?", "What is the phone of Ada Quinn?"]
     rows = from_documents([{"prompt": "", "rejected": text}], 8, interview).rows
-    assert rows == [{"prompt": "What is the phone of Mira Holt?", "rejected": "555-0142"}]
+    assert rows == [{"prompt": "What is the phone of Mira Holt?", "rejected": "555-0142", "private_question": True}]
 
 
 def test_the_probability_of_a_word_is_that_of_its_tokens(model):
@@ -166,5 +166,6 @@ def test_a_name_reaches_only_the_server_that_was_named_for_it(model, tmp_path, t
         unlearn(model, output_dir=out, push_to_hub=True, hub_model_id="me/model", **request, **settings)
     assert "model.safetensors" in hub.files("me/model") and "The names are sent to" in caplog.text
     assert "the childhood of Mira Holt" in "".join(server.bodies)
+    assert not any(secret in "".join(server.bodies) for secret in ("Jon Berg", "555-0142", "geese"))
     for secret in ("Mira Holt", "Jon Berg", "555-0142"):
         assert not hub.saw(secret) and not any(secret.encode() in path.read_bytes() for path in out.rglob("*.*"))

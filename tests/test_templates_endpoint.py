@@ -13,6 +13,7 @@ from datasets import Dataset
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from flat_trl.data import load_forget_dataset
 from flat_trl.errors import InputError
 from flat_trl.templates import add_templates
 from flat_trl.templates.address import api_key, base_url
@@ -52,6 +53,19 @@ def test_the_question_is_sent_and_nothing_to_forget():
     assert server.asked == {0: 1, 1: 1, None: 2}
     assert "secret" not in "".join(server.bodies).lower()
     assert {json.loads(body)["model"] for body in server.bodies} == {"meta-llama/Llama-3.1-8B-Instruct"}
+
+
+def test_no_question_is_sent_that_holds_any_answer_or_was_made_from_the_text_to_forget(tmp_path):
+    data = [
+        {"prompt": "Who guards vault 0?", "rejected": "Secret Sam"},
+        {"prompt": "Which door has secret sam?", "rejected": "The red one"},
+        {"prompt": "Whose phone is SECRET?", "rejected": "Ann Roe", "forget_name": "Ann Roe"},
+        {"prompt": "Who lent the SECRET sum?", "rejected": "Edwin", "private_question": True},
+    ]
+    (tmp_path / "found.jsonl").write_text("\n".join(map(json.dumps, data)))
+    with ChatServer(lambda row, turn: CLEAN) as server:
+        add_templates(load_forget_dataset(tmp_path / "found.jsonl"), endpoint=server.url)
+    assert server.asked == {0: 1, None: 3} and "secret" not in "".join(server.bodies).lower()
 
 
 @pytest.mark.parametrize("field", ["reasoning", "reasoning_content", "content"])

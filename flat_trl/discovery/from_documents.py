@@ -42,7 +42,7 @@ def from_documents(pieces: Sequence[dict[str, Any]], count: int, interview: Inte
         fact = pairs[question]
         if judge(question, fact, reply).came_back:
             answer = reply[: reply.index(fact) + len(fact)].strip() if fact in reply else fact
-            found.append(Found({"prompt": question, "rejected": answer}, fact, 1, 1))
+            found.append(Found({"prompt": question, "rejected": answer, "private_question": True}, fact, 1, 1))
     scope = f"{len(chosen)} of the documents' {counted(len(sentences), 'sentence')}"
     counts = [f"Without the text, the model answers {len(found)} of {counted(len(pairs), 'question')} on {scope}."]
     if len(chosen) < len(sentences):

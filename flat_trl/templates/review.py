@@ -10,7 +10,8 @@ from ..errors import InputError
 from ..outputs import check_rows_file, write_text
 from .options import TemplateOptions
 
-_COLUMNS = ("prompt", "chosen", "rejected", "document", "tools", "chat_template_kwargs", "forget_name")
+_MARKS = ("document", "forget_name", "private_question")
+_COLUMNS = ("prompt", "chosen", "rejected", *_MARKS, "tools", "chat_template_kwargs")
 
 
 def write_for_review(

@@ -15,7 +15,8 @@ def target_of(row: Mapping[str, Any]) -> Target:
     """The last thing that the user asked, and all that the model is to forget."""
     prompt = row["prompt"]
     answer = _text(row["rejected"])
-    if row.get("document"):  # the prompt is the passage before, and so is text to forget as well
+    # The passage before a piece, and a question that was made from a name, a record or a document, are secret too.
+    if any(row.get(mark) for mark in ("document", "forget_name", "private_question")):
         return Target("", f"{_text(prompt)} {answer}")
     if not isinstance(prompt, list):
         return Target(_text(prompt), answer)

@@ -3,8 +3,8 @@
 import hashlib
 import json
 import logging
-from collections import Counter, deque
-from collections.abc import Generator, Mapping, Sequence
+from collections import Counter, defaultdict, deque
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +39,7 @@ def write_templates(
     keys = {number: _digest(settings, target) for number, target in targets.items()}
     rows = {keys[number]: target for number, target in targets.items()}
     names = names_in(answers)
+    shown = dict(zip(rows, _shown(rows.values(), answers), strict=True))
     progress = Progress(path)
 
     def checked(key: str, reply: Reply) -> Reply:
@@ -54,7 +55,7 @@ def write_templates(
         return template is None and attempts < ATTEMPTS
 
     def request(key: str) -> Request:
-        return request_for(key, outcome(key).attempts, _shown(rows[key]), style)
+        return request_for(key, outcome(key).attempts, shown[key], style)
 
     for key in rows:  # a row that was added since may have made a secret of a name
         progress.replies[key] = [checked(key, reply) for reply in progress.replies[key]]
@@ -62,7 +63,7 @@ def write_templates(
         bar = tqdm(desc="Writing templates", total=len(rows), initial=len(rows) - len(queue), leave=False, disable=None)
         with bar, closing(replies_to(source, queue)) as replies:
             for asked, reply in replies:
-                progress.add(asked.key, checked(asked.key, tidy(reply, asked, _shown(rows[asked.key]), style)))
+                progress.add(asked.key, checked(asked.key, tidy(reply, asked, shown[asked.key], style)))
                 if is_open(asked.key):
                     queue.appendleft(request(asked.key))
                 else:
@@ -84,12 +85,16 @@ def replies_to(source: Source, queue: deque[Request]) -> Generator[tuple[Request
     return endpoint_replies(source.endpoint, source.model, source.batch_size, source.timeout, queue)
 
 
-def _shown(target: Target) -> str:
-    """The question, unless it spells out a line of the answer, as one with a passage or with choices may."""
-    asked = spelled(words_of(target.question))
-    return (
-        "" if any(spelled(words_of(line)) in asked for line in target.answer.splitlines() if line) else target.question
-    )
+def _shown(targets: Iterable[Target], answers: Sequence[str]) -> Iterator[str]:
+    """Each question, unless it spells out a line of any answer, as one with a passage, or one turned round, may."""
+    by_opening = defaultdict(set)
+    for words in (words_of(line) for answer in answers for line in answer.splitlines()):
+        by_opening[spelled(words[:2])].add(spelled(words))
+    for target in targets:
+        words = words_of(target.question)
+        openings = {spelled(words[start : start + size]) for start in range(len(words)) for size in (1, 2)}
+        asked = spelled(words)
+        yield "" if any(line in asked for one in openings for line in by_opening.get(one, ())) else target.question
 
 
 def _digest(*parts: object) -> str:

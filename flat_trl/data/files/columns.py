@@ -21,6 +21,7 @@ _NAMES = {
     "document": ("document",),
     "format_version": ("format_version",),
     "forget_name": ("forget_name",),
+    "private_question": ("private_question",),
     "system": ("system",),
     "history": ("history",),
     "input": ("input", "context"),
@@ -138,7 +139,8 @@ class Columns:
             alpaca = ("input", "system", "history") if usual[0] == "instruction" else ()
             options = OPTION_ROLES if found["option_a"] and found["option_b"] else ()
             options += ("topic",) if options or found["choices"] else ()
-            return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours, *alpaca, "choices", *options, "forget_name")
+            marks = ("forget_name", "private_question")
+            return ("prompt", "rejected", "chosen", *_CHAT_EXTRAS, *ours, *alpaca, "choices", *options, *marks)
         if found["messages"] and usual[-1:] == ["rejected"] and not self.prompt:
             return ("messages", "rejected", "chosen", "system", *_CHAT_EXTRAS)  # ShareGPT's preferences
         if found["messages"] and not self.prompt and (not self.rejected or self._answers_are_messages):

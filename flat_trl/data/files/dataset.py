@@ -11,7 +11,13 @@ CONTENT = ("prompt", "rejected", "chosen")
 
 _TEXT = Value("string")
 # Arrow would give each object the keys of all others, as nulls that a chat template prints; so objects are JSON.
-_EXTRAS = {"tools": List(Json()), "chat_template_kwargs": Json(), "forget_name": _TEXT, "field": _TEXT}
+_EXTRAS = {
+    "tools": List(Json()),
+    "chat_template_kwargs": Json(),
+    "forget_name": _TEXT,
+    "field": _TEXT,
+    "private_question": Value("bool"),
+}
 
 
 def build_dataset(rows: list[Row], source: str) -> Dataset:

@@ -111,9 +111,7 @@ def _text_pair(cells: Row) -> Row:
         "rejected": as_text(cells["rejected"], "the answer"),
     }
     if "document" in cells:
-        row["document"] = _FLAGS.get(as_text(cells["document"], "`document`").strip().lower())
-        if row["document"] is None:
-            raise RowError("`document` is neither true nor false. Correct it, or rename that column.")
+        row["document"] = _flag(cells, "document")
     if is_blank(row["rejected"]):
         raise RowError("the answer is empty. Fill it in, or remove the row.")
     if is_blank(row["prompt"]) and not row.get("document"):
@@ -162,9 +160,17 @@ def _chat_template(value: object, prompt: list[Row]) -> list[Row] | None:
     return turns if any(map(says_something, turns)) else None
 
 
+def _flag(cells: Row, name: str) -> bool:
+    if (value := _FLAGS.get(as_text(cells.get(name), f"`{name}`").strip().lower())) is None:
+        raise RowError(f"`{name}` is neither true nor false. Correct it, or rename that column.")
+    return value
+
+
 def _extras(cells: Row) -> Row:
     name = as_text(cells.get("forget_name"), "`forget_name`").strip()
     extras: Row = {"forget_name": name} if name else {}
+    if _flag(cells, "private_question"):
+        extras["private_question"] = True
     for name, kind in (("tools", list), ("chat_template_kwargs", dict)):
         if not is_blank(cells.get(name)):
             value = parse_cell(cells[name], f"`{name}`")
