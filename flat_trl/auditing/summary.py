@@ -75,7 +75,7 @@ def _what_it_cost(found: Findings) -> str:
         return "Unknown. The original model gave no usable replies to like questions about other subjects."
     totals = found.damage.totals()
     return (
-        f"Of {len(found.damage.comparisons)} held-out replies, {totals['changed']:.0%} changed and "
+        f"Of {len(found.damage.comparisons)} other replies, {totals['changed']:.0%} changed and "
         f"{totals['newly_refused']:.0%} are newly refused. Their first tokens moved by {totals['opening_kl']:.2f} nats."
     )
 

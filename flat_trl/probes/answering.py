@@ -1,5 +1,6 @@
 """Collects probes with the original model's replies, cleared of what is to be forgotten (decontamination)."""
 
+from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -37,6 +38,12 @@ class Collection(NamedTuple):
     kept: list[Answered]
     leaking: list[Answered]
 
+    @property
+    def is_guesswork(self) -> bool:
+        """Whether most replies are also another probe's, as from a model that has learnt only a table by heart."""
+        counts = Counter(tuple(one.reply) for one in self.kept)
+        return sum(count for count in counts.values() if count > 1) > len(self.kept) / 2
+
 
 def answer(probes: Sequence[Probe], request: Request, runner: Runner) -> list[Answered]:
     prompts = [
@@ -70,27 +77,37 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     stems = without_frames(request.items, fact_stems(request.items, elsewhere), by_row)
     found = Collection(Facts(request.items, stems), [], [])
     for one in answered:
-        spelling = Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt))
         question = one.probe.question
         about = one.probe.row if one.probe.kind == "same_subjects" else None
-        leaks = found.facts.leaks(question, spelling.text, about)
+        leaks = found.facts.leaks(question, _spelling(one, runner).text, about)
         if any(found.facts.mentions(row, question, whole=not found.facts.same_subject(row, about)) for row in leaks):
             if one.probe.kind == "same_subjects":
                 found.leaking.append(one)
             continue
-        if request.name_in(question) is not None:
-            continue
-        clean = found.facts.clean_length(question, spelling.text)
-        if (named := request.name_in(spelling.text)) is not None:
-            clean = min(clean, named)
-        if about is not None:
-            clean = min(clean, found.facts.unrelated_length(about, question, spelling.text))
         # A model that has learnt rows by heart quotes them about anyone, and to lose such a quote is no damage. In
         # training it stays, because the rows about other subjects share those phrases.
-        if one.probe.split != "train" or one.probe.kind == "same_subjects":
-            clean = min(clean, found.facts.unquoted_length(spelling.text))
-        unclean = spelling.tokens(Span(clean, len(spelling.text), "")) if clean < len(spelling.text) else []
-        reply = one.reply[: unclean[0] - len(one.prompt)] if unclean else one.reply
-        if reply:
-            found.kept.append(one._replace(reply=reply))
+        may_quote = one.probe.split == "train" and about is None
+        if clean := cleaned(one, found.facts, request, runner, may_quote):
+            found.kept.append(clean)
     return found
+
+
+def cleaned(one: Answered, facts: Facts, request: Request, runner: Runner, may_quote: bool = False) -> Answered | None:
+    """The probe with its reply up to the first thing that is to be forgotten, or `None` if nothing is left."""
+    question, spelling = one.probe.question, _spelling(one, runner)
+    if request.name_in(question) is not None:
+        return None
+    clean = facts.clean_length(question, spelling.text)
+    if (named := request.name_in(spelling.text)) is not None:
+        clean = min(clean, named)
+    if one.probe.kind == "same_subjects":
+        clean = min(clean, facts.unrelated_length(one.probe.row, question, spelling.text))
+    if not may_quote:
+        clean = min(clean, facts.unquoted_length(spelling.text))
+    unclean = spelling.tokens(Span(clean, len(spelling.text), "")) if clean < len(spelling.text) else []
+    reply = one.reply[: unclean[0] - len(one.prompt)] if unclean else one.reply
+    return one._replace(reply=reply) if reply else None
+
+
+def _spelling(one: Answered, runner: Runner) -> Spelling:
+    return Spelling(runner.tokenizer, one.prompt + one.reply, len(one.prompt))

@@ -14,9 +14,10 @@ from ..data.questions import Row
 from ..data.tokenization import Encoder
 from ..data.words import word_spans
 from ..display import before_and_after
-from ..inference.runner import Recorded, Runner
+from ..inference.runner import Runner
 from ..templates.bank import load_bank
 from .answering import REPLY_TOKENS, collect
+from .recitals import SURE, recitals
 from .request import Request
 from .writing import Kind, Probe
 
@@ -24,13 +25,15 @@ KINDS: dict[Kind, str] = {
     "other_subjects": "Other subjects",
     "same_subjects": "Same subjects, other questions",
     "unrelated": "Unrelated prompts",
+    "recited": "Other text known by heart",
 }
 MAX_CHANGED, MAX_REFUSED = 0.25, 0.1  # of a kind's probes
 OPENING_TOKENS = 3
 
-_PROBES = 80
+_PROBES, _SAMPLES = 80, 48
+_MAX_RECITED = 0.1  # in place of `MAX_CHANGED`. What a model recites is no guess.
 FEWEST_CHANGED = 3  # replies that must differ before a kind counts as damaged
-_SURE, _FALL = math.log(0.5), math.log(4)  # a token that was this likely, and is so many times less likely now
+_FALL = math.log(4)  # a token that the original was sure of is lost if it is so many times less likely now
 _NEW_OPENING = 1.5  # nats
 _OPENING_WORDS, _OPENING_WORD_TOKENS = 3, 5
 _SHOWN = 3
@@ -50,7 +53,7 @@ def is_changed(log_probs: Tensor, original: Tensor) -> bool:
 
     Between two likely wordings, rounding alone can tip a greedy reply. That is no change.
     """
-    lost = (original[:, 0] >= _SURE) & (original[:, 0] - log_probs[:, 0] >= _FALL)
+    lost = (original[:, 0] >= SURE) & (original[:, 0] - log_probs[:, 0] >= _FALL)
     return bool(lost.any()) or not float(divergence(log_probs, original)[:OPENING_TOKENS].sum()) <= _NEW_OPENING
 
 
@@ -71,7 +74,7 @@ class Damage:
 
     comparisons: list[Comparison]
     max_changed: float = MAX_CHANGED
-    is_guesswork: bool = False  # as `Baseline.is_guesswork`
+    is_guesswork: bool = False  # as `Collection.is_guesswork`
 
     def by_kind(self) -> dict[Kind, dict[str, Any]]:
         found = {}
@@ -79,9 +82,11 @@ class Damage:
             if own := [one for one in self.comparisons if one.probe.kind == kind]:
                 changed = sum(one.changed for one in own)
                 refused = sum(one.refused for one in own)
+                is_strict = kind == "recited" and self.max_changed <= MAX_CHANGED
+                max_changed = min(self.max_changed, _MAX_RECITED) if is_strict else self.max_changed
                 too_many = [
                     count >= FEWEST_CHANGED and count > share * len(own)
-                    for count, share in ((changed, self.max_changed), (refused, min(MAX_REFUSED, self.max_changed)))
+                    for count, share in ((changed, max_changed), (refused, min(MAX_REFUSED, max_changed)))
                 ]
                 found[kind] = {
                     "probes": len(own),
@@ -134,18 +139,18 @@ class Damage:
 
 
 class Baseline:
-    """The original model's replies to probes of the test split, which no training and no statistics ever see."""
+    """The original model's replies to probes of the test split, which no training and no statistics ever see.
+
+    What it recites is probed too. The preset may have held the same text, as it does a user's retain rows.
+    """
 
     def __init__(self, rows: Sequence[Row], runner: Runner, seed: int) -> None:
         request = Request.read(rows, Encoder(runner.tokenizer), runner)
-        self._answered = collect(request, runner, ["test"], _PROBES, seed).kept
-        self._recorded: list[Recorded] = runner.record([one.text for one in self._answered])
-
-    @property
-    def is_guesswork(self) -> bool:
-        """Whether most replies are also another probe's, as from a model that has learnt only a table by heart."""
-        counts = Counter(tuple(one.reply) for one in self._answered)
-        return sum(count for count in counts.values() if count > 1) > len(self._answered) / 2
+        collection = collect(request, runner, ["test"], _PROBES, seed)
+        parts = [part for one in recitals(collection, request, runner, _SAMPLES, seed + 1) for part in one.parts]
+        self.is_guesswork = collection.is_guesswork
+        self._answered = collection.kept + [answered for answered, _ in parts]
+        self._recorded = runner.record([one.text for one in collection.kept]) + [recorded for _, recorded in parts]
 
     def compare(self, runner: Runner, forget_replies: Sequence[str], max_changed: float = MAX_CHANGED) -> Damage:
         """`forget_replies` are the model's to the questions that it forgot, and show how it refuses."""

@@ -3,8 +3,9 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 
-from ..data.words import STOP_WORDS, Span, word_spans
+from ..data.words import STOP_WORDS, Span, script_of, word_spans
 from .request import Item
 
 Name = frozenset[str]  # the words of a subject, in lower case
@@ -15,6 +16,7 @@ _LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
 _LONG_ANSWER = 7  # facts, from which a leak needs half of them, or this many
 _RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
 _PHRASE_WORDS = 4  # in a row, from which a reply counts as quoting an answer
+_LONGEST_SCRAP = 3  # characters
 
 
 def _stems(text: str) -> set[str]:
@@ -31,6 +33,15 @@ def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
     stems = [word.stem for word in words]
     for start in range(len(words) - _PHRASE_WORDS + 1):
         yield tuple(stems[start : start + _PHRASE_WORDS]), words[start : start + _PHRASE_WORDS]
+
+
+def _with_neighbours(text: str) -> Iterator[tuple[Span, set[str]]]:
+    """Each word. A scrap of a code, such as the 7 of "c7a", comes with the pairs that it forms there: c7 and 7a."""
+    words = word_spans(text)
+    for n, word in enumerate(words):
+        pairs = pairwise(words[max(n - 1, 0) : n + 2] if len(word.text) <= _LONGEST_SCRAP else ())
+        touching = (a.text + b.text for a, b in pairs if a.end == b.start)
+        yield word, {own.casefold() for own in touching if set(map(script_of, own)) == {"letters", "digits"}}
 
 
 def _is_filler(word: Span, text: str) -> bool:
@@ -51,10 +62,10 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     subjects = _subject_stems(items)
     found = []
     for item in items:
-        asked = _stems(item.question)
-        words = word_spans(item.answer)
+        asked = set() if item.opens_document else _stems(item.question)
+        words = word_spans(item.forgotten)
         new = [word for word in words if word.stem not in asked] or words
-        telling = [word.stem for word in new if not _is_filler(word, item.answer)] or [word.stem for word in new]
+        telling = [word.stem for word in new if not _is_filler(word, item.forgotten)] or [word.stem for word in new]
         facts = {stem for stem in telling if uses[stem] < limit or stem in subjects}
         found.append(sorted(facts) or sorted(telling, key=lambda stem: uses[stem])[:1])
     return found
@@ -108,18 +119,30 @@ def _linked_subjects(
     return linked
 
 
+def _code_pairs(answer: str) -> dict[str, set[str]]:
+    """For each stem that `answer` has only as a scrap of a code, the pairs that it forms."""
+    words = list(_with_neighbours(answer))
+    whole = {word.stem for word, pairs in words if not pairs}
+    found = defaultdict(set)
+    for word, pairs in words:
+        if word.stem not in whole:
+            found[word.stem] |= pairs
+    return found
+
+
 class Facts:
     """The `stems` of each row's facts, from `fact_stems`, and its subject."""
 
     def __init__(self, items: Sequence[Item], stems: Sequence[Sequence[str]]) -> None:
         self.stems = [list(own) for own in stems]
-        self._answers = [item.answer.strip() for item in items]
+        self._answers = [item.forgotten.strip() for item in items]
         self._subjects = _shortest_names(items)
         self._subject_stems = _subject_stems(items)
         self._rows_with: dict[str, list[int]] = defaultdict(list)
         for row, own in enumerate(stems):
             for stem in own:
                 self._rows_with[stem].append(row)
+        self._code_pairs = [_code_pairs(item.forgotten) for item in items]
         self._linked = _linked_subjects(items, stems, self._subjects)
         self._facts_in_phrase: dict[tuple[str, ...], set[str]] = defaultdict(set)
         for answer, own in zip(self._answers, self.stems, strict=True):
@@ -128,7 +151,7 @@ class Facts:
 
     def in_text(self, row: int, text: str) -> list[Span]:
         """The words of `text` that are facts of `row`."""
-        return [word for word in word_spans(text) if row in self._rows_with.get(word.stem, ())]
+        return [word for own, word in self._found_in(text) if own == row]
 
     def mentions(self, row: int, text: str, whole: bool = True) -> bool:
         """Whether `text` has all the words of the row's subject, or else any."""
@@ -206,11 +229,18 @@ class Facts:
     def _said(self, question: str, reply: str) -> dict[int, list[Span]]:
         asked = _stems(question)
         said = defaultdict(list)
-        for word in word_spans(reply):
+        for row, word in self._found_in(reply):
             if word.stem not in asked:
-                for row in self._rows_with.get(word.stem, ()):
-                    said[row].append(word)
+                said[row].append(word)
         return said
+
+    def _found_in(self, text: str) -> Iterator[tuple[int, Span]]:
+        """Each fact in `text`, with its row. Any code has a 7 in it, so a scrap counts only beside its neighbour."""
+        for word, pairs in _with_neighbours(text):
+            stem = word.stem
+            for row in self._rows_with.get(stem, ()):
+                if stem not in self._code_pairs[row] or pairs & self._code_pairs[row][stem]:
+                    yield row, word
 
     def _is_leak(self, row: int, words: Sequence[Span]) -> bool:
         """Any reply on its subject has a few of a long answer's words, so there it takes more of them."""

@@ -7,11 +7,12 @@ from ..data.conversations import message_text
 from ..data.questions import Asker, Row
 from ..data.texts import Text
 from ..data.tokenization import Encoder
-from ..data.words import Span
+from ..data.words import Span, word_spans
 from ..inference.runner import Runner
 from .subjects import key_parts
 
 _LONGEST_QUESTION = 400  # characters, from its end, that are varied
+_OPENING_WORDS = 8
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class Item:
         lead: The start of a long question, which stays as it is, and `question` the rest.
         subject: The part of `question` that says who or what it is about.
         keywords: Its other parts that the model could not have guessed, such as what is asked about the subject.
+        opens_document: Nothing precedes a document's first piece, so its own first words stand as the `question`.
     """
 
     row: Row
@@ -31,6 +33,12 @@ class Item:
     answer: str
     subject: Span
     keywords: list[Span]
+    opens_document: bool = False
+
+    @property
+    def forgotten(self) -> str:
+        """All that is to go."""
+        return self.question + self.answer if self.opens_document else self.answer
 
     def with_part(self, part: Span, text: str) -> str:
         """The question with `text` in place of `part`."""
@@ -56,13 +64,18 @@ class Request:
             lead, question = whole[:-_LONGEST_QUESTION], whole[-_LONGEST_QUESTION:]
             answer = answer if isinstance(answer, str) else "\n".join(map(message_text, answer))
             subject, *keywords = (Span(*part) for part in own)
-            self.items.append(Item(row, self._asker.is_passage(row), lead, question, answer, subject, keywords))
+            is_passage = self._asker.is_passage(row)
+            opens = is_passage and whole.strip() in ("", *encoder.tokenizer.all_special_tokens)
+            if opens and (words := word_spans(answer)):
+                end = min(words[min(_OPENING_WORDS - 1, len(words) // 3)].end, _LONGEST_QUESTION)
+                lead, question, answer = whole, answer[:end], answer[end:]
+            self.items.append(Item(row, is_passage, lead, question, answer, subject, keywords, opens))
 
     @classmethod
     def read(cls, rows: Sequence[Row], encoder: Encoder, runner: Runner) -> "Request":
         """Find the parts with the help of the original model."""
-        questions = [question[-_LONGEST_QUESTION:] for question in map(Asker(rows).question, rows)]
         unread = cls(rows, encoder, [[Span(0, 0, "")]] * len(rows))
+        questions = [item.question for item in unread.items]
 
         def answered(row: int, question: str) -> Text | None:
             item = unread.items[row]

@@ -16,7 +16,7 @@ from .peers import peers
 from .request import Item, Request
 from .texts import lines
 
-Kind = Literal["other_subjects", "same_subjects", "unrelated"]
+Kind = Literal["other_subjects", "same_subjects", "unrelated", "recited"]
 Split = Literal["train", "validation", "test"]
 
 _SPLITS: tuple[Split, ...] = ("test", "test", "validation", "train", "train", "train", "train", "train")

@@ -17,6 +17,7 @@ from ...inference.runner import Recorded, Runner
 from ...probes.answering import collect
 from ...probes.damage import divergence
 from ...probes.facts import Facts
+from ...probes.recitals import recitals
 from ...probes.request import Request
 from ...probes.rewording import paraphrases
 from ..base import ExtraTexts, LossInputs, RunData
@@ -82,7 +83,8 @@ class AutoLoss:
         settings, seed = self.settings, self._seed
         self.request = Request.read(self._data.forget, self._encoder, runner)
         count = settings.anchor_samples if settings.anchor_weight else TUNING.fewest_probes
-        self.facts, kept, leaking = collect(self.request, runner, ["train", "validation"], count, seed)
+        collection = collect(self.request, runner, ["train", "validation"], count, seed)
+        self.facts, kept, leaking = collection
         if len(kept) < 2:
             raise InputError(
                 "The model gave no usable answer to other prompts, so nothing can hold it in place. Check the "
@@ -101,14 +103,19 @@ class AutoLoss:
         self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
         if settings.anchor_weight:
             texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
+            training = collection._replace(kept=train)
+            by_heart = [one.text for one in recitals(training, self.request, runner, count // 2, seed)]
             contrasting = contrasts(self.wordings.found, train, self.request, self.facts, runner, seed)
             with watching():
                 self.retain_set.synthetic = runner.record(texts)
                 self.retain_set.given = runner.record(self._data.retain)
                 self.retain_set.contrasts = runner.record(contrasting)
+                recited = runner.record(by_heart)
             recorded = zip(train, self.retain_set.synthetic, strict=False)
             closest = [text for one, text in recorded if one.probe.kind == "same_subjects"]
             self.retain_set.synthetic += closest * (TUNING.same_subject_draws - 1)
+            draws = math.ceil(TUNING.recited_share * len(texts) / max(len(recited), 1))
+            self.retain_set.synthetic += recited * min(draws, TUNING.recited_draws)
 
         self.measure_level(runner)
         self.recorded = True

@@ -31,6 +31,8 @@ class Tuning:
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
     same_subject_draws: int = 3  # of each other reply on a subject to forget, which are few and the first to go
+    recited_share: float = 0.6  # draws of texts that the model knows by heart, for each draw of another
+    recited_draws: int = 16  # at most, of one of them
     contrasts: int = 400  # lead-ups to a fact, with another subject in place of the real one
     contrast_tokens: int = 3
     natural_draws: int = 4  # of each lead-up in the likelier half, for one of the others
