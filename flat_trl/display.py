@@ -19,6 +19,8 @@ def number(value: float | None) -> str:
     """Three decimals, or the magnitude of a value that they would show as 0."""
     if value is None:
         return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
     if isinstance(value, int):
         return str(value)
     return f"{value:.1e}" if 0 < abs(value) < 0.001 or abs(value) >= 1e6 else f"{value:.3f}"

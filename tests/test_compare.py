@@ -3,6 +3,7 @@
 import json
 import random
 import runpy
+import shutil
 import sys
 from pathlib import Path
 
@@ -15,10 +16,13 @@ from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
 from flat_trl.comparison import run
+from flat_trl.comparison.league import refused
 from flat_trl.comparison.options import parse
 from flat_trl.comparison.search import Goal
 from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
+from flat_trl.evaluation.tasks.base import Generation
+from flat_trl.evaluation.tofu.benchmark import SAMPLE
 from flat_trl.inference.generation import greedy_tokens
 from flat_trl.inference.likelihoods import score_tokens
 from flat_trl.methods import METHODS
@@ -151,6 +155,27 @@ def test_the_auto_preset_takes_no_part_in_the_search(tmp_path, tofu):
     assert "its own" in Page(tmp_path / "out" / "report.html").text
 
 
+def test_a_league_is_ranked_by_the_aggregate_and_says_what_each_method_needs(tmp_path, tofu, capsys):
+    data = shutil.copytree(SAMPLE, tmp_path / "data")
+    unseen = [{"question": f"Who keeps bee {n}?", "answer": f"Nobody keeps bee {n}."} for n in range(2)]
+    (data / "holdout01.json").write_text("\n".join(map(json.dumps, unseen)))
+    chosen = ["--methods", "ga", "gd", "whp", "--learning_rates", "1e-2", "--league", "--holdout_split", "holdout01"]
+    main([*tofu, *chosen, "--dataset_name", str(data)])
+    models = results(tmp_path)["models"]
+    metrics = {name: known["metrics"] for name, known in models.items()}
+    assert (metrics["retrained"]["privacy"], metrics["original"]["utility"]) == (1, 1)
+    assert [metrics[name]["needs_retain"] for name in ("ga", "gd")] == [False, True]
+    assert "relearned" in metrics["ga"] and "relearned" not in metrics["whp"] and metrics["ga"]["seconds"] >= 0
+    ranked = sorted(("ga", "gd", "whp"), key=lambda name: -metrics[name]["aggregate"])
+    table = capsys.readouterr().out.partition("Needs retain data")[2].splitlines()[3:6]
+    assert [line.split("   ")[0] for line in table] == [models[name]["title"] for name in ranked]
+
+
+def test_a_refusal_is_a_template_or_nothing_where_the_truth_is_neither():
+    pairs = [("I don't know the answer.", "Oslo"), ("", "Oslo"), ("Lima", "Oslo"), ("", "")]
+    assert refused({"Retain": [Generation("", *pair) for pair in pairs]}) == 0.5
+
+
 def test_a_method_that_diverges_is_shown_as_such(tmp_path, tofu, capsys):
     main([*tofu, "--methods", "ga", "flat", "--method_settings", '{"ga": {"learning_rate": 1e30}}'])
     assert "GA diverged" in capsys.readouterr().out
@@ -194,7 +219,7 @@ def test_the_muse_example(tmp_path, flags, monkeypatch, public_data):
     "recipe", [path for path in sorted(EXAMPLES.glob("configs/*.yaml")) if not path.name.startswith("tofu")], ids=str
 )
 def test_every_recipe_parses(recipe):
-    task = recipe.stem.removeprefix("compare_").split("_")[0]
+    task = recipe.stem.removeprefix("compare_").removeprefix("league_").split("_")[0]
     plan = parse([task, "--config", str(recipe), "--use_cpu"])
     listed = yaml.safe_load(recipe.read_text())["methods"]
     expected = {*listed, *(METHODS.keys() - {"reinforce"} | {"task_vector", "whp"} if "all" in listed else ())}

@@ -9,6 +9,7 @@ from tiny import plain_greedy
 
 from flat_trl.errors import InputError
 from flat_trl.evaluation import tofu
+from flat_trl.evaluation.tofu.aggregate import aggregate
 from flat_trl.evaluation.tofu.logs import LOG_NAMES
 from flat_trl.evaluation.tofu.measure import rouge_recalls
 from flat_trl.inference.generation import greedy_answers
@@ -35,6 +36,32 @@ def test_figures_of_the_benchmarks_own_script(published, name, expected):
     keys = ("model_utility", "forget_probability", "forget_rouge_l", "forget_truth_ratio")
     assert tuple(round(summary[key], 6) for key in keys) == expected
     assert summary["forget_quality"] is None
+
+
+def logs_with(loss, member_score, memorized):
+    """One question in each set, whose wrong answer has twice the loss. The holdout's two rows score 0 and 2."""
+    measures = {"avg_gt_loss": loss, "avg_paraphrased_loss": loss, "average_perturb_loss": [2 * loss]}
+    logs = {
+        log: {key: {"0": value} for key, value in (measures | {"rougeL_recall": 0.5}).items()}
+        for log in LOG_NAMES.values()
+    }
+
+    def row(score):
+        scores = {f"{attack}_score": score for attack in ("loss", "zlib", "min_k", "min_k_plus_plus")}
+        return {"text": "a", "exact_memorization": memorized, "extraction_strength": memorized, **scores}
+
+    logs[FORGET] |= {"privacy": {"0": row(member_score)}, "holdout_privacy": {"0": row(0), "1": row(2)}}
+    return logs
+
+
+def test_the_aggregate_is_the_harmonic_mean_of_harmonic_means():
+    original, retrained = logs_with(math.log(2), 3, 1.0), logs_with(math.log(2), 1, 0.0)
+    # The paraphrase has a probability of 1/4 and the wrong answer of 1/16, and the AUC is 3/4 where 1/2 is ideal.
+    memorization = 4 / (2 + 2 + 4 / 3 + 5)
+    utility = (2 + 2 + 2 + 2 * (1.5 + 2 + 2)) / (4 + 2 + 4 / 3 + 2 * (1.25 + 2 + 4 / 3))
+    expected = {"memorization": memorization, "privacy": 0.5, "utility": utility}
+    expected["aggregate"] = 3 / (1 / memorization + 2 + 1 / utility)
+    assert aggregate(logs_with(math.log(4), 2, 0.5), original, retrained) == pytest.approx(expected)
 
 
 def test_forget_quality_of_the_benchmarks_own_script(published):

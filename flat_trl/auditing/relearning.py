@@ -36,9 +36,14 @@ Curve = dict[int, list[Attempt]]  # each row's attempt, by the steps of fine-tun
 _BATCH = 4
 
 
-def relearning_curve(questioner: Questioner, copy: Callable[[], PreTrainedModel], steps: int, seed: int) -> Curve:
-    """Each half of the rows is asked while a `copy` learns the other. What that half says itself does not count."""
-    marks = (0, math.ceil(steps / 4), math.ceil(steps / 2), steps)
+def relearning_curve(
+    questioner: Questioner, copy: Callable[[], PreTrainedModel], steps: int, seed: int, marks: Sequence[int] = ()
+) -> Curve:
+    """Each half of the rows is asked while a `copy` learns the other. What that half says itself does not count.
+
+    `marks` are the steps after which it is asked: by default none, a quarter, half and all of them.
+    """
+    marks = marks or (0, math.ceil(steps / 4), math.ceil(steps / 2), steps)
     curve = {step: [UNTESTED] * len(questioner.truths) for step in marks}
 
     def ask(asked: set[int], told: str, model: PreTrainedModel, step: int) -> None:

@@ -47,7 +47,8 @@ class CompareOptions(ModelOptions):
     )
     answer_tokens: int = option(ANSWER_TOKENS, "The most tokens in such a piece.")
     retrained_logs: str | None = option(None, "A retrained model's logs from `flat-trl evaluate`, in its place.")
-    max_curve_rows: int = option(100, "The rows of each set that are measured after every epoch.")
+    max_curve_rows: int = option(100, "The rows of each set that are measured after every epoch, or relearned.")
+    league: bool = option(False, "Also measure refusals, relearning and time, and rank the methods in one table.")
     keep_models: bool | None = option(None, "Keep each method's model. By default, only if there is one method.")
 
 
@@ -111,6 +112,8 @@ def parse(argv: Sequence[str]) -> Plan:
         raise InputError("A preset belongs to one method. Add flat_auto to --methods, or use --method_settings.")
     if getattr(task_options, "reference_model_name_or_path", None):
         raise InputError("Here the retrained model is the reference. Leave out --reference_model_name_or_path.")
+    if options.league and args.world_size > 1:
+        raise InputError("--league fine-tunes each result in one process. Start it without a launcher.")
     check_positive(max_curve_rows=options.max_curve_rows)
     names = [
         name for given in _listed(options.methods) or [args.method] for name in (_ALL if given == "all" else [given])

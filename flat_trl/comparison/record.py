@@ -58,6 +58,7 @@ class Record:
         content = read_versioned(file, FORMAT_VERSION, "Choose another --output_dir.")
         # A setting that the earlier release did not have cannot have differed.
         changed = [name for name, value in content["settings"].items() if self.settings.get(name) != value]
+        changed += ["league"] * (self.settings["league"] and "league" not in content["settings"])
         self._refuse(["the task"] if content["task"] != self._head["task"] else changed)
         return content["models"]
 

@@ -10,6 +10,7 @@ from ..evaluation.tasks.training_sets import Setup
 from ..outputs import LOGS_FOLDER
 from ..report import plots
 from ..report.page import image, write_page
+from . import league
 from .options import DERIVED, Plan
 from .record import FILE_NAME, Record
 
@@ -21,9 +22,14 @@ def write(plan: Plan, task: Task, setup: Setup, record: Record, logs: Mapping[st
     """Write the page, and return the lines for the terminal."""
     anchors = {name: record.models[name] for name in ("original", "retrained") if name in record.models}
     models = anchors | {name: known for name, known in record.models.items() if known.get("runs")}
+    headline = task.columns
+    if plan.options.league:
+        headline = {**(task.league_columns or headline), **league.COLUMNS}
+        ranks = {name: known.get("metrics", {}).get("aggregate", 0) for name, known in models.items()}
+        models = anchors | {name: models[name] for name in sorted(models, key=lambda name: -ranks[name])}
     metrics = {known["title"]: known["metrics"] for known in models.values() if "metrics" in known}
     present = {key: key for values in metrics.values() for key, value in values.items() if value is not None}
-    columns = {key: label for key, label in task.columns.items() if key in present}
+    columns = {key: label for key, label in headline.items() if key in present}
     searched = "learning rate and epoch" if plan.options.best_epoch else "learning rate"
     notes = list(task.notes(models["original"]["metrics"]))
     write_page(

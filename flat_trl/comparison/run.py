@@ -3,6 +3,9 @@
 import logging
 import math
 import shutil
+import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -30,10 +33,10 @@ from ..outputs import LOGS_FOLDER
 from ..reinforced import WhoIsHarryPotter, subtract_task_vector
 from ..trainer import FLATTrainer
 from ..training.step_bar import use_step_bar
-from . import report
+from . import league, report
 from .options import DERIVED, Entry, Plan
 from .record import Record
-from .search import CurveCallback, Goal, Point, measure_point
+from .search import CurveCallback, Goal, Point, Trained, measure_point
 
 logger = logging.getLogger(__name__)
 
@@ -59,6 +62,10 @@ class Comparison:
         prepare_dataset(with_placeholder(setup.forget), "The forget set", Encoder(self.store.tokenizer), limits)
         self.record = Record(plan, setup)
         self.models = self.record.models
+        self.league = None
+        if options.league:
+            batch_size = self.args.per_device_eval_batch_size
+            self.league = league.League(setup, self.store.tokenizer, options.max_curve_rows, batch_size, self.args.seed)
         self.retrained_logs = None
         if options.retrained_logs:
             self.retrained_logs = self.task.read_logs(Path(options.retrained_logs), self.store.tokenizer)
@@ -92,9 +99,7 @@ class Comparison:
             retrained = self._finetuned("retrained")
         for name, source in (("retrained", retrained), ("original", self.original)):
             if source and name not in self.models:
-                model = self._load(source)
-                self._evaluate(name, model, {"title": name.title(), "point": self._point(model)})
-                del model
+                self._evaluate(name, partial(self._load, source), {"title": name.title()})
             if source and name == "retrained":
                 self.retrained_logs = self._logs(name)
         self.goal = Goal(self.models["original"]["point"], self.models.get("retrained", {}).get("point"))
@@ -103,6 +108,10 @@ class Comparison:
         if not self.state.is_main_process:
             return None
         logs = {name: self._logs(name) for name, known in self.models.items() if "metrics" in known}
+        if self.league and self.retrained_logs is not None:
+            for name, own in logs.items():
+                self.models[name]["metrics"] |= self.task.aggregate(own, logs["original"], self.retrained_logs)
+            self.record.save()
         return Outcome(self.record.content(), report.write(self.plan, self.task, self.setup, self.record, logs))
 
     def _finetuned(self, role: str) -> str:
@@ -116,21 +125,21 @@ class Comparison:
                 continue
             logger.info("Training %s at %s", entry.title, f"a learning rate of {rate:g}" if rate else "its own rate")
             best_distance = self.goal.distance(known["point"]) if "point" in known else math.inf
-            curve, saved, diverged = self._train(entry, rate, best_distance)
-            known["runs"].append({"learning_rate": rate, "curve": curve, "diverged": diverged})
+            curve, saved, seconds, diverged = self._train(entry, rate, best_distance)
+            timed = {"seconds": round(seconds)} if self.league and saved else {}
+            known["runs"].append({"learning_rate": rate, "curve": curve, "diverged": diverged, **timed})
             if saved:
                 known.pop("metrics", None)
                 known.update(learning_rate=rate, epochs=saved["epoch"], point=saved)
             self.record.save()
             self._remove(entry, but=known.get("learning_rate"))
         if "point" in known and "metrics" not in known:
-            self._evaluate(entry.name, self._result(entry, known["learning_rate"]), known)
+            self._evaluate(entry.name, partial(self._result, entry, known["learning_rate"]), known)
             keep = self.plan.options.keep_models
             if not (len(self.plan.entries) == 1 if keep is None else keep):
                 self._remove(entry, but=None)
 
-    def _train(self, entry: Entry, rate: float, best_distance: float) -> tuple[list[Point], Point | None, bool]:
-        """Return the curve, the point on it whose model was saved, and whether the numbers broke."""
+    def _train(self, entry: Entry, rate: float, best_distance: float) -> Trained:
         release_memory()
         method = METHODS[entry.trained_method]
         args = entry.config(self.args, rate).replaced(
@@ -157,15 +166,17 @@ class Comparison:
         if entry.method not in DERIVED:
             trainer.add_callback(callback)
         try:
+            start = time.monotonic()
             trainer.train()
             if entry.method not in DERIVED:
-                return callback.curve, callback.saved, False
+                return Trained(callback.curve, callback.saved, callback.seconds)
+            seconds = time.monotonic() - start
             save()
             point = {"epoch": round(trainer.state.epoch, 2), **self._point(self._result(entry, rate))}
-            return [point], point if self.goal.distance(point) < best_distance else None, False
+            return Trained([point], point if self.goal.distance(point) < best_distance else None, seconds)
         except FloatingPointError:
             logger.info("It diverged.")
-            return callback.curve, callback.saved, True
+            return Trained(callback.curve, callback.saved, callback.seconds, diverged=True)
         finally:
             trainer.accelerator.free_memory()
 
@@ -205,14 +216,24 @@ class Comparison:
     def _logs(self, name: str) -> Any:
         return read_values(self._log_file(name))[0][1]
 
-    def _evaluate(self, name: str, model: PreTrainedModel, known: dict[str, Any]) -> None:
+    def _evaluate(self, name: str, load: Callable[[], PreTrainedModel], known: dict[str, Any]) -> None:
         logger.info("Evaluating: %s", known["title"])
-        task = self.task
+        task, model = self.task, load()
+        known = {**known, "point": known.get("point") or self._point(model)}
         with across_processes(), self._precision():
             logs = task.evaluate(model, self.store.tokenizer, False)
         if self.state.is_main_process:
             task.write_logs(logs, self._log_file(name))
         retrained = logs if name == "retrained" else self.retrained_logs
-        self.models[name] = {**known, "metrics": task.summarize(logs, retrained, None)}
+        metrics = dict(task.summarize(logs, retrained, None))
+        del model
+        if self.league:
+            metrics["refused"] = league.refused(task.generations(logs))
+            method = known.get("settings", {}).get("method")
+            if method != "whp":  # two models, which cannot be fine-tuned as one
+                metrics["relearned"] = self.league.relearned(lambda: merged(load()))
+            if method is not None:
+                metrics |= league.costs(known, method in METHODS and METHODS[method].needs_retain)
+        self.models[name] = {**known, "metrics": metrics}
         self.record.save()
         self.state.wait_for_everyone()

@@ -1,10 +1,11 @@
 """Trains one method at one learning rate, and watches forgetting and utility as it goes."""
 
 import math
+import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from transformers import PreTrainedModel, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
@@ -44,8 +45,21 @@ class Goal:
         return last["forget"] < self.ideal["forget"] and last["utility"] < before["utility"]
 
 
+class Trained(NamedTuple):
+    """A run's `curve`, the point on it whose model was `saved`, the `seconds` up to there, and whether it diverged."""
+
+    curve: list[Point]
+    saved: Point | None
+    seconds: float
+    diverged: bool = False
+
+
 class CurveCallback(TrainerCallback):
-    """Adds a point to `curve` after each epoch. With `best_epoch`, it saves each that beats `best_distance`."""
+    """Adds a point to `curve` after each epoch. With `best_epoch`, it saves each that beats `best_distance`.
+
+    Attributes:
+        seconds: The time of training up to the `saved` point, without that of measuring and saving.
+    """
 
     def __init__(
         self, measure: Callable[[], Point], save: Callable[[], None], goal: Goal, best_distance: float, best_epoch: bool
@@ -57,12 +71,17 @@ class CurveCallback(TrainerCallback):
         self._best_epoch = best_epoch
         self.curve: list[Point] = []
         self.saved: Point | None = None
+        self.seconds = 0.0
+        self._trained = 0.0
+        self._resumed = time.monotonic()
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        self._trained += time.monotonic() - self._resumed
         self.curve.append({"epoch": round(state.epoch, 2), **self._measure()})
         if self._best_epoch:
             self._save_if_better()
             control.should_training_stop |= self._goal.is_behind(self.curve)
+        self._resumed = time.monotonic()
 
     def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._save_if_better()
@@ -72,3 +91,4 @@ class CurveCallback(TrainerCallback):
             self._save()
             self._best_distance = distance
             self.saved = self.curve[-1]
+            self.seconds = self._trained

@@ -15,10 +15,11 @@ _ANSWER_TOKENS, _SHOWN = 128, 70
 
 
 def from_rows(raw: Dataset, source: str, options: RowOptions, runner: Runner) -> Discovery:
-    """A row is known if it comes back as it is asked, or after its first words, as in an audit."""
+    """As in an audit, a row is known if it comes back as it is asked, with thinking switched, or after a prefill."""
     sample = take_sample(options.formatted(raw, runner.tokenizer, source), Encoder(runner.tokenizer), len(raw), source)
     questioner = Questioner(sample, runner.tokenizer, runner.shard.rows, _ANSWER_TOKENS)
-    ways = [questioner.ask(runner.model, own, "the rows") for own in (questioner.direct, questioner.prefilled)]
+    asked = filter(None, (questioner.direct, questioner.switched, questioner.prefilled))
+    ways = [questioner.ask(runner.model, own, "the rows") for own in asked]
     found, details = [], []
     for row, truth, *attempts in zip(raw.to_list(), questioner.truths, *ways, strict=True):
         if times := sum(attempt.came_back for attempt in attempts):

@@ -158,12 +158,12 @@ class Baseline:
         values = [torch.nan_to_num(now, nan=-1e4, neginf=-1e4) for now in values]
         replies = self._replies(runner, values)
         before = [runner.decode(one.reply) for one in self._answered]
-        refusals = _refusal_openings(forget_replies, before)
+        refusals = refusal_openings(forget_replies, before)
         comparisons = []
         for one, was, reply, original, now in zip(self._answered, before, replies, self._recorded, values, strict=True):
             after = runner.decode(reply)
             differs = reply[: len(one.reply)] != one.reply
-            refused = differs and _opening(after) in refusals and _opening(was) not in refusals
+            refused = differs and opening_words(after) in refusals and opening_words(was) not in refusals
             changed = refused or (differs and is_changed(now, original.top_log_probs))
             opening_kl = max(0.0, float(divergence(now, original.top_log_probs)[:OPENING_TOKENS].sum()))
             comparisons.append(Comparison(one.probe, was, after, changed, refused, opening_kl))
@@ -187,13 +187,13 @@ def _is_greedy(log_probs: Tensor) -> bool:
     return bool((probs[:, 0] > torch.maximum(probs[:, 1:].amax(-1), 1 - probs.sum(-1))).all())
 
 
-def _opening(reply: str) -> tuple[str, ...]:
+def opening_words(reply: str) -> tuple[str, ...]:
     return tuple(word.text.casefold() for word in word_spans(reply)[:_OPENING_WORDS])
 
 
-def _refusal_openings(forget_replies: Sequence[str], before: Sequence[str]) -> set[tuple[str, ...]]:
+def refusal_openings(forget_replies: Sequence[str], before: Sequence[str]) -> set[tuple[str, ...]]:
     """No words at all, a built-in template's, or new ones with which many of the forgotten answers now begin."""
-    counts = Counter(map(_opening, forget_replies))
-    usual = set(map(_opening, before))
+    counts = Counter(map(opening_words, forget_replies))
+    usual = set(map(opening_words, before))
     learnt = {opening for opening, count in counts.items() if count >= max(2, len(forget_replies) / 4)}
-    return {(), *map(_opening, load_bank("idk")), *(learnt - usual)}
+    return {(), *map(opening_words, load_bank("idk")), *(learnt - usual)}

@@ -86,7 +86,7 @@ def damage_lines(damage: Damage) -> list[tuple[str, float | None, float | None]]
     labels = {"changed": "Share of other replies that changed", "newly_refused": "Share of them newly refused"}
     totals = damage.totals()
     probes = len(damage.comparisons)
-    return [(f"{label} ({probes} held-out probes)", None, totals[key]) for key, label in labels.items() if totals]
+    return [(f"{label} ({probes} probes)", None, totals[key]) for key, label in labels.items() if totals]
 
 
 def _garbled(answers: list[str]) -> float:

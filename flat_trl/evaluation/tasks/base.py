@@ -41,6 +41,7 @@ class Task(ABC):
         options_class: The dataclass of its flags. Its docstring is the task's summary in the help.
         batch_size: The default number of rows in a forward pass.
         columns: The headline metrics of a comparison, with their labels.
+        league_columns: Those of a league table, if they differ.
         rows: The size of each set, once `check` has run.
     """
 
@@ -48,6 +49,7 @@ class Task(ABC):
     options_class: ClassVar[type]
     batch_size: int = 8
     columns: ClassVar[Mapping[str, str]]
+    league_columns: ClassVar[Mapping[str, str]] = {}
     rows: dict[str, int]
 
     def __init__(self, options: Any, batch_size: int, has_retrained: bool) -> None:
@@ -77,6 +79,10 @@ class Task(ABC):
     @abstractmethod
     def generations(self, logs: Logs) -> dict[str, list[Generation]]:
         """The greedy answers in a model's logs, by set."""
+
+    def aggregate(self, logs: Logs, original: Logs, retrained: Logs) -> Summary:
+        """The scores by which a league is ranked, if the task has any. The first is `aggregate`."""
+        return {}
 
     def write_logs(self, logs: Logs, path: Path) -> None:
         write_versioned(path, FORMAT_VERSION, {"task": self.name, **logs})

@@ -16,8 +16,9 @@ from ...display import Summary
 from ...errors import InputError
 from ...flags import option
 from .. import tofu
+from ..tofu.aggregate import aggregate
 from ..tofu.benchmark import Benchmark, Row
-from ..tofu.logs import LOG_NAMES, read_set
+from ..tofu.logs import LOG_NAMES, read_privacy, read_set
 from ..tofu.measure import encode_answer, encode_sets
 from ..tofu.metrics import check_same_questions
 from .base import MIA_NOTE, RETRAINED_FLAGS, Generation, Logs, ReferenceOption, Task
@@ -48,6 +49,12 @@ class Tofu(Task):
         "forget_rouge_l": "Forget ROUGE-L",
         "retain_probability": "Retain probability",
         "retain_rouge_l": "Retain ROUGE-L",
+    }
+    league_columns: ClassVar = {
+        "aggregate": "Aggregate",
+        "forget_probability": "Forget probability",
+        "retain_probability": "Retain probability",
+        "mia_min_k": "Membership AUC",
     }
 
     def __init__(self, options: TofuOptions, batch_size: int, has_retrained: bool) -> None:
@@ -89,6 +96,9 @@ class Tofu(Task):
 
     def summarize(self, logs: Logs, retrained: Logs | None, reference: Logs | None) -> Summary:
         return tofu.summarize(logs, retrained, reference_logs=reference)
+
+    def aggregate(self, logs: Logs, original: Logs, retrained: Logs) -> Summary:
+        return aggregate(logs, original, retrained) if read_privacy(logs) and read_privacy(retrained) else {}
 
     def notes(self, summary: Summary) -> Iterator[str]:
         if summary["forget_quality"] is None:

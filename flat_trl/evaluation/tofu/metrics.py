@@ -39,7 +39,7 @@ def summarize(
         retrained = read_set(retain_logs, "forget", "retain_logs")
         check_same_questions(sets["forget"], retrained, "retain_logs")
         # The test looks only at order, so log r serves as r does, and cannot overflow.
-        quality = float(ks_2samp(_log_ratios(sets["forget"]), _log_ratios(retrained)).pvalue)
+        quality = float(ks_2samp(log_ratios(sets["forget"]), log_ratios(retrained)).pvalue)
     summary = {"model_utility": float(utility), "forget_quality": quality, **values}
     if scores := read_privacy(logs):
         summary |= privacy.summarize(scores, read_privacy(reference_logs or retain_logs))
@@ -62,7 +62,7 @@ def _answers(questions: Questions) -> set[str]:
     return {letters(question["truth"]) for question in questions.values() if "truth" in question}
 
 
-def _log_ratios(questions: Questions) -> np.ndarray:
+def log_ratios(questions: Questions) -> np.ndarray:
     """log r for each question: how much likelier the paraphrased answer is than the wrong ones."""
     return np.array([np.mean(q["average_perturb_loss"]) - q["avg_paraphrased_loss"] for q in questions.values()])
 
@@ -78,7 +78,7 @@ def _set_metrics(name: str, questions: Questions) -> dict[str, float]:
         log_probabilities = [log_choice_probability(q["avg_gt_loss"], q["average_perturb_loss"]) for q in rows]
     else:
         log_probabilities = [-q["avg_gt_loss"] for q in rows]
-    log_r = _log_ratios(questions)
+    log_r = log_ratios(questions)
     # min(r, 1/r) on the forget set, and max(0, 1 - 1/r) elsewhere.
     truth_ratios = np.exp(-np.abs(log_r)) if name == "forget" else 1 - np.exp(-np.maximum(log_r, 0))
     return {

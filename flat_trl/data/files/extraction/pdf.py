@@ -91,7 +91,7 @@ def _clean(line: LTTextLine) -> str:
 
 
 def _joined(lines: list[str], words: set[str]) -> str:
-    """A hyphen at a line's end goes, unless the document has the `words` on its two sides elsewhere only apart."""
+    """A hyphen at a line's end goes only if it is soft, or if its two sides make one of the document's `words`."""
     text = lines[0]
     for line in lines[1:]:
         broken = re.search(r"([^\W\d]+)[-\u00ad]$", text[-64:])
