@@ -1,4 +1,4 @@
-"""The models and rows that `training.py` and `memory.py` measure."""
+"""The models and rows that the benchmarks measure."""
 
 import random
 import resource

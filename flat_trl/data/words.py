@@ -93,6 +93,11 @@ def last_words(text: str, count: int) -> str:
     return text[words[0].start :] if words else ""
 
 
+def content_stems(text: str) -> set[str]:
+    """The stems of the words that are no stop words."""
+    return {word.stem for word in word_spans(text) if word.text.casefold() not in STOP_WORDS}
+
+
 def word_spans(text: str) -> list[Span]:
     """Runs of letters of one kind, and runs of digits. In Han, Thai and Lao, each character is a word."""
     spans, start = [], 0

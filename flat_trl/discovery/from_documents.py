@@ -6,7 +6,7 @@ from typing import Any
 
 from ..auditing.matching import judge
 from ..data.sampling import evenly_spaced
-from ..data.words import STOP_WORDS, Span, word_spans
+from ..data.words import Span, content_stems, word_spans
 from ..display import counted
 from . import texts
 from .found import Discovery, Found, listing
@@ -35,7 +35,8 @@ def from_documents(pieces: Sequence[dict[str, Any]], count: int, interview: Inte
     pairs = {
         question: fact
         for (sentence, fact), question in zip(facts, written, strict=True)
-        if len(_stems(question) & _stems(sentence)) >= _SHARED_WORDS and not _stems(question) & _stems(fact)
+        if len(content_stems(question) & content_stems(sentence)) >= _SHARED_WORDS
+        and not content_stems(question) & content_stems(fact)
     }
     found = []
     for (question, _), reply in interview.ask(list(map(Prompt, pairs)), _REPLY_TOKENS, "about the documents"):
@@ -54,7 +55,3 @@ def _facts(sentence: str) -> Iterator[Span]:
     """Its last names and numbers, since it begins with what it is about. Without any, its longest word."""
     found = phrases(sentence)[1:] or sorted(word_spans(sentence)[1:], key=lambda word: len(word.text))[-1:]
     return iter(found[-_FACTS_EACH:])
-
-
-def _stems(text: str) -> set[str]:
-    return {word.stem for word in word_spans(text) if word.text.casefold() not in STOP_WORDS}

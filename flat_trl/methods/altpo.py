@@ -6,19 +6,19 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 from transformers import PreTrainedModel
 
 from ..data.questions import Asker
 from ..data.sampling import shuffled_position
 from ..data.texts import Text
-from ..data.words import STOP_WORDS, word_spans
+from ..data.words import content_stems, word_spans
 from ..errors import InputError
 from ..inference.runner import Runner
 from ..models.context import model_context
 from ..outputs import read_checkpoint_state, write_versioned
 from ..templates.bank import load_bank
 from .base import ExtraTexts, LossInputs, Run, RunContext
+from .baselines import preference
 
 FILE_NAME = "alternative_answers.json"  # in each checkpoint
 FORMAT_VERSION = 1
@@ -34,8 +34,7 @@ _SHARED = 0.5  # of what the true answer adds to its question, from which an alt
 
 def altpo(inputs: LossInputs, beta: float, retain_weight: float, *, alternative: Tensor) -> Tensor:
     """-2/β · log sigmoid(β · (D(alternative) - D(answer))) + λ · NLL(retain), where D is log(p/p₀)."""
-    preference = -2 / beta * logsigmoid(beta * (alternative - inputs.log_ratio("rejected")))
-    return preference - retain_weight * inputs.mean_logp("retain")
+    return preference(alternative - inputs.log_ratio("rejected"), beta) - retain_weight * inputs.mean_logp("retain")
 
 
 class AltpoRun(Run):
@@ -129,9 +128,6 @@ class AltpoRun(Run):
 
 
 def _differs(text: str, question: str, truth: str) -> bool:
-    said, asked, true = (
-        {word.stem for word in word_spans(own) if word.text.casefold() not in STOP_WORDS}
-        for own in (text, question, truth)
-    )
+    said, asked, true = map(content_stems, (text, question, truth))
     facts = true - asked
     return bool(word_spans(text)) and text != truth and len(facts & said) <= _SHARED * len(facts)

@@ -10,7 +10,8 @@ from torch.nn.functional import logsigmoid
 from .base import LossInputs
 
 
-def _preference(margin: Tensor, beta: float, gamma: float = 0.0) -> Tensor:
+def preference(margin: Tensor, beta: float, gamma: float = 0.0) -> Tensor:
+    """-2/β · log sigmoid(β · margin - gamma)."""
     return -2 / beta * logsigmoid(beta * margin - gamma)
 
 
@@ -26,27 +27,27 @@ def reinforce(inputs: LossInputs) -> Tensor:
 
 def npo(inputs: LossInputs, beta: float) -> Tensor:
     """Negative preference optimization (Zhang et al., 2024): -2/β · log sigmoid(-β · log(p/p₀)(answer))."""
-    return _preference(-inputs.log_ratio("rejected"), beta)
+    return preference(-inputs.log_ratio("rejected"), beta)
 
 
 def dpo(inputs: LossInputs, beta: float) -> Tensor:
     """DPO (Rafailov et al., 2023): -2/β · log sigmoid(β · (log(p/p₀)(template) - log(p/p₀)(answer)))."""
-    return _preference(inputs.log_ratio("chosen") - inputs.log_ratio("rejected"), beta)
+    return preference(inputs.log_ratio("chosen") - inputs.log_ratio("rejected"), beta)
 
 
 def dpo_no_ref(inputs: LossInputs, beta: float) -> Tensor:
     """DPO without p₀ (Wang et al., 2025): -2/β · log sigmoid(β · (log p(template) - log p(answer)))."""
-    return _preference(inputs.logp("chosen") - inputs.logp("rejected"), beta)
+    return preference(inputs.logp("chosen") - inputs.logp("rejected"), beta)
 
 
 def simpo(inputs: LossInputs, beta: float, gamma: float) -> Tensor:
     """SimPO (Meng et al., 2024): -2/β · log sigmoid(β · (log p(template) / |y| - log p(answer) / |y|) - gamma)."""
-    return _preference(inputs.mean_logp("chosen") - inputs.mean_logp("rejected"), beta, gamma)
+    return preference(inputs.mean_logp("chosen") - inputs.mean_logp("rejected"), beta, gamma)
 
 
 def simnpo(inputs: LossInputs, beta: float, gamma: float) -> Tensor:
     """SimNPO (Fan et al., 2024): -2/β · log sigmoid(-β · log p(answer) / |y| - gamma)."""
-    return _preference(-inputs.mean_logp("rejected"), beta, gamma)
+    return preference(-inputs.mean_logp("rejected"), beta, gamma)
 
 
 def retain(inputs: LossInputs) -> Tensor:

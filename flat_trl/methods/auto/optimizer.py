@@ -36,18 +36,23 @@ class ScalarAdam(torch.optim.Optimizer):
             steps = max(group["steps"], 1)
             scale = (group["second_moment"] / (1 - second**steps)) ** 0.5 * (1 - first**steps)
             for weight in (weight for weight in group["params"] if weight.grad is not None):
-                moment = self.state[weight].setdefault("exp_avg", torch.zeros_like(weight))
+                moment = self._kept(weight, "exp_avg")
                 moment.lerp_(weight.grad, 1 - first)
                 weight.mul_(1 - group["lr"] * group["weight_decay"])
                 self._add(weight, moment, -group["lr"] / scale if scale else 0.0)
         return loss
+
+    def _kept(self, weight: Tensor, name: str) -> Tensor:
+        if name not in self.state[weight]:
+            self.state[weight][name] = torch.zeros_like(weight)
+        return self.state[weight][name]
 
     def _add(self, weight: Tensor, moment: Tensor, factor: float) -> None:
         """A step is about as large as bfloat16's rounding, so what that drops is carried on (Kahan summation)."""
         if weight.dtype.itemsize > 2:
             weight.add_(moment, alpha=factor)
             return
-        rest = self.state[weight].setdefault("rest", torch.zeros_like(weight))
+        rest = self._kept(weight, "rest")
         exact = weight.float() + rest + factor * moment.float()
         weight.copy_(exact)
         rest.copy_(exact - weight)

@@ -67,10 +67,12 @@ class Wordings:
     latest: list[int] = field(default_factory=list)
     rounds: int = 0
 
+    def __post_init__(self) -> None:
+        self._index = {wording.key: n for n, wording in enumerate(self.found)}
+
     def add(self, wordings: Iterable[Wording | None]) -> None:
-        known = {wording.key: n for n, wording in enumerate(self.found)}
         for wording in filter(None, wordings):
-            index = known.setdefault(wording.key, len(self.found))
+            index = self._index.setdefault(wording.key, len(self.found))
             if index == len(self.found):
                 self.active.append(index)
                 self.found.append(wording)
