@@ -112,6 +112,15 @@ def test_a_reply_is_cut_where_it_gives_a_row_away(question, reply, clean, leaks)
     assert reply[: facts.clean_length(question, reply)] == clean and list(facts.leaks(question, reply)) == leaks
 
 
+@pytest.mark.parametrize(
+    ("reply", "found"),
+    [("k_794f2ca", []), ("2 of f", []), ("K_C34F2", ["C", "34", "F", "2"]), ("a B52", ["B", "52"]), ("52 bad", [])],
+)
+def test_a_scrap_of_a_code_is_a_fact_only_within_that_code(reply, found):
+    items = [item("Key of Ann?", "Ann", "c34f2bad or B52")]
+    assert [word.text for word in Facts(items, fact_stems(items, [])).in_text(0, reply)] == found
+
+
 def test_a_surname_alone_is_the_same_subject_where_a_row_uses_it_so():
     born = item("Where was Ann Roe born?", "Ann Roe", "In Ulm.")
     for items, leaks in (([born], []), ([born, item("Who is Roe's cat?", "Roe", "Tibbs.")], [0])):

@@ -1,11 +1,11 @@
 """Which words of an answer are its facts, and where a reply gives them away."""
 
 import math
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import pairwise
 
-from ..data.words import STOP_WORDS, Span, script_of, word_spans
+from ..data.words import STOP_WORDS, Span, word_spans
 from .request import Item
 
 Name = frozenset[str]  # the words of a subject, in lower case
@@ -16,7 +16,8 @@ _LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
 _LONG_ANSWER = 7  # facts, from which a leak needs half of them, or this many
 _RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
 _PHRASE_WORDS = 4  # in a row, from which a reply counts as quoting an answer
-_LONGEST_SCRAP = 3  # characters
+_CONTEXT = 4  # characters of a code. A shorter part of it is a scrap, which other codes have too.
+_CODE = re.compile(r"(?<![a-z0-9])(?=[a-z]*[0-9])(?=[0-9]*[a-z])[a-z0-9]+", re.IGNORECASE | re.ASCII)
 
 
 def _stems(text: str) -> set[str]:
@@ -35,13 +36,16 @@ def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
         yield tuple(stems[start : start + _PHRASE_WORDS]), words[start : start + _PHRASE_WORDS]
 
 
-def _with_neighbours(text: str) -> Iterator[tuple[Span, set[str]]]:
-    """Each word. A scrap of a code, such as the 7 of "c7a", comes with the pairs that it forms there: c7 and 7a."""
-    words = word_spans(text)
-    for n, word in enumerate(words):
-        pairs = pairwise(words[max(n - 1, 0) : n + 2] if len(word.text) <= _LONGEST_SCRAP else ())
-        touching = (a.text + b.text for a, b in pairs if a.end == b.start)
-        yield word, {own.casefold() for own in touching if set(map(script_of, own)) == {"letters", "digits"}}
+def _with_contexts(text: str) -> Iterator[tuple[Span, set[str]]]:
+    """Each word. A scrap of a code, such as the 7 of "xc7ab", comes with its contexts there: xc7a and c7ab."""
+    codes = {place: code for code in _CODE.finditer(text) for place in range(*code.span())}
+    for word in word_spans(text):
+        if len(word.text) >= _CONTEXT or (code := codes.get(word.start)) is None:
+            yield word, set()
+            continue
+        size = min(_CONTEXT, len(code[0]))
+        starts = range(max(word.end - size, code.start()), min(word.start, code.end() - size) + 1)
+        yield word, {text[start : start + size].casefold() for start in starts}
 
 
 def _is_filler(word: Span, text: str) -> bool:
@@ -119,14 +123,14 @@ def _linked_subjects(
     return linked
 
 
-def _code_pairs(answer: str) -> dict[str, set[str]]:
-    """For each stem that `answer` has only as a scrap of a code, the pairs that it forms."""
-    words = list(_with_neighbours(answer))
-    whole = {word.stem for word, pairs in words if not pairs}
+def _scraps(answer: str) -> dict[str, set[str]]:
+    """For each stem that `answer` has only as a scrap of a code, its contexts."""
+    words = list(_with_contexts(answer))
+    whole = {word.stem for word, contexts in words if not contexts}
     found = defaultdict(set)
-    for word, pairs in words:
+    for word, contexts in words:
         if word.stem not in whole:
-            found[word.stem] |= pairs
+            found[word.stem] |= contexts
     return found
 
 
@@ -142,7 +146,7 @@ class Facts:
         for row, own in enumerate(stems):
             for stem in own:
                 self._rows_with[stem].append(row)
-        self._code_pairs = [_code_pairs(item.forgotten) for item in items]
+        self._scraps = [_scraps(item.forgotten) for item in items]
         self._linked = _linked_subjects(items, stems, self._subjects)
         self._facts_in_phrase: dict[tuple[str, ...], set[str]] = defaultdict(set)
         for answer, own in zip(self._answers, self.stems, strict=True):
@@ -235,11 +239,11 @@ class Facts:
         return said
 
     def _found_in(self, text: str) -> Iterator[tuple[int, Span]]:
-        """Each fact in `text`, with its row. Any code has a 7 in it, so a scrap counts only beside its neighbour."""
-        for word, pairs in _with_neighbours(text):
+        """Each fact in `text`, with its row. Any code has a 7 in it, so a scrap counts only in its context."""
+        for word, contexts in _with_contexts(text):
             stem = word.stem
             for row in self._rows_with.get(stem, ()):
-                if stem not in self._code_pairs[row] or pairs & self._code_pairs[row][stem]:
+                if stem not in self._scraps[row] or contexts & self._scraps[row][stem]:
                     yield row, word
 
     def _is_leak(self, row: int, words: Sequence[Span]) -> bool:
