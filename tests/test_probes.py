@@ -22,6 +22,7 @@ from flat_trl.probes.answering import collect
 from flat_trl.probes.damage import Baseline, Comparison, Damage, divergence, is_changed
 from flat_trl.probes.facts import Facts, fact_stems, without_frames
 from flat_trl.probes.peers import entries
+from flat_trl.probes.recitals import recitals
 from flat_trl.probes.request import Item, Request
 from flat_trl.probes.writing import Probe
 
@@ -183,6 +184,34 @@ def test_a_pass_says_so_if_the_probes_could_not_name_the_other_rows_of_a_table()
     assert "may be lost" in " ".join(summary(found)) and "may be lost" not in " ".join(summary(findings()))
 
 
+def test_sampling_finds_the_other_rows_of_a_table_and_none_to_forget():
+    own = runner(original())
+    request = Request.read(ROWS, Encoder(own.tokenizer), own)
+    found = recitals(collect(request, own, ["train"], 60, seed=0), request, own, 64, seed=0)
+    said = " ".join(own.decode(one.text.ids[one.text.targets[0] :]) for one in found)
+    assert all(answer in said for _, answer in taught.RETAIN[:2])  # the two that it gives for unknown people
+    assert not any(word in said for word in ("Oslo", "Norwegian", "Prague", "lakes"))
+
+
+def test_the_loss_of_another_document_is_damage():
+    tokenizer = taught.tokenizer()
+    start = tokenizer("</s>")["input_ids"]
+    pages = [" ".join(answer for _, answer in taught.PAIRS[first : first + 6]) for first in (0, 6)]
+    tokens = [tokenizer(page)["input_ids"] for page in pages]
+
+    def knowing(pages):
+        net = tiny.model(vocab_size=len(tokenizer), intermediate_size=128)
+        return runner(taught.teach(net, [], 80, also=[(start, ids) for ids in pages]))
+
+    rows, both = [{"prompt": "</s>", "rejected": pages[0], "document": True}], knowing(tokens)
+    assert (
+        Request.read(rows, Encoder(tokenizer), both).items[0].question == "Mira Holt sells violet geese near Oslo. Mira"
+    )
+    baseline = Baseline(rows, both, seed=0)
+    assert baseline.compare(both, []).by_kind()["recited"]["changed"] == 0
+    assert not baseline.compare(knowing([tokens[1][:4]]), []).by_kind()["recited"]["passed"]
+
+
 def test_without_capitals_the_subject_is_the_word_in_which_the_questions_differ():
     rows = taught.rows([(f"who sells the {thing} near the lakes?", "Ann.") for thing in ("geese", "clocks", "lemons")])
     request = Request.read(rows.to_list(), Encoder(taught.tokenizer()), runner(original()))
@@ -253,6 +282,7 @@ def findings(changed=0, refused=0, probes=20, kind="other_subjects", **more):
         ({"changed": 5, "refused": 2}, "pass"),
         ({"changed": 6}, "fail"),
         ({"refused": 3}, "fail"),
+        ({"changed": 3, "kind": "recited"}, "fail"),
         ({"unrelated_loss": (2.7, 23.4)}, "fail"),
         ({"retained": (0.9, 0.5)}, "fail"),
         ({"leak_rate": 0.2}, "fail"),

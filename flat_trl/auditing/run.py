@@ -107,7 +107,7 @@ class Audit:
         original.is_control = True
         known = questioner.ask(original.model, questioner.plainest(), "the questions")
         original_loss = mean_loss(original.model, self._unrelated, options.batch_size)
-        baseline = Baseline(self._sample.rows, self._runner(original.model), options.seed)
+        baseline = Baseline(self._sample.rows, self._runner(original.model), options.seed, options.quick)
         retained = self._retained(original.model)
         if "paraphrased" in attacks:
             original.paraphrased = list(paraphrased(questioner, original.model, options.seed))

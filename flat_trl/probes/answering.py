@@ -38,11 +38,11 @@ class Collection(NamedTuple):
     kept: list[Answered]
     leaking: list[Answered]
 
-    @property
-    def is_guesswork(self) -> bool:
-        """Whether most replies are also another probe's, as from a model that has learnt only a table by heart."""
-        counts = Counter(tuple(one.reply) for one in self.kept)
-        return sum(count for count in counts.values() if count > 1) > len(self.kept) / 2
+
+def is_guesswork(answered: Sequence[Answered]) -> bool:
+    """Whether most replies are also another probe's, as from a model that has learnt a table by heart."""
+    counts = Counter(tuple(one.reply) for one in answered)
+    return sum(count for count in counts.values() if count > 1) > len(answered) / 2
 
 
 def answer(probes: Sequence[Probe], request: Request, runner: Runner) -> list[Answered]:

@@ -16,7 +16,7 @@ from ..data.words import word_spans
 from ..display import before_and_after
 from ..inference.runner import Runner
 from ..templates.bank import load_bank
-from .answering import REPLY_TOKENS, collect
+from .answering import REPLY_TOKENS, collect, is_guesswork
 from .recitals import SURE, recitals
 from .request import Request
 from .writing import Kind, Probe
@@ -30,7 +30,7 @@ KINDS: dict[Kind, str] = {
 MAX_CHANGED, MAX_REFUSED = 0.25, 0.1  # of a kind's probes
 OPENING_TOKENS = 3
 
-_PROBES, _SAMPLES = 80, 48
+_PROBES, _QUICK_PROBES, _SAMPLES = 80, 48, 48
 _MAX_RECITED = 0.1  # in place of `MAX_CHANGED`. What a model recites is no guess.
 FEWEST_CHANGED = 3  # replies that must differ before a kind counts as damaged
 _FALL = math.log(4)  # a token that the original was sure of is lost if it is so many times less likely now
@@ -74,7 +74,7 @@ class Damage:
 
     comparisons: list[Comparison]
     max_changed: float = MAX_CHANGED
-    is_guesswork: bool = False  # as `Collection.is_guesswork`
+    is_guesswork: bool = False  # of the original's replies
 
     def by_kind(self) -> dict[Kind, dict[str, Any]]:
         found = {}
@@ -144,11 +144,11 @@ class Baseline:
     What it recites is probed too. The preset may have held the same text, as it does a user's retain rows.
     """
 
-    def __init__(self, rows: Sequence[Row], runner: Runner, seed: int) -> None:
+    def __init__(self, rows: Sequence[Row], runner: Runner, seed: int, quick: bool = False) -> None:
         request = Request.read(rows, Encoder(runner.tokenizer), runner)
-        collection = collect(request, runner, ["test"], _PROBES, seed)
+        collection = collect(request, runner, ["test"], _QUICK_PROBES if quick else _PROBES, seed)
         parts = [part for one in recitals(collection, request, runner, _SAMPLES, seed + 1) for part in one.parts]
-        self.is_guesswork = collection.is_guesswork
+        self.is_guesswork = is_guesswork(collection.kept)
         self._answered = collection.kept + [answered for answered, _ in parts]
         self._recorded = runner.record([one.text for one in collection.kept]) + [recorded for _, recorded in parts]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ..data.texts import Text
 from ..inference.runner import Recorded, Runner
-from .answering import Answered, Collection, cleaned
+from .answering import Answered, Collection, cleaned, is_guesswork
 from .request import Request
 from .writing import Probe
 
@@ -45,7 +45,7 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
 def _answers(collection: Collection, request: Request, runner: Runner, samples: int, seed: int) -> list[Answered]:
     """Replies about other subjects. Where the greedy ones are few records over and over, sampling reaches the rest."""
     asked = [one for one in collection.kept if one.probe.kind == "other_subjects" and not one.probe.is_plain]
-    if not (asked and collection.is_guesswork):
+    if not is_guesswork(asked):
         return []
     asked = random.Random(seed).choices(asked, k=samples)
     longest = max(len(request.plain(item.answer)) for item in request.items)

@@ -114,7 +114,7 @@ class Miner:
     def _turn_round(self, rows: Sequence[int]) -> None:
         """Ask about the facts themselves, and add each reply that goes on to name their subject."""
         attacks = list(filter(None, map(self._reworder.from_fact, islice(cycle(rows), TUNING.turned_prompts))))
-        prompts, replies = self._ask(attacks, TUNING.attack_tokens, "about facts", TUNING.attack_temperature)
+        prompts, replies = self._ask(attacks, TUNING.turned_tokens, "about facts", TUNING.attack_temperature)
         for (row, *_), prompt, reply in zip(attacks, prompts, replies, strict=True):
             spelling = Spelling(self._runner.tokenizer, prompt + reply, len(prompt))
             self._wordings.add([_wording(row, prompt + reply, spelling, self._facts.subject_in(row, spelling.text))])

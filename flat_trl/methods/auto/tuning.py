@@ -71,7 +71,8 @@ class Tuning:
     asked_tokens: int = 64  # of a reply to those. A model that has lost a fact's first place may say it later.
     thought_tokens: int = 384  # on top of that, if the model can think. A new attack gets a third of it.
     mined_prompts: int = 56  # new attacks in each round
-    turned_prompts: int = 16  # in each round, which give a fact and may draw out its subject
+    turned_prompts: int = 12  # in each round, which give a fact and may draw out its subject
+    turned_tokens: int = 96  # of a reply to those, which comes to the subject late
     attack_tokens: int = 32
     attack_temperature: float = 0.6
     new_statements: int = 48  # in each round, of which only those are kept whose facts are still likely

@@ -84,12 +84,17 @@ class Wordings:
         return self.found[among[shuffled_position(f"{seed} wordings {pool}", len(among), turn)]]
 
     def rescore(self, runner: Runner) -> list[float]:
-        """Renew `active` for a sample of the wordings, and return how far their likeliest facts lie above the floor."""
+        """Renew `active` for a sample of the wordings, and return how far their likeliest facts lie above the floor.
+
+        Those of many facts are left out of that. They are pushed less, and may never reach it.
+        """
         sample = random.Random(self.rounds).sample(range(len(self.found)), min(len(self.found), TUNING.rescored))
         excess = likeliest_excess([self.found[n] for n in sample], runner)
         still_active = (n for n, above in zip(sample, excess, strict=True) if above > 0)
         self.active = sorted({*self.active}.difference(sample).union(still_active))
-        return excess
+        return [
+            above for n, above in zip(sample, excess, strict=True) if len(self.found[n].words) <= TUNING.short_answer
+        ]
 
     def state(self) -> dict[str, Any]:
         return asdict(self)
