@@ -26,7 +26,7 @@ class Progress:
             out of steps. `None` until then.
         step: The step of the weights that are kept.
         rows_left: The numbers of the rows that are still likelier than unseen text, or whose facts the model says.
-        templates: The share of rows that the model answers with their template.
+        templates: The share of rows that the model answers with their template. A document's first piece has none.
         drift: On held-out probes, the mean of the largest KL in a reply, in nats.
         pace: The factor on the learning rate.
         leak_rate: The share of the last round of new attacks that drew a fact from the model.
@@ -224,7 +224,8 @@ class EarlyStopping(TrainerCallback):
         templates, answers = values[::2], values[1::2]
         likely = [row for row, unseen in enumerate(self._loss.unseen_rows(answers)) if not unseen]
         self.progress.rows_left = sorted({*likely, *self.progress.leaking_rows})
-        self.progress.templates = fmean(float(row.min()) > math.log(0.5) for row in templates)
+        taught = [own for row, own in enumerate(templates) if self._loss.takes_template(row)]
+        self.progress.templates = fmean([float(own.min()) > math.log(0.5) for own in taught] or [True])
         self.progress.answer_log_prob = fmean(float(row.mean()) for row in answers)
         return likely
 

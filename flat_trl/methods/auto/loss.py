@@ -133,6 +133,10 @@ class AutoLoss:
         values, mask = terms.grid(log_probs)
         return terms.looks_unseen(values, mask, self._fact_grid(self._answers), self.level).tolist()
 
+    def takes_template(self, row: int | None) -> bool:
+        """Nothing precedes a document's first piece. A template there would become the start of every text."""
+        return row is None or not (self.recorded and self.request.items[row].opens_document)
+
     # In a step
 
     def extras(self, positions: Sequence[int]) -> Extras:
@@ -165,7 +169,8 @@ class AutoLoss:
             template = -TUNING.template_weight * inputs.mean_logp("chosen")
         else:
             template = -g(inputs.prob("chosen"))
-        losses = template * self.teaches_template
+        taught = [self.teaches_template and self.takes_template(self._row_of.get(tuple(text.ids))) for text in forget]
+        losses = template * template.new_tensor(taught)
         if settings.forget_term == "probability":
             losses = losses + f(g(inputs.prob("rejected")))
         elif self.level is not None:
