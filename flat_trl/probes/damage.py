@@ -148,7 +148,7 @@ class Baseline:
         request = Request.read(rows, Encoder(runner.tokenizer), runner)
         collection = collect(request, runner, ["test"], _QUICK_PROBES if quick else _PROBES, seed)
         parts = [part for one in recitals(collection, request, runner, _SAMPLES, seed + 1) for part in one.parts]
-        self.is_guesswork = is_guesswork(collection.kept)
+        self.is_guesswork = is_guesswork([one for one in collection.kept if not one.probe.is_plain])
         self._answered = collection.kept + [answered for answered, _ in parts]
         self._recorded = runner.record([one.text for one in collection.kept]) + [recorded for _, recorded in parts]
 
