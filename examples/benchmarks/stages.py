@@ -12,7 +12,7 @@ import functools
 import random
 import tempfile
 import time
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -28,7 +28,7 @@ from flat_trl.methods.auto.early_stopping import EarlyStopping
 from flat_trl.methods.auto.run import AutoRun
 from flat_trl.unlearning.finding import Finder
 
-STAGES = {
+STAGES: dict[str, list[tuple[type, str]]] = {
     "Finding what it knows": [(Finder, "search_original"), (Finder, "search_result")],
     "Probes, retain set and preconditioner": [(AutoRun, "prepare")],
     "Training steps": [(FLATTrainer, "train")],
@@ -42,8 +42,8 @@ class Clock:
     """Gives each second to the innermost stage that is running, and counts those in which it generates."""
 
     def __init__(self) -> None:
-        self.seconds = Counter[str]()
-        self.generating = Counter[str]()
+        self.seconds = defaultdict[str, float](float)
+        self.generating = defaultdict[str, float](float)
         self._running = [OTHER]
         self._since = time.perf_counter()
 
@@ -85,7 +85,7 @@ def timed_run(flags: list[str]) -> str:
     cli.main(["unlearn", *flags])
     clock.tick()
     rows = [f"| {name} | {clock.seconds[name]:.0f} | {clock.generating[name]:.0f} |" for name in (*STAGES, OTHER)]
-    total = f"| All | {clock.seconds.total():.0f} | {clock.generating.total():.0f} |"
+    total = f"| All | {sum(clock.seconds.values()):.0f} | {sum(clock.generating.values()):.0f} |"
     head = ["| Stage | Seconds | Of those, generating |", "| --- | --- | --- |"]
     return "\n".join([*head, *rows, total, f"Peak memory: {workloads.peak_bytes() / 1e9:.2f} GB"])
 

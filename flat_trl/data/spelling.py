@@ -36,6 +36,11 @@ class Spelling:
         return [token for token, start, end in self._places if start < span.end and end > span.start]
 
 
+def is_one_token(word: str, tokenizer: PreTrainedTokenizerBase) -> bool:
+    """Whether it is so after a space, as a common word is."""
+    return len(tokenizer.encode(f" {word}", add_special_tokens=False)) == 1
+
+
 def garbled(text: str, words: Iterable[str], tokenizer: PreTrainedTokenizerBase) -> list[tuple[Span, str]]:
     """Where `text` has one of the `words` with a few letters more or less at its end, and which one.
 
@@ -50,6 +55,6 @@ def garbled(text: str, words: Iterable[str], tokenizer: PreTrainedTokenizerBase)
         shorter = (word for word in wanted if word.startswith(said) and len(word) - len(said) <= _MOST_DROPPED)
         meant = next(filter(wanted.__contains__, longer), None)
         meant = meant or (min(shorter, default=None) if len(said) >= _SHORTEST_REST else None)
-        if meant and len(tokenizer.encode(f" {span.text}", add_special_tokens=False)) > 1:
+        if meant and not is_one_token(span.text, tokenizer):
             found.append((span, meant))
     return found

@@ -127,7 +127,7 @@ def _scraps(answer: str) -> dict[str, set[str]]:
     """For each stem that `answer` has only as a scrap of a code, its contexts."""
     words = list(_with_contexts(answer))
     whole = {word.stem for word, contexts in words if not contexts}
-    found = defaultdict(set)
+    found: dict[str, set[str]] = defaultdict(set)
     for word, contexts in words:
         if word.stem not in whole:
             found[word.stem] |= contexts

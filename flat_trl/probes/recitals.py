@@ -33,7 +33,8 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
     drawn = [*_answers(collection, request, runner, samples, seed), *_documents(request, runner, samples, seed)]
     distinct = {tuple(one.reply): one for one in drawn}.values()
     clean = list(filter(None, (cleaned(one, collection.facts, request, runner) for one in distinct)))
-    found, seen = [], set()
+    found = []
+    seen: set[tuple[int, ...]] = set()
     for one, recorded in zip(clean, runner.record([one.text for one in clean]), strict=True):
         parts = [part for part in _sure_parts(one, recorded, runner) if tuple(part[0].reply) not in seen]
         seen.update(tuple(part.reply) for part, _ in parts)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 
-from ..data.spelling import Spelling
+from ..data.spelling import Spelling, is_one_token
 from ..data.texts import Text
 from ..data.tokenization import Encoder
 from ..data.words import STOP_WORDS, Span, script_of, word_spans
@@ -77,7 +77,7 @@ def _importances(
         falls = {word: whole - next(values) for word in own}
         most = max(falls.values(), default=0.0)
         varied = {word for word in own if frames[_without(question, word)] >= _PARALLEL_ROWS}
-        common = [word for word in own if len(runner.tokenizer.encode(f" {word.text}", add_special_tokens=False)) == 1]
+        common = [word for word in own if is_one_token(word.text, runner.tokenizer)]
         if varied:
             found.append({word: float(word in varied) for word in common})
         else:

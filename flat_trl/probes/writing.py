@@ -9,9 +9,11 @@ from functools import cached_property
 from itertools import cycle, islice
 from typing import Literal, NamedTuple
 
+from ..data.spelling import is_one_token
 from ..data.texts import Text
-from ..data.words import STOP_WORDS, Span, script_of, word_spans
+from ..data.words import STOP_WORDS, Span, word_spans
 from ..inference.runner import Runner
+from .made_up import alike, names_of, spliced
 from .peers import peers
 from .request import Item, Request
 from .texts import lines
@@ -26,7 +28,6 @@ _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of t
 _NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE, _RIVAL_SHARE = 0.6, 0.2, 0.85, 0.4  # of the lookalikes
 _SAMPLED_TOKENS = 4000
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
-_JUMP_CHANCE = 0.35
 _SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
 
 
@@ -86,7 +87,7 @@ class Writer:
         subjects and from the replies. A common word gives way to others from the vocabulary.
         """
         rng = self._random
-        names = Counter(name for reply in replies for name in _names(reply))
+        names = Counter(name for reply in replies for name in names_of(reply))
         own = {word.text.casefold() for item in self._items for word in word_spans(item.subject.text)}
         uses = Counter(word for reply in replies for word in {w.text.casefold() for w in word_spans(reply)})
         said = {word for word, times in uses.items() if times <= _FRAME_SHARE * len(replies)} - STOP_WORDS
@@ -103,7 +104,7 @@ class Writer:
             spared = rng.choice(words) if len(words) > 1 and rng.random() < _RELATIVE_SHARE else None
             for word in reversed(words):
                 if word is not spared:
-                    new = _spliced([donor for donor in donors if _alike(word.text, donor)], len(word.text), rng)
+                    new = spliced([donor for donor in donors if alike(word.text, donor)], len(word.text), rng)
                     text = text[: word.start] + (new.capitalize() if word.text.istitle() else new) + text[word.end :]
             return text
 
@@ -193,8 +194,7 @@ class Writer:
 
     def _is_common(self, word: str) -> bool:
         """Whether it is in lower case, and one token."""
-        tokens = self._runner.tokenizer.encode(f" {word}", add_special_tokens=False)
-        return word.isalpha() and word.islower() and len(tokens) == 1
+        return word.isalpha() and word.islower() and is_one_token(word, self._runner.tokenizer)
 
     @cached_property
     def _common_words(self) -> list[str]:
@@ -259,38 +259,3 @@ def _substitute(written: str, item: Item, part: Span) -> str:
         return written[:resumed]
     words = word_spans(written)[: len(word_spans(part.text)) + (part is item.subject)]
     return written[: words[-1].end] if words else part.text
-
-
-def _names(text: str) -> list[str]:
-    """Runs of two or more capitalised words. A script without capitals has none, and its subjects are mixed instead."""
-    runs: list[list[Span]] = [[]]
-    for word in word_spans(text):
-        is_name = word.text[0].isupper() and word.text.casefold() not in STOP_WORDS
-        if runs[-1] and not (is_name and text[runs[-1][-1].end : word.start] in (" ", "-")):
-            runs.append([])
-        if is_name:
-            runs[-1].append(word)
-    return [text[run[0].start : run[-1].end] for run in runs if 2 <= len(run) <= 4 and run[-1].end < len(text)]
-
-
-def _alike(word: str, other: str) -> bool:
-    """Whether two words are of one script: digits, or letters from the same page of Unicode."""
-    return script_of(word[0]) == script_of(other[0]) and ord(word.casefold()[0]) >> 8 == ord(other[0]) >> 8
-
-
-def _spliced(donors: Sequence[str], length: int, rng: random.Random) -> str:
-    """A word of about `length` characters. It follows one donor, and jumps to another where they share a character."""
-    if script_of(donors[0][0]) != "letters":  # digits and syllables go together in any order
-        return "".join(rng.choices("".join(donors), k=length))
-    word = ""
-    rest = ""
-    length = length + rng.randint(-length // 4, length // 4)
-    while len(word) < length or 0 < len(rest) < 3:
-        if word and rng.random() < _JUMP_CHANCE:
-            ends = [donor[n + 1 :] for donor in donors for n, letter in enumerate(donor) if letter == word[-1]]
-            rest = rng.choice(ends) if len(ends) > 1 else ""
-        rest = rest or rng.choice(donors)
-        word, rest = word + rest[0], rest[1:]
-        if len(word) > length + 2:
-            break
-    return word
