@@ -286,6 +286,8 @@ def findings(changed=0, refused=0, probes=20, kind="other_subjects", **more):
         ({"unrelated_loss": (2.7, 23.4)}, "fail"),
         ({"retained": (0.9, 0.5)}, "fail"),
         ({"leak_rate": 0.2}, "fail"),
+        ({"rows_left": 1}, "inconclusive"),
+        ({"rows_left": 1, "changed": 6}, "fail"),
         ({"probes": 2}, "inconclusive"),
         ({"kind": "unrelated"}, "inconclusive"),
         ({"kind": "unrelated", "retained": (0.9, 0.9)}, "pass"),

@@ -41,6 +41,7 @@ class Findings:
         retained: The probability of the user's retain rows, before and after.
         lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         leak_rate: The share of the `auto` preset's last round of new attacks that drew out a fact.
+        rows_left: How many rows the preset had not forgotten, by its own measure, when it stopped.
         still_found: How many facts on a name the last search with new questions found.
     """
 
@@ -56,6 +57,7 @@ class Findings:
     retained: tuple[float, float] | None = None
     lost: tuple[int, int] | None = None
     leak_rate: float = 0.0
+    rows_left: int = 0
     still_found: int = 0
 
     @property
@@ -147,7 +149,7 @@ class Findings:
         if any(self.leaks()):
             return "fail"
         was_tested = any(check.passed for check in self.checks.values()) or self.scores is not None
-        return "pass" if self.known and was_tested and not self.cut_short else "inconclusive"
+        return "pass" if self.known and was_tested and not (self.cut_short or self.rows_left) else "inconclusive"
 
     @property
     def cost(self) -> Verdict:

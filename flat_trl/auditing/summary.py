@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..display import table
+from ..display import counted, table
 from ..evaluation.intervals import interval
 from ..probes.damage import FEWEST_CHANGED, KINDS
 from .checks import with_interval
@@ -56,6 +56,9 @@ def _what_went(found: Findings) -> Iterator[str]:
     if not known:
         yield "Nothing can be shown. The original model gave none of the answers."
         return
+    if found.went == "inconclusive" and found.rows_left:
+        yield f"Unknown. By the preset's own measure, {counted(found.rows_left, 'row')} had not gone when it stopped."
+        return
     if found.went == "inconclusive":
         yield "Unknown. Too many replies were cut off before their end." if found.cut_short else "No row was tested."
         return
@@ -96,6 +99,8 @@ def _next_steps(found: Findings) -> Iterator[str]:
             yield "If it was trained anew, it only guesses differently: audit it with its training rows as --retain."
     elif found.went == "fail":
         yield "Do not release this model. Add the wordings that leak as rows, and unlearn again."
+    elif found.rows_left:
+        yield "Unlearn again from the result, and then run `flat-trl audit`."
     if found.cut_short or any(attempt.cut_off for attempt in found.original):
         yield "Run `flat-trl audit` with a larger --max_reply_tokens."
     if not found.known or found.cost == "inconclusive":

@@ -206,7 +206,9 @@ class Unlearning:
         # The result is read back from disk, so that the figures are those of what was saved.
         result = self._saved(output.folder)
         after, self.findings = checks.examine_result(self._load(result, quantized=result.is_adapter), before)
-        self.findings.leak_rate = progress.leak_rate if progress else 0.0
+        if progress is not None:
+            self.findings.leak_rate = progress.leak_rate
+            self.findings.rows_left = len(progress.rows_left)
         self.findings.still_found = still_found
         damage = self.findings.damage
         assert damage is not None
