@@ -43,6 +43,7 @@ from .methods.auto.early_stopping import Progress
 from .methods.base import RunContext, RunData
 from .models import preparing
 from .models.context import position_limit
+from .models.products import fast_products
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
 from .scoring import Scorer
@@ -349,6 +350,7 @@ class FLATTrainer(PublishingTrainer):
         finally:
             self._rows_per_batch = None
 
+    @fast_products()
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
         """As `Trainer.train`, but `resume_from_checkpoint=True` passes over a checkpoint that is only half written.
 

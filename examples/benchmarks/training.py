@@ -9,6 +9,7 @@ import argparse
 import os
 import tempfile
 import time
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -19,8 +20,9 @@ from trl import DPOConfig, DPOTrainer
 from flat_trl import FLATConfig, FLATTrainer
 from flat_trl.data.tokenization import Encoder
 from flat_trl.methods.flat import flat_loss
+from flat_trl.models.products import fast_products
 
-CONTENDERS = ("FLATTrainer", "DPOTrainer", "DPOTrainer, precomputed", "Plain FLAT")
+CONTENDERS = ("FLATTrainer", "DPOTrainer", "DPOTrainer, our products", "DPOTrainer, precomputed", "Plain FLAT")
 GPU = torch.cuda.is_available()
 
 
@@ -79,10 +81,12 @@ def train(contender: str, workload: str, model: str, lora: bool, rows: Any) -> t
             callbacks=[clock := Clock()],
         )
         trainer.remove_callback(PrinterCallback)
-        trainer.train()
+        with fast_products() if "our products" in contender else nullcontext():
+            trainer.train()
     return (clock.ends[-1] - clock.ends[0]) / (len(clock.ends) - 1), workloads.peak_bytes()
 
 
+@fast_products()
 def floor_per_pass(workload: str, model: str, rows: Any) -> float:
     """The seconds of a step's matrix products, at the speed of a large one, for 2 operations a weight and token."""
     loaded, encoder = AutoModelForCausalLM.from_pretrained(model), Encoder(workloads.tokenizer())

@@ -22,6 +22,7 @@ from ..inference.runner import Runner
 from ..models.context import context_length
 from ..models.loading import Checkpoint
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
+from ..models.products import fast_products
 from ..outputs import check_output_folder, write_json
 from ..probes.damage import Baseline
 from ..publishing.record import RECORD_FILE
@@ -99,6 +100,7 @@ class Audit:
         rows = self._options.formatted(raw, self._tokenizer, file)
         return take_sample(rows, Encoder(self._tokenizer), self._options.max_rows or len(rows), file, raw)
 
+    @fast_products()
     def run(self) -> Outcome:
         options, questioner = self._options, self._questioner
         attacks = {key: attack for key, attack in ATTACKS.items() if attack.quick or not options.quick}

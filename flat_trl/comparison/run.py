@@ -29,6 +29,7 @@ from ..inference.processes import across_processes
 from ..methods import METHODS
 from ..models.devices import device_map, set_cpu_threads
 from ..models.loading import merged
+from ..models.products import fast_products
 from ..outputs import LOGS_FOLDER
 from ..reinforced import WhoIsHarryPotter, subtract_task_vector
 from ..trainer import FLATTrainer
@@ -88,6 +89,7 @@ class Comparison:
             setup.validation_sets[name] = [texts[n] for n in evenly_spaced(len(texts), options.max_curve_rows)]
         return setup
 
+    @fast_products()
     def run(self) -> Outcome | None:
         """Only the main process gets the outcome."""
         options = self.plan.options

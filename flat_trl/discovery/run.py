@@ -9,6 +9,7 @@ from ..errors import InputError
 from ..flags import from_keywords
 from ..inference.runner import Runner
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
+from ..models.products import fast_products
 from ..outputs import check_rows_file
 from .found import write_found
 from .from_rows import from_rows
@@ -28,6 +29,7 @@ def discover(model_name_or_path: Name, output_file: Name | None = None, **option
     return run(*from_keywords([DiscoverOptions], given, "flat-trl discover")).results["rows"]
 
 
+@fast_products()
 def run(options: DiscoverOptions) -> Outcome:
     path = None if options.output_file is None else Path(options.output_file).expanduser()
     if path is not None:

@@ -12,6 +12,7 @@ from ..inference.processes import across_processes
 from ..models.context import context_length
 from ..models.loading import Checkpoint
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
+from ..models.products import fast_products
 from ..outputs import LOGS_FOLDER, check_output_folder, write_versioned
 from .options import RunOptions
 from .tasks.base import FORMAT_VERSION, Logs, Task
@@ -21,6 +22,7 @@ logger = logging.getLogger(__name__)
 FILE_NAME = "results.json"
 
 
+@fast_products()
 def evaluate(task_class: type[Task], options: RunOptions, task_options: Any) -> Outcome | None:
     """`task_options` is an instance of the task's `options_class`. Only the main process gets the outcome."""
     folder = Path(options.output_dir).expanduser()

@@ -24,6 +24,7 @@ from ..methods.auto.early_stopping import Progress
 from ..models.devices import device_map, set_cpu_threads
 from ..models.loading import Checkpoint, weight_options
 from ..models.memory import if_out_of_memory
+from ..models.products import fast_products
 from ..outputs import write_versioned
 from ..publishing.folder import write_card
 from ..publishing.hub import Destination, push
@@ -115,6 +116,7 @@ class Unlearning:
             )
         return destination
 
+    @fast_products()
     def run(self) -> Outcome | None:
         """Train, save and measure. Only the main process gets the outcome."""
         with if_out_of_memory(advice(self._args, self._model_args)):
