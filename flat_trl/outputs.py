@@ -79,6 +79,14 @@ def write_json(path: Path, value: object) -> None:
     write_text(path, json.dumps(value, indent=1) + "\n")
 
 
+def write_rows(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write JSON Lines for a person to read and edit."""
+    try:
+        write_text(path, "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in rows))
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Mend that, and run again.") from None
+
+
 def write_versioned(path: Path, version: int, content: Mapping[str, Any]) -> dict[str, Any]:
     """Write a file in a format of our own, and return what it holds."""
     stored = {"format_version": version, **content}

@@ -1,6 +1,5 @@
 """What a search found: rows to unlearn, how they are shown, and their file."""
 
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 
 from ..data.files.rows import FORMAT_VERSION
 from ..display import one_line, table
-from ..outputs import write_text
+from ..outputs import write_rows
 
 _WIDTH = 90
 
@@ -59,4 +58,4 @@ def listing(found: Sequence[Found]) -> Iterator[str]:
 
 
 def write_found(path: Path, found: Sequence[Found]) -> None:
-    write_text(path, "".join(json.dumps(one.as_json(), ensure_ascii=False) + "\n" for one in found))
+    write_rows(path, (one.as_json() for one in found))

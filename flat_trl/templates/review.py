@@ -1,13 +1,9 @@
 """Writes a file of templates for a person to read and edit, in TRL's preference format."""
 
-import json
-from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 from ..data.file_options import FileOptions
-from ..errors import InputError
-from ..outputs import check_rows_file, write_text
+from ..outputs import check_rows_file, write_rows
 from .options import TemplateOptions
 
 _MARKS = ("document", "forget_name", "private_question")
@@ -25,15 +21,7 @@ def write_for_review(
     progress = path.with_name(f"{path.name}.progress") if uses_model else None
     rows = options.apply(reading.load(source), seed, progress).to_list()
     check_rows_file(path, inputs, overwrite)  # hours may have passed
-    _write_rows(path, rows)
+    write_rows(path, ({name: row[name] for name in _COLUMNS if row.get(name) is not None} for row in rows))
     if progress:
         progress.unlink(missing_ok=True)
     return path
-
-
-def _write_rows(path: Path, rows: Iterable[Mapping[str, Any]]) -> None:
-    cells = ({name: row[name] for name in _COLUMNS if row.get(name) is not None} for row in rows)
-    try:
-        write_text(path, "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in cells))
-    except OSError as error:
-        raise InputError(f"{path} cannot be written: {error.strerror}. Mend that, and run again.") from None
