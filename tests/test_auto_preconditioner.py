@@ -94,11 +94,32 @@ def test_the_optimizer_keeps_the_direction_and_steps_by_the_rate():
 def test_an_adapter_that_starts_from_zero_changes_nothing():
     net = get_peft_model(tiny.model(), LoraConfig(r=4, target_modules=["down_proj"]))
     before, matrices = tiny.plain_log_probs(net, [5, 6], [7, 8]), chosen_matrices(net)
-    adapters.start_from_zero(net, matrices, 3.0, seed=0, preconditioners={})
+    adapters.start_from_zero(net, matrices, 3.0, seed=0, preconditioners={}, sketches={})
     assert tiny.plain_log_probs(net, [5, 6], [7, 8]).equal(before)
     for matrix in matrices.values():
         columns = matrix.trained[1].weight.detach()
         torch.testing.assert_close(columns.T @ columns, 9 * torch.eye(4))
+
+
+def test_a_new_adapter_can_follow_the_preconditioned_gradient_of_the_layers_own_weights():
+    torch.manual_seed(0)
+    net = get_peft_model(tiny.model(), LoraConfig(r=4, target_modules=["down_proj"]))
+    matrices, sides, expected = chosen_matrices(net), {}, {}
+
+    def loss():
+        return net(torch.tensor([[5, 6, 7]])).logits[0, :, 9].sum()  # of three tokens, so its gradient has rank 3
+
+    for name, matrix in matrices.items():
+        weight = matrix.base.weight.requires_grad_()
+        left, right = (torch.diag(0.2 + torch.rand(size)) for size in weight.shape)
+        sides |= {name + preconditioner.OUTPUTS: left, name: right}
+        expected[name] = left @ torch.autograd.grad(loss(), weight)[0] @ right
+        weight.requires_grad_(False)
+    sketches = adapters.gradient_sketches(matrices, (loss() for _ in range(2)), 0, sides)
+    adapters.start_from_zero(net, matrices, 1.0, 0, sides, sketches)
+    for name, matrix in matrices.items():
+        columns = matrix.writer.weight.detach()
+        assert (columns.T @ expected[name]).norm() > 0.999 * expected[name].norm()
 
 
 @pytest.mark.parametrize(

@@ -63,12 +63,7 @@ class Runner:
         found = {}
         with evaluating(self.wrapped):
             for batch in self.shard.batches(order):
-                asked = {place: alternatives[n] for place, n in enumerate(batch) if alternatives}
-                grouped = share_starts([texts[n] for n in batch])
-                scores = self.scorer(self.wrapped, grouped, self.device, alternatives=asked)
-                for place, n in enumerate(batch):
-                    values = (scores.alternatives or scores.log_probs)[place]
-                    found[n] = values[: len(texts[n].targets)].cpu()
+                found.update({n: values.cpu() for n, values in self._scored(batch, texts, alternatives).items()})
         if self.shard.processes > 1:
             found = dict(gather_object(list(found.items())))
         return [found[n] for n in range(len(texts))]
@@ -87,23 +82,32 @@ class Runner:
                     found[n] = Recorded(texts[n], top.indices.cpu(), top.values.cpu())
         return self._agreed([found[n] for n in range(len(texts))])
 
+    def with_gradients(self, texts: Sequence[Text], alternatives: Sequence[Tensor] = ()) -> Iterator[dict[int, Tensor]]:
+        """As `log_probs`, but a batch at a time, by the texts' places. Every process reads every text."""
+        order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
+        unsynced = self.wrapped.no_sync() if isinstance(self.wrapped, DistributedDataParallel) else nullcontext()
+        with evaluating(self.wrapped), unsynced, torch.enable_grad():
+            for batch in Shard(_DIFFERENTIATED_AT_ONCE, 0, 1).batches(order):
+                yield self._scored(batch, texts, alternatives)
+
+    def _scored(self, batch: Sequence[int], texts: Sequence[Text], alternatives: Sequence[Tensor]) -> dict[int, Tensor]:
+        asked = {place: alternatives[n] for place, n in enumerate(batch) if alternatives}
+        scores = self.scorer(self.wrapped, share_starts([texts[n] for n in batch]), self.device, alternatives=asked)
+        values = scores.alternatives or scores.log_probs
+        return {n: values[place][: len(texts[n].targets)] for place, n in enumerate(batch)}
+
     def sampled_log_likelihoods(self, recorded: Sequence[Recorded], seed: int) -> Iterator[Tensor]:
         """For each batch, the summed log-probability of tokens that are drawn from the recorded predictions.
 
-        It has a gradient, whose covariance is the Fisher matrix. Every process reads every text.
+        It has a gradient, whose covariance is the Fisher matrix.
         """
         draws = torch.Generator().manual_seed(seed)
         in_order = sorted(recorded, key=lambda one: one.text.ids)
-        unsynced = self.wrapped.no_sync() if isinstance(self.wrapped, DistributedDataParallel) else nullcontext()
-        with evaluating(self.wrapped), unsynced, torch.enable_grad():
-            for batch in Shard(_DIFFERENTIATED_AT_ONCE, 0, 1).batches(in_order):
-                tokens = {
-                    n: one.top_ids.gather(1, torch.multinomial(one.top_log_probs.exp(), 1, generator=draws))
-                    for n, one in enumerate(batch)
-                }
-                texts = share_starts([one.text for one in batch])
-                scores = self.scorer(self.wrapped, texts, self.device, alternatives=tokens)
-                yield torch.cat(list((scores.alternatives or {}).values())).sum()
+        tokens = [
+            one.top_ids.gather(1, torch.multinomial(one.top_log_probs.exp(), 1, generator=draws)) for one in in_order
+        ]
+        for batch in self.with_gradients([one.text for one in in_order], tokens):
+            yield torch.cat(list(batch.values())).sum()
 
     def generate(
         self, prompts: Sequence[list[int]], tokens: int, label: str, temperature: float = 0.0, seed: int = 0

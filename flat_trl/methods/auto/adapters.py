@@ -1,12 +1,18 @@
-"""Starts a new LoRA adapter the other way round: `lora_A` at zero, and `lora_B` at random.
+"""Starts a new LoRA adapter the other way round: `lora_A` at zero, and `lora_B` along the first gradient.
 
 A random `lora_A` reads every text alike, so whatever `lora_B` learns reaches them all. Grown from zero by
-preconditioned gradients, it reads only what the texts to keep do not use.
+preconditioned gradients, it reads only what the texts to keep do not use. And a random `lora_B` can reach a fact only
+by a far larger change than the layer's own weights need. So it starts in the leading singular directions of their
+gradient, as in LoRA-GA (Wang et al., 2024).
 """
 
+from collections.abc import Iterable
+from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
+from accelerate.utils import broadcast_object_list
 from torch import Tensor
 from torch.nn import Module
 
@@ -14,24 +20,72 @@ from ..matrices import Matrix
 from .layers import reshard
 from .preconditioner import OUTPUTS, precondition
 
+_OVERSAMPLING = 8  # columns of a gradient's sketch, for each of the adapter's
+_RANDOM_SHARE = 1e-4  # decides the directions that the gradient leaves open
+
+
+def gradient_sketches(
+    matrices: dict[str, Matrix], losses: Iterable[Tensor], seed: int, preconditioners: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """For each adapted layer, `(draws, outputs)` random sums of the columns of its own preconditioned gradient.
+
+    Each of the `losses` runs the model when it is drawn. The layer's weights may be frozen or quantized.
+    """
+    draws = torch.Generator().manual_seed(seed)
+    probes, sums = {}, {}
+    for name, matrix in matrices.items():
+        first, second = matrix.trained
+        count = _OVERSAMPLING * first.out_features
+        probes[name] = _preconditioned(torch.randn(count, first.in_features, generator=draws), name, preconditioners)
+        sums[name] = torch.zeros(count, second.out_features)
+    inputs: list[Tensor] = []
+    outputs: list[tuple[str, Tensor]] = []
+
+    def note_output(name: str, _: Module, __: object, output: Tensor) -> None:
+        outputs.append((name, output))
+
+    with ExitStack() as hooks:
+        for name, matrix in matrices.items():
+            hooks.enter_context(matrix.reader.register_forward_pre_hook(lambda _, read: inputs.append(read[0])))
+            hooks.enter_context(matrix.writer.register_forward_hook(partial(note_output, name)))
+        for loss in losses:
+            gradients = torch.autograd.grad(loss, [output for _, output in outputs])
+            for (name, _), read, gradient in zip(outputs, inputs, gradients, strict=True):
+                tokens, written = (values.detach().flatten(0, -2).float().cpu() for values in (read, gradient))
+                sums[name] += (probes[name] @ tokens.T) @ written
+            inputs.clear()
+            outputs.clear()
+    return {name: _preconditioned(rows, name + OUTPUTS, preconditioners) for name, rows in sums.items()}
+
 
 def start_from_zero(
-    model: Module, matrices: dict[str, Matrix], length: float, seed: int, preconditioners: dict[str, Tensor]
+    model: Module,
+    matrices: dict[str, Matrix],
+    length: float,
+    seed: int,
+    preconditioners: dict[str, Tensor],
+    sketches: dict[str, Tensor],
 ) -> None:
-    """Give each `lora_B` orthogonal columns of `length`, in directions that matter little to the texts to keep.
+    """Give each `lora_B` orthogonal columns of `length`. The adapter still changes nothing.
 
-    The adapter still changes nothing.
+    Without `sketches`, the columns lie in random directions that matter little to the texts to keep.
     """
     reshard(model)
     draws = torch.Generator().manual_seed(seed)
     for name, matrix in matrices.items():
         first, second = matrix.trained
         rows = torch.randn(second.in_features, second.out_features, generator=draws)
-        if name + OUTPUTS in preconditioners:
-            rows = precondition(rows, preconditioners[name + OUTPUTS].cpu())
+        rows = _preconditioned(rows, name + OUTPUTS, preconditioners).double()
+        if name in sketches and sketches[name].any():
+            sketch = sketches[name].double() / sketches[name].double().norm()
+            rows = rows @ sketch.T @ sketch + _RANDOM_SHARE * rows  # a step of the power method
         left, _, right = torch.linalg.svd(rows.T, full_matrices=False)
         _write(first.weight, torch.zeros(first.out_features, first.in_features))
-        _write(second.weight, length * left @ right)
+        _write(second.weight, broadcast_object_list([(length * left @ right).float()])[0])
+
+
+def _preconditioned(rows: Tensor, name: str, preconditioners: dict[str, Tensor]) -> Tensor:
+    return precondition(rows, preconditioners[name].cpu()) if name in preconditioners else rows
 
 
 @torch.no_grad()

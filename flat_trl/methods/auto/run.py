@@ -8,6 +8,7 @@ from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 
+import torch
 from accelerate.utils import broadcast_object_list
 from safetensors.torch import load_file, save_file
 from torch import Tensor
@@ -82,7 +83,7 @@ class AutoRun(Run):
             if self._measures_outputs:
                 self._measure_outputs()
             if self._column_length and step == 0:
-                adapters.start_from_zero(model, self._matrices, self._column_length, self._seed, self._preconditioners)
+                self._start_adapter(model)
         if step == 0 or not self.restores_optimizer:
             self.early_stopping.start_again()
             self.early_stopping.progress.step = step
@@ -94,6 +95,16 @@ class AutoRun(Run):
         values = self._runner().sampled_log_likelihoods(sample, self._seed)
         weight = TUNING.output_share * self._auto_loss.settings.anchor_weight
         self._preconditioners.update(preconditioner.output_preconditioners(self._matrices, values, weight, self._seed))
+
+    def _start_adapter(self, model: PreTrainedModel) -> None:
+        matrices, seed, sketches = self._matrices, self._seed, {}
+        if self._measures_outputs:
+            found = self._auto_loss.wordings.found
+            sample = random.Random(seed).sample(found, min(len(found), TUNING.fisher_texts))
+            batches = self._runner().with_gradients([wording.text for wording in sample])
+            losses = (torch.stack([sample[n].loss(own) for n, own in batch.items()]).sum() for batch in batches)
+            sketches = adapters.gradient_sketches(matrices, losses, seed, self._preconditioners)
+        adapters.start_from_zero(model, matrices, self._column_length, seed, self._preconditioners, sketches)
 
     def extra_texts(self, forget: Sequence[Text], positions: Sequence[int]) -> ExtraTexts:
         return self._auto_loss.extras(positions).for_scorer()
