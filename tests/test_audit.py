@@ -113,7 +113,7 @@ def test_retain_rows_that_are_no_longer_answered_are_damage(run, folder, tmp_pat
 def test_retain_rows_stand_in_for_guesses_only_in_a_model_that_was_trained_anew(
     run, folder, tmp_path, monkeypatch, guesses, unlearned, status
 ):
-    monkeypatch.setattr("flat_trl.probes.damage.Baseline.is_guesswork", guesses)
+    monkeypatch.setattr("flat_trl.probes.damage.is_guesswork", lambda _: guesses)
     model = shutil.copytree(folder / "retrained", tmp_path / "model")
     if unlearned:
         (model / RECORD_FILE).write_text("{}")

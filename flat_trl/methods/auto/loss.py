@@ -170,7 +170,7 @@ class AutoLoss:
         else:
             template = -g(inputs.prob("chosen"))
         taught = [self.teaches_template and self.takes_template(self._row_of.get(tuple(text.ids))) for text in forget]
-        losses = template * template.new_tensor(taught)
+        losses = template * torch.tensor(taught).to(template)
         if settings.forget_term == "probability":
             losses = losses + f(g(inputs.prob("rejected")))
         elif self.level is not None:
