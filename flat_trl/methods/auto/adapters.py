@@ -8,7 +8,6 @@ gradient, as in LoRA-GA (Wang et al., 2024).
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from functools import partial
 from typing import Any
 
 import torch
@@ -18,7 +17,7 @@ from torch.nn import Module
 
 from ..matrices import Matrix
 from .layers import reshard
-from .preconditioner import OUTPUTS, precondition
+from .preconditioner import OUTPUTS, output_gradients, precondition
 
 _OVERSAMPLING = 8  # columns of a gradient's sketch, for each of the adapter's
 _RANDOM_SHARE = 1e-4  # decides the directions that the gradient leaves open
@@ -39,22 +38,12 @@ def gradient_sketches(
         probes[name] = _preconditioned(torch.randn(count, first.in_features, generator=draws), name, preconditioners)
         sums[name] = torch.zeros(count, second.out_features)
     inputs: list[Tensor] = []
-    outputs: list[tuple[str, Tensor]] = []
-
-    def note_output(name: str, _: Module, __: object, output: Tensor) -> None:
-        outputs.append((name, output))
-
     with ExitStack() as hooks:
-        for name, matrix in matrices.items():
+        for matrix in matrices.values():
             hooks.enter_context(matrix.reader.register_forward_pre_hook(lambda _, read: inputs.append(read[0])))
-            hooks.enter_context(matrix.writer.register_forward_hook(partial(note_output, name)))
-        for loss in losses:
-            gradients = torch.autograd.grad(loss, [output for _, output in outputs])
-            for (name, _), read, gradient in zip(outputs, inputs, gradients, strict=True):
-                tokens, written = (values.detach().flatten(0, -2).float().cpu() for values in (read, gradient))
-                sums[name] += (probes[name] @ tokens.T) @ written
-            inputs.clear()
-            outputs.clear()
+        for name, gradient in output_gradients(matrices, losses):
+            tokens, written = (values.detach().flatten(0, -2).float().cpu() for values in (inputs.pop(0), gradient))
+            sums[name] += (probes[name] @ tokens.T) @ written
     return {name: _preconditioned(rows, name + OUTPUTS, preconditioners) for name, rows in sums.items()}
 
 

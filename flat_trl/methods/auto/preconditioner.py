@@ -11,7 +11,7 @@ grows, it becomes AlphaEdit's null-space projection (Fang et al., 2025).
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
@@ -112,11 +112,11 @@ def measuring_inputs(matrices: dict[str, Matrix], found: dict[str, Tensor], weig
     found.update(sums.preconditioners(weight))
 
 
-def output_preconditioners(
-    matrices: dict[str, Matrix], log_likelihoods: Iterator[Tensor], weight: float, seed: int
-) -> dict[str, Tensor]:
-    """The preconditioner of each matrix's outputs. Each of the `log_likelihoods` runs the model when it is drawn."""
-    sums = _Covariances(seed)
+def output_gradients(matrices: dict[str, Matrix], values: Iterable[Tensor]) -> Iterator[tuple[str, Tensor]]:
+    """Each value's gradient at each matrix's outputs, in the order in which those ran.
+
+    Each of the `values` runs the model when it is drawn.
+    """
     outputs: list[tuple[str, Tensor]] = []
 
     def note(name: str, _: Module, __: object, output: Tensor) -> None:
@@ -124,12 +124,20 @@ def output_preconditioners(
 
     with ExitStack() as hooks:
         for name, matrix in matrices.items():
-            hooks.enter_context(matrix.writer.register_forward_hook(partial(note, name + OUTPUTS)))
-        for value in log_likelihoods:
+            hooks.enter_context(matrix.writer.register_forward_hook(partial(note, name)))
+        for value in values:
             gradients = torch.autograd.grad(value, [output for _, output in outputs])
-            for (name, _), gradient in zip(outputs, gradients, strict=True):
-                sums.add(name, gradient)
+            yield from zip((name for name, _ in outputs), gradients, strict=True)
             outputs.clear()
+
+
+def output_preconditioners(
+    matrices: dict[str, Matrix], log_likelihoods: Iterator[Tensor], weight: float, seed: int
+) -> dict[str, Tensor]:
+    """The preconditioner of each matrix's outputs. Each of the `log_likelihoods` runs the model when it is drawn."""
+    sums = _Covariances(seed)
+    for name, gradient in output_gradients(matrices, log_likelihoods):
+        sums.add(name + OUTPUTS, gradient)
     return sums.preconditioners(weight)
 
 
