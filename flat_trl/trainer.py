@@ -350,7 +350,6 @@ class FLATTrainer(PublishingTrainer):
         finally:
             self._rows_per_batch = None
 
-    @fast_products()
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
         """As `Trainer.train`, but `resume_from_checkpoint=True` passes over a checkpoint that is only half written.
 
@@ -361,7 +360,7 @@ class FLATTrainer(PublishingTrainer):
             if checkpoint and part:
                 part.resume(checkpoint)
         self._starting = True
-        with self._run.training(self.model):
+        with fast_products(), self._run.training(self.model):
             output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
         checks.check_weights(self.model, self.state.global_step)
         return output
