@@ -11,6 +11,7 @@ from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from tiny import plain_greedy
 
 from flat_trl.data.texts import Text
+from flat_trl.inference.decoding import Sampler
 from flat_trl.inference.generation import greedy_answers, greedy_tokens
 from flat_trl.inference.grouping import sharing_groups
 from flat_trl.inference.likelihoods import negative_log_likelihoods, score_tokens
@@ -153,3 +154,13 @@ def test_texts_that_start_alike_are_scored_together():
     rows = [[1, 2, 3, 4], [1, 2, *stem, 5], [1, 2, *stem, 6], [1, 2, 7], [1, 2, 8]]
     texts = [Text.of([], ids, group) for ids, group in zip(rows, (0, 0, 0, 1, 1), strict=True)]
     assert sharing_groups(texts) == [[0], [1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize("temperature", [0.5, 1.0])
+def test_tokens_are_drawn_by_their_probabilities(temperature):
+    chances = torch.tensor([0.0, 0.6, 0.0, 0.3, 0.1, 0.0])
+    expected = chances ** (1 / temperature) / (chances ** (1 / temperature)).sum()
+    torch.manual_seed(0)
+    scores = Sampler(temperature)(None, chances.log().repeat(20_000, 1) + 3)
+    shares = scores.argmax(-1).bincount(minlength=6) / 20_000
+    assert shares.tolist() == pytest.approx(expected.tolist(), abs=0.012) and not shares[chances == 0].any()

@@ -7,7 +7,15 @@ from typing import Any
 
 import torch
 from accelerate.utils import is_peft_model
-from transformers import DynamicCache, GenerationConfig, PreTrainedModel, StoppingCriteria, StoppingCriteriaList
+from transformers import (
+    DynamicCache,
+    GenerationConfig,
+    LogitsProcessor,
+    LogitsProcessorList,
+    PreTrainedModel,
+    StoppingCriteria,
+    StoppingCriteriaList,
+)
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 
 from ..data.texts import common_length
@@ -17,7 +25,6 @@ from ..scoring.support import inspect_model
 Finished = Callable[[list[int]], bool]
 
 _GREEDY = {"do_sample": False, "max_length": None, "use_cache": True}
-_SAMPLING = {**_GREEDY, "do_sample": True, "top_k": 0}
 # The share of a batch that finishes before the rest go on without it. Starting again costs little with the cache.
 _LEAVING_WITH_CACHE, _LEAVING_WITHOUT = 0.125, 0.75
 _SHORTEST_SHARED = 8  # tokens, which are worth a pass of their own
@@ -51,6 +58,23 @@ class _Watcher(StoppingCriteria):
         if token not in self.stops or self.keeps_stop:
             answer.append(token)
         return not (token in self.stops or (self.finished and self.finished(answer)))
+
+
+@dataclass
+class Sampler(LogitsProcessor):
+    """Draws each row's token, and leaves only that for greedy decoding to take.
+
+    It inverts the cumulative distribution with one random number for a row. `torch.multinomial` draws one for every
+    token of the vocabulary, which on a CPU takes a seventh of a small model's time.
+    """
+
+    temperature: float
+
+    def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
+        cumulative = (scores.float() / self.temperature).softmax(-1).cumsum(-1)
+        drawn = (1 - torch.rand(len(scores), 1, device=scores.device)) * cumulative[:, -1:]
+        tokens = (cumulative < drawn).sum(-1, keepdim=True)
+        return torch.full_like(scores, -torch.inf).scatter_(1, tokens, 0.0)
 
 
 @contextmanager
@@ -104,7 +128,8 @@ def continue_batch(
             return_dict_in_generate=keeps_cache,
             synced_gpus=False,  # processes that share a model are given the same prompts
             **({} if cache is None else {"cache": cache}),
-            **({**_SAMPLING, "temperature": temperature} if temperature else _GREEDY),
+            **({"logits_processor": LogitsProcessorList([Sampler(temperature)])} if temperature else {}),
+            **_GREEDY,
         )
         if not callback.ended:
             raise RuntimeError(f"{type(model).__name__}.generate must pass on `stopping_criteria`, and stop no sooner.")
