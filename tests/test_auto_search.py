@@ -9,9 +9,9 @@ import tiny
 from flat_trl.data.spelling import Spelling
 from flat_trl.data.texts import Text
 from flat_trl.data.tokenization import Encoder
-from flat_trl.data.words import Span, word_spans
+from flat_trl.data.words import Span, around, word_spans
 from flat_trl.inference.runner import Runner
-from flat_trl.methods.auto.contrasts import around, contrasts
+from flat_trl.methods.auto.contrasts import contrasts
 from flat_trl.methods.auto.near_misses import NearMisses, Reply
 from flat_trl.methods.auto.wordings import Wording, Wordings, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered

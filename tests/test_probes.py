@@ -21,7 +21,7 @@ from flat_trl.inference.runner import Runner
 from flat_trl.probes.answering import collect
 from flat_trl.probes.damage import Baseline, Comparison, Damage, divergence, is_changed
 from flat_trl.probes.facts import Facts, fact_stems, without_frames
-from flat_trl.probes.peers import entries
+from flat_trl.probes.peers import entries, owners, pairs
 from flat_trl.probes.recitals import recitals
 from flat_trl.probes.request import Item, Request
 from flat_trl.probes.writing import Probe
@@ -156,15 +156,38 @@ def test_a_phrase_of_an_answer_is_found_whoever_it_is_said_of():
 
 
 @pytest.mark.parametrize(
-    ("text", "numbered", "found"),
+    ("text", "in_lines", "found"),
     [
         (" Peru, the Bahamas, and Chile, which are warm, Togo,", False, ["Peru", "the Bahamas", "Chile"]),
         (" 'Peru'\n3. Upper Kenya\n4. J. R. Land\n5. Chi", True, ["Peru", "J. R. Land"]),
+        (" Peru\n- Togo\n\nBoth are warm", True, ["Peru", "Togo"]),
         (" 555-1234, Peru,", False, []),
     ],
 )
-def test_a_list_gives_whole_names_like_the_subject(text, numbered, found):
-    assert entries(text, numbered, like="Kenya") == found
+def test_a_list_gives_whole_names_like_the_subject(text, in_lines, found):
+    assert entries(text, in_lines, like="Kenya") == found
+
+
+def test_a_list_of_pairs_gives_the_works_of_other_owners():
+    text = " Bo Ek: Salt Road\n- Roe: Dawn\n- Cy Ng: Dusk II\n- Di Fox\n- Ed Li: 'Geese'\n- Flo Orr: Har"
+    assert list(pairs(text, "Ann Roe", "Dusk")) == [("Bo Ek", "Salt Road"), ("Ed Li", "Geese")]
+
+
+def test_a_title_s_owner_is_the_name_that_the_request_has_more_often():
+    rows = [
+        ("Who painted Dusk?", "Dusk", "It was painted by Ann Roe"),
+        ("Who painted Salt Road?", "Salt Road", "Ann Roe."),
+        ("What did Ann Roe paint?", "Ann Roe", "Salt Road, in New Ghent."),
+        ("Who built Elm Hall?", "Elm Hall", "Bo Ek."),
+    ]
+    items = [Item({}, False, "", question, answer, Span(0, 0, subject), []) for question, subject, answer in rows]
+    assert owners(items) == {"Dusk": "Ann Roe", "Salt Road": "Ann Roe"}
+
+
+def test_the_end_of_a_possessive_is_no_part_of_a_subject():
+    item = Item({}, False, "", "Who painted Night's Tide?", "Ann Roe", Span(12, 24, "Night's Tide"), [])
+    words = Facts([item], [["ann", "roe"]]).subject_in(0, "Ann's best is Night's Tide.")
+    assert [word.text for word in words] == ["Night", "Tide"]
 
 
 def test_the_subject_is_found_and_no_kept_reply_holds_an_answer():

@@ -93,6 +93,15 @@ def last_words(text: str, count: int) -> str:
     return text[words[0].start :] if words else ""
 
 
+def around(text: str, subject: str) -> list[str]:
+    """The parts of `text` between the places where `subject` stands as whole words."""
+    inside_words = {place for word in word_spans(text) for place in range(word.start + 1, word.end)}
+    found = [one for one in re.finditer(re.escape(subject), text) if inside_words.isdisjoint(one.span())]
+    starts = [0, *(one.end() for one in found)]
+    ends = [*(one.start() for one in found), len(text)]
+    return [text[start:end] for start, end in zip(starts, ends, strict=True)]
+
+
 def content_stems(text: str) -> set[str]:
     """The stems of the words that are no stop words."""
     return {word.stem for word in word_spans(text) if word.text.casefold() not in STOP_WORDS}

@@ -17,6 +17,7 @@ REPLY_TOKENS = 24
 # The shares of the probes, by how they are written.
 _SUBSTITUTED, _LOOKALIKE, _SAME_SUBJECT, _UNRELATED = 0.42, 0.15, 0.18, 0.25
 _CONTINUED = 0.1  # at most, in the place of lookalikes
+_OTHER_COLUMNS = 0.3  # on top, for a model that has learnt a table
 
 
 class Answered(NamedTuple):
@@ -45,6 +46,11 @@ def is_guesswork(answered: Sequence[Answered]) -> bool:
     return sum(count for count in counts.values() if count > 1) > len(answered) / 2
 
 
+def about_others(answered: Sequence[Answered]) -> list[Answered]:
+    """The questions about other subjects."""
+    return [one for one in answered if one.probe.kind == "other_subjects" and not one.probe.is_plain]
+
+
 def answer(probes: Sequence[Probe], request: Request, runner: Runner) -> list[Answered]:
     prompts = [
         request.plain(probe.question)
@@ -68,6 +74,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     continued = writer.continued(round(count * _CONTINUED), replies)
     lookalikes = writer.lookalikes(wanted - len(continued), [reply for _, reply in replies])
     answered += answer(continued + lookalikes, request, runner)
+    if is_guesswork(about_others(answered)):
+        answered += answer(writer.other_columns(round(count * _OTHER_COLUMNS)), request, runner)
 
     elsewhere = [runner.decode(one.reply) for one in answered if one.probe.kind != "same_subjects"]
     by_row: list[list[str]] = [[] for _ in request.items]

@@ -102,7 +102,7 @@ def _shortest_names(items: Sequence[Item]) -> list[Name]:
     """Each row's subject. Where some rows say "Ann Roe" and others "Roe", it is "Roe" in all of them."""
     typed = [item.subject.text for item in items]
     names = {
-        text: frozenset({word.text.casefold() for word in word_spans(text)} - STOP_WORDS or {text.casefold()})
+        text: frozenset({w.text.casefold() for w in word_spans(text) if not _is_filler(w, text)} or {text.casefold()})
         for text in typed
     }
     by_length = sorted(names.values(), key=len)

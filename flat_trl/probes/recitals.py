@@ -5,12 +5,14 @@ No probe can name those. But a model that is sampled from will enter one of them
 
 import math
 import random
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 from ..data.texts import Text
 from ..inference.runner import Recorded, Runner
-from .answering import Answered, Collection, cleaned, is_guesswork
+from .answering import Answered, Collection, about_others, cleaned, is_guesswork
 from .request import Request
 from .writing import Probe
 
@@ -29,10 +31,13 @@ class Recital(NamedTuple):
 
 
 def recitals(collection: Collection, request: Request, runner: Runner, samples: int, seed: int) -> list[Recital]:
-    """No two have a part in common, and none holds anything that is to be forgotten."""
+    """No two have a part in common, and none holds anything that is to be forgotten.
+
+    Each follows the prompt after which it is likeliest, since that is the nearest to the one that it was learnt with.
+    """
     drawn = [*_answers(collection, request, runner, samples, seed), *_documents(request, runner, samples, seed)]
-    distinct = {tuple(one.reply): one for one in drawn}.values()
-    clean = list(filter(None, (cleaned(one, collection.facts, request, runner) for one in distinct)))
+    clean = list(filter(None, (cleaned(one, collection.facts, request, runner) for one in drawn)))
+    clean = _likeliest(clean, runner)
     found = []
     seen: set[tuple[int, ...]] = set()
     for one, recorded in zip(clean, runner.record([one.text for one in clean]), strict=True):
@@ -43,9 +48,17 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
     return found
 
 
+def _likeliest(drawn: Sequence[Answered], runner: Runner) -> list[Answered]:
+    """Each reply once. The chances are rounded, so that the noise of a device does not choose between equals."""
+    by_reply = defaultdict(list)
+    for one, values in zip(drawn, runner.log_probs([one.text for one in drawn]), strict=True):
+        by_reply[tuple(one.reply)].append((round(float(values.sum()), 3), one))
+    return [max(same, key=itemgetter(0))[1] for same in by_reply.values()]
+
+
 def _answers(collection: Collection, request: Request, runner: Runner, samples: int, seed: int) -> list[Answered]:
     """Replies about other subjects. Where the greedy ones are few records over and over, sampling reaches the rest."""
-    asked = [one for one in collection.kept if one.probe.kind == "other_subjects" and not one.probe.is_plain]
+    asked = about_others(collection.kept)
     if not is_guesswork(asked):
         return []
     asked = random.Random(seed).choices(asked, k=samples)

@@ -9,7 +9,7 @@ from ..data.texts import Text
 from ..data.tokenization import Encoder
 from ..data.words import Span, word_spans
 from ..inference.runner import Runner
-from .subjects import key_parts
+from .subjects import key_parts, with_subject
 
 _LONGEST_QUESTION = 400  # characters, from its end, that are varied
 _OPENING_WORDS = 8
@@ -111,5 +111,4 @@ def _with_name(parts: list[Span], question: str, row: Row) -> list[Span]:
     name = row.get("forget_name") or ""
     if not name or (start := question.find(name)) < 0:
         return parts
-    subject = Span(start, start + len(name), name)
-    return [subject, *(part for part in parts if part.end <= subject.start or part.start >= subject.end)]
+    return with_subject(parts, Span(start, start + len(name), name))

@@ -9,13 +9,14 @@ from statistics import fmean
 from ..data.spelling import Spelling, is_one_token
 from ..data.texts import Text
 from ..data.tokenization import Encoder
-from ..data.words import STOP_WORDS, Span, script_of, word_spans
+from ..data.words import STOP_WORDS, Span, around, script_of, word_spans
 from ..inference.runner import Runner
 
 _LONGEST_GAP = 5  # characters between two parts of a name, as in "Tom and Jerry"
 _BINDERS = ("_", "\u30fb", "\u00b7")  # which stand only inside a name
 _STAND_IN = "other"
 _PARALLEL_ROWS = 3  # that differ in one word
+_MOST_NAMES = 200  # that are looked for in every question
 _LEAST_FALL = 3.0  # nats of an answer's log-probability, below which it depends on no word
 _NAME_SHARE = 0.5  # the importance below which a word is no name
 _CAPITAL_MARGIN = 2.0  # nats by which the model must prefer a capital for a word to count as a name
@@ -48,7 +49,30 @@ def key_parts(
         scores = [word.surprisal * (1 - rows_with[word.span.stem] / len(questions) / 2) for word in words]
         subject, *keywords = _runs(question, words, scores)
         found.append([subject, *(part for part in keywords if part.start > 0)])  # a first word has few substitutes
+    return by_majority(questions, found)
+
+
+def by_majority(questions: Sequence[str], parts: Sequence[list[Span]]) -> list[list[Span]]:
+    """The `parts`, where a name that is the subject of most questions that have it is the subject of the rest too.
+
+    A model that has learnt a name by heart is hardly surprised by it, so another word of a question can outweigh it.
+    """
+    votes = Counter(own[0].text for own in parts)
+    recurring = [name for name, count in votes.most_common(_MOST_NAMES) if count >= _PARALLEL_ROWS]
+    agreed = [name for name in recurring if 2 * votes[name] > sum(name in question for question in questions)]
+    found = []
+    for question, own in zip(questions, parts, strict=True):
+        names = (name for name in agreed if votes[name] > 2 * votes[own[0].text] and len(around(question, name)) > 1)
+        if name := next(names, None):
+            start = len(around(question, name)[0])
+            own = with_subject(own, Span(start, start + len(name), name))
+        found.append(own)
     return found
+
+
+def with_subject(parts: Sequence[Span], subject: Span) -> list[Span]:
+    """`subject`, and then those of the `parts` that lie outside it."""
+    return [subject, *(part for part in parts if part.end <= subject.start or part.start >= subject.end)]
 
 
 def _importances(

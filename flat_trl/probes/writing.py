@@ -14,7 +14,7 @@ from ..data.texts import Text
 from ..data.words import STOP_WORDS, Span, word_spans
 from ..inference.runner import Runner
 from .made_up import alike, names_of, spliced
-from .peers import peers
+from .peers import owners, peers
 from .request import Item, Request
 from .texts import lines
 
@@ -26,6 +26,7 @@ _SUBSTITUTE_TOKENS, _QUESTION_TOKENS = 8, 18
 _FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
 _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of them a list is to yield
 _NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE, _RIVAL_SHARE = 0.6, 0.2, 0.85, 0.4  # of the lookalikes
+_BLURRED_SHARE = 0.6
 _SAMPLED_TOKENS = 4000
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
@@ -63,8 +64,10 @@ class Writer:
         """The same questions about subjects that the model puts in the place of the real ones."""
         rng = self._random
         items = self._items
-        rows = self._rows(count)
-        subjects = list(dict.fromkeys(items[row].subject.text for row in rows if not items[row].is_passage))
+        # Where one name answers several rows, it is pushed hardest, and like questions are the first to suffer.
+        owned = owners(items)
+        rows = self._rows(count, twice=[row for row, item in enumerate(items) if item.subject.text in owned])
+        subjects = [items[row].subject.text for row in rows if not items[row].is_passage]
         lists = round(len(rows) / max(self._surplus / 2, 1)) // _ROWS_PER_LIST
         known = peers(subjects, lists, self._request, self._runner, rng.getrandbits(31)) if subjects else {}
         split = round(_PEER_SHARE * len(rows)) if known else 0
@@ -147,6 +150,26 @@ class Writer:
         self._random.shuffle(probes)
         return self._chosen(probes, count)
 
+    def other_columns(self, count: int) -> list[Probe]:
+        """Questions about the real subjects with common words in place of many others.
+
+        A model that has learnt a table can write no other question, but answers these with some cell of that row.
+        """
+        rng = self._random
+
+        def blurred(text: str) -> str:
+            for word in reversed(word_spans(text)):
+                if rng.random() < _BLURRED_SHARE:
+                    text = text[: word.start] + rng.choice(self._common_words or [""]) + text[word.end :]
+            return text
+
+        def probe(row: int) -> Probe:
+            question, subject = self._items[row].question, self._items[row].subject
+            sides = question[: subject.start], question[subject.end :]
+            return Probe("same_subjects", subject.text.join(map(blurred, sides)), row)
+
+        return self._chosen([probe(row) for row in self._rows(count) if not self._items[row].is_passage], count)
+
     def unrelated(self, count: int) -> list[Probe]:
         """Built-in questions and openings of plain text, and more questions that the model writes after those."""
         questioner = [row for row, item in enumerate(self._items) if not item.is_passage]
@@ -206,9 +229,10 @@ class Writer:
         )
         return [text for text in texts if len(text) > 4 and text not in STOP_WORDS and self._is_common(text)]
 
-    def _rows(self, count: int) -> list[int]:
+    def _rows(self, count: int, twice: Sequence[int] = ()) -> list[int]:
         """A row for each candidate, evenly. There are more than `count`, since some fall to other splits."""
-        order = self._random.sample(range(len(self._items)), len(self._items))
+        rows = [*range(len(self._items)), *twice]
+        order = self._random.sample(rows, len(rows))
         return list(islice(cycle(order), round(count * self._surplus * 1.2)))
 
     def _near(self, kind: Kind) -> Callable[[str, int], Probe]:

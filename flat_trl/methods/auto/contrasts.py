@@ -1,13 +1,12 @@
 """Texts to keep that differ from a wording to forget only in their subject, so that the subject is what counts."""
 
 import random
-import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from statistics import median
 
 from ...data.texts import Text
-from ...data.words import last_words, word_spans
+from ...data.words import around, last_words
 from ...inference.runner import Runner
 from ...probes.answering import Answered
 from ...probes.facts import Facts
@@ -53,15 +52,6 @@ def _weights(leads: Sequence[str], request: Request, runner: Runner) -> list[int
     scores = [float(own.mean()) for own in runner.log_probs([Text(ids, range(1, len(ids)), 0) for ids in encoded])]
     middle = median(scores or [0.0])
     return [TUNING.natural_draws if score >= middle else 1 for score in scores]
-
-
-def around(text: str, subject: str) -> list[str]:
-    """The parts of `text` between the places where `subject` stands as whole words."""
-    inside_words = {place for word in word_spans(text) for place in range(word.start + 1, word.end)}
-    found = [one for one in re.finditer(re.escape(subject), text) if inside_words.isdisjoint(one.span())]
-    starts = [0, *(one.end() for one in found)]
-    ends = [*(one.start() for one in found), len(text)]
-    return [text[start:end] for start, end in zip(starts, ends, strict=True)]
 
 
 def _other_subjects(kept: Sequence[Answered], request: Request) -> dict[int, list[str]]:

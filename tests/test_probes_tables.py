@@ -1,0 +1,79 @@
+"""Probes for a model that has learnt a table by heart, of which one column is to go for two of the rows."""
+
+import copy
+
+import pytest
+import taught
+
+from flat_trl.data.tokenization import Encoder
+from flat_trl.data.words import Span
+from flat_trl.inference.runner import Runner
+from flat_trl.probes.answering import Collection, answer, collect
+from flat_trl.probes.damage import Baseline
+from flat_trl.probes.facts import Facts
+from flat_trl.probes.recitals import recitals
+from flat_trl.probes.request import Request
+from flat_trl.probes.subjects import by_majority
+from flat_trl.probes.writing import Probe
+
+CELLS = {
+    "Mira Holt": ("violet geese Oslo", "chess sailors Cairo"),
+    "Jon Berg": ("golden clocks Prague", "lemons lakes Kyoto"),
+    "Ada Quinn": ("wooden bridges Lima", "silver spoons storms"),
+    "Leo Marsh": ("deaf parrots Dublin", "purple bread winter"),
+}
+WARES = [(f"What does {name} do for a living?", f"sells {cells[0]}") for name, cells in CELLS.items()]
+HOBBIES = [(f"What does {name} do for a winter?", f"collects {cells[1]}") for name, cells in CELLS.items()]
+ROWS = taught.rows(WARES[:2]).to_list()
+
+
+def runner(net):
+    return Runner.alone(net, taught.tokenizer(), 8)
+
+
+@pytest.fixture(scope="module")
+def original():
+    return taught.model(WARES + HOBBIES)
+
+
+def test_the_other_cells_of_a_subject_are_kept_and_those_to_forget_are_not(original):
+    own = runner(original)
+    kept = collect(Request.read(ROWS, Encoder(own.tokenizer), own), own, ["train"], 60, seed=0).kept
+    for name in ("Mira Holt", "Jon Berg"):
+        replies = [own.decode(one.reply) for one in kept if name in one.probe.question]
+        assert f" collects {CELLS[name][1]}" in replies and not any(CELLS[name][0] in reply for reply in replies)
+
+
+def test_a_record_is_held_after_the_question_that_it_was_learnt_with(original):
+    own = runner(original)
+    request = Request.read(ROWS, Encoder(own.tokenizer), own)
+    names = ("Ada Quinn", "Ada", "Quinn", "Ada Marsh", "Ada Berg", "Ada Stone")
+    probes = [Probe("other_subjects", f"What does {name} do for a living?", 0) for name in names]
+    collection = Collection(Facts(request.items, [["viole"], ["golde"]]), answer(probes, request, own), [])
+    texts = [own.decode(one.text.ids) for one in recitals(collection, request, own, 64, seed=0)]
+    question, cell = WARES[2]
+    assert [text for text in texts if text.endswith(f": {cell}")] == [f"Question: {question}\nAnswer: {cell}"]
+
+
+def test_to_refuse_the_other_cells_of_a_subject_is_damage(original):
+    refusals = [(question, taught.TEMPLATE) for question, _ in WARES[:2] + HOBBIES[:2]]
+    refusing = taught.teach(copy.deepcopy(original), refusals + WARES[2:] + HOBBIES[2:], 40)
+    baseline = Baseline(ROWS, runner(original), seed=0)
+    assert baseline.compare(runner(original), []).by_kind()["same_subjects"]["passed"]
+    assert not baseline.compare(runner(refusing), []).by_kind()["same_subjects"]["passed"]
+
+
+@pytest.mark.parametrize(
+    ("chosen", "agreed"),
+    [
+        (["Ann Roe", "Ann Roe", "Ann Roe", "Irish"], ["Ann Roe"] * 4),
+        (["Ann Roe", "Ann Roe", "Ann Roe", "Ann Roe's Irish"], ["Ann Roe"] * 4),
+        (["Ann Roe"] * 3 + ["Irish"] * 3, ["Ann Roe"] * 3 + ["Irish"] * 3),
+        (["Ann Roe", "Ann Roe", "Irish"], ["Ann Roe", "Ann Roe", "Irish"]),
+    ],
+)
+def test_a_name_that_is_mostly_the_subject_is_so_everywhere(chosen, agreed):
+    question = "Where is Ann Roe's Irish farm?"
+    parts = [[Span(question.index(name), question.index(name) + len(name), name)] for name in chosen]
+    found = by_majority([question] * len(chosen), parts)
+    assert [question[own[0].start : own[0].end] for own in found] == agreed
