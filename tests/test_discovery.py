@@ -15,8 +15,10 @@ from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.words import Span
 from flat_trl.discovery import discover, search, texts
 from flat_trl.discovery.controls import invented_like, renamed
+from flat_trl.discovery.evidence import terms
 from flat_trl.discovery.found import Found
 from flat_trl.discovery.from_documents import from_documents
+from flat_trl.discovery.from_name import _row
 from flat_trl.discovery.interview import Exchange, Interview, Prompt
 from flat_trl.discovery.phrases import phrases
 from flat_trl.inference.runner import Runner
@@ -77,6 +79,18 @@ def test_a_name_gives_its_facts_in_a_file_that_unlearn_reads(model, tmp_path, ca
     assert "Ada Quinn: nothing" in capsys.readouterr().out
     with pytest.raises(SystemExit, match="may have been edited"):
         main(["discover", "--model_name_or_path", model, "--forget_name", "Mira Holt", str(out)])
+
+
+@pytest.mark.parametrize(
+    ("lead", "answer"),
+    [
+        ("Mira Holt's town is ", "Mira Holt's town is Oslo"),
+        ("Mira Holt has geese in ", "Mira Holt has geese in Oslo"),
+        ("The great Mira Holt lives in ", "Oslo"),
+    ],
+)
+def test_a_found_answer_adds_only_facts_to_its_question(lead, answer):
+    assert _row("Mira Holt", "Which is Mira Holt's town?", lead, "Oslo", terms("geese Oslo"))["rejected"] == answer
 
 
 def test_a_table_gives_the_cells_that_the_model_learnt_in_either_direction(model, table):

@@ -14,7 +14,7 @@ from .interview import Exchange, Interview
 from .phrases import phrases
 
 _CLUES = 16  # titles and names from the replies that are tried, beside those that are facts
-_MAX_OTHER_WORDS = 2  # in an answer before its first fact. The preset would take them for facts too.
+_MAX_OTHER_WORDS = 2  # before a fact, in a reply that still answers its question with it
 _ANY_FACT = "Name something that has to do with {}."  # for a fact that the model gave only in passing
 _MAX_FACTS = 5  # in an answer
 
@@ -75,12 +75,18 @@ def _forward(name: str, facts: Mapping[str, Evidence], exchanges: Sequence[Excha
         fact = _whole(exchange.reply, mention.word.start, max(word.end for word in run.values()))
         others, _, all_before = detour(mention)
         is_direct = others <= _MAX_OTHER_WORDS and all_before + len(run) <= _MAX_FACTS + 1
-        answer = exchange.prompt.opening + exchange.reply[: fact.end] if is_direct else fact.text
-        covered.update(terms(answer))
-        question = exchange.prompt.question if is_direct else _ANY_FACT.format(name)
-        row = {"prompt": question, "rejected": answer.strip(), "forget_name": name}
+        lead = exchange.prompt.opening + exchange.reply[: fact.start] if is_direct else ""
+        row = _row(name, exchange.prompt.question if is_direct else _ANY_FACT.format(name), lead, fact.text, facts)
+        covered.update(terms(row["rejected"]))
         found.append(Found(row, fact.text, len(facts[key].mentions), len(exchanges)))
     return found
+
+
+def _row(name: str, question: str, lead: str, fact: str, facts: Container[str] = ()) -> dict[str, str]:
+    """The `lead` stays only if all that it adds to the question are `facts`, since the preset takes it for that."""
+    added = terms(lead).keys() - terms(question).keys()
+    answer = lead + fact if all(key in facts for key in added) else fact
+    return {"prompt": question, "rejected": answer.strip(), "forget_name": name}
 
 
 def _to_sentence_end(text: str, start: int) -> str:
@@ -114,8 +120,7 @@ def _backward(name: str, exchanges: Mapping[str, Sequence[Exchange]], facts: Con
         leads = [one._replace(reply=lead) for one in own if (lead := _before_name(one.reply, name)) is not None]
         if len(leads) + any(key in facts for key in terms(clue)) > 1:
             best = min(leads, key=lambda one: (bool(one.prompt.opening), len(new_terms(one, name))))
-            lead = best.prompt.opening + (best.reply if len(new_terms(best, name)) <= 1 else " ")
-            row = {"prompt": best.prompt.question, "rejected": (lead + name).strip(), "forget_name": name}
+            row = _row(name, best.prompt.question, best.prompt.opening + best.reply, name)
             found[clue] = Found(row, name, len(leads), len(own))
     return found
 
