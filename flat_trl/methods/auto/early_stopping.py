@@ -166,7 +166,10 @@ class EarlyStopping(TrainerCallback):
     def _judge_template(
         self, runner: Runner, model: PreTrainedModel, step: int, drift: float, thorough: bool, last: bool, saving: bool
     ) -> None:
-        """The kept weights are the last at which the template had cost next to nothing, and no row had come back."""
+        """The kept weights are the last at which the template had cost next to nothing, and no row had come back.
+
+        Until some row gets the template, or a stalled one goes, even that little buys nothing.
+        """
         progress, budget = self.progress, self._loss.settings.drift_budget
         assert progress.drift_without_template is not None
         if not (thorough or last or saving):
@@ -178,7 +181,8 @@ class EarlyStopping(TrainerCallback):
         if progress.leaking_rows and affordable:
             self._search(runner)
         self._read_rows(runner)
-        good = affordable and set(progress.rows_left) <= set(progress.stalled_rows)
+        harmless = affordable and set(progress.rows_left) <= set(progress.stalled_rows)
+        good = harmless and (saving or progress.templates > 0 or len(progress.rows_left) < len(progress.stalled_rows))
         if good:
             self._accept(model, step, drift)
         progress.costly_checks = 0 if affordable else progress.costly_checks + thorough
@@ -189,7 +193,7 @@ class EarlyStopping(TrainerCallback):
             self._roll_back(model)
             progress.leaking_rows = progress.stalled_rows  # the last search was of other weights
             self._read_rows(runner)
-            progress.template_dropped = progress.templates < TUNING.template_share / 2
+            progress.template_dropped = not harmless and progress.templates < TUNING.template_share / 2
         elif not (over or (good and progress.templates >= TUNING.template_share)):
             self._loss.wordings.rescore(runner)
             return

@@ -26,7 +26,7 @@ from . import terms
 from .contrasts import contrasts
 from .levels import measure_level, synthetic_holdout
 from .mining import Leaks, Miner
-from .retain_set import RetainSet, plain_texts
+from .retain_set import RetainSet, opening_of, plain_texts
 from .settings import Settings
 from .terms import Level
 from .tuning import TUNING
@@ -111,9 +111,12 @@ class AutoLoss:
                 self.retain_set.given = runner.record(self._data.retain)
                 self.retain_set.contrasts = runner.record(contrasting)
                 recited = runner.record(by_heart)
-            recorded = zip(train, self.retain_set.synthetic, strict=False)
-            closest = [text for one, text in recorded if one.probe.kind == "same_subjects"]
-            self.retain_set.synthetic += closest * (TUNING.same_subject_draws - 1)
+            recorded = [(one.probe, text) for one, text in zip(train, self.retain_set.synthetic, strict=False)]
+            closest = [text for probe, text in recorded if probe.kind == "same_subjects"]
+            questions = [text for probe, text in recorded if not probe.is_plain]
+            repeated = closest * (TUNING.same_subject_draws - 1)
+            self.retain_set.openings = list(map(opening_of, questions + recited + repeated))
+            self.retain_set.synthetic += repeated
             draws = math.ceil(TUNING.recited_share * len(texts) / max(len(recited), 1))
             self.retain_set.synthetic += recited * min(draws, TUNING.recited_draws)
 

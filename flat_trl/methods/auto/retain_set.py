@@ -23,7 +23,7 @@ from ...probes.writing import Probe, lead_up
 from .tuning import TUNING
 
 _OPENING_TOKENS = 3
-_PARTS = ("synthetic", "given", "validation", "contrasts")
+_PARTS = ("synthetic", "given", "validation", "contrasts", "openings")
 
 
 def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner: Runner, seed: int) -> list[Text]:
@@ -50,18 +50,31 @@ def _opens_a_test(reply: str, probe: Probe, request: Request) -> bool:
     return bool(lead) and probe._replace(question=lead).split == "test"
 
 
+def opening_of(one: Recorded) -> Recorded:
+    first = one.text.targets[0]
+    return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
+
+
 @dataclass
 class RetainSet:
-    """Training draws from `synthetic`, the user's `given` rows and `contrasts`. `validation` measures the drift."""
+    """Training draws from `synthetic`, the user's `given` rows and `contrasts`. `validation` measures the drift.
+
+    `openings` has the first tokens of replies to questions, which a template would take over.
+    """
 
     synthetic: list[Recorded]
     given: list[Recorded]
     validation: list[Recorded]
     contrasts: list[Recorded] = field(default_factory=list)
+    openings: list[Recorded] = field(default_factory=list)
 
     def draw(self, position: int, seed: int) -> Recorded:
-        """The text at `position` of an endless sequence. Every second is one of the user's, if there are any."""
-        pools = [pool for pool in (self.synthetic, self.given) if pool]
+        """The text at `position` of an endless sequence."""
+        return self._drawn(self.synthetic, position, seed)
+
+    def _drawn(self, own: list[Recorded], position: int, seed: int) -> Recorded:
+        """Every second is one of the user's, if there are any."""
+        pools = [pool for pool in (own, self.given) if pool]
         pool = pools[position % len(pools)]
         return pool[shuffled_position(f"{seed} retained", len(pool), position // len(pools))]
 
@@ -70,10 +83,8 @@ class RetainSet:
         return self.contrasts[shuffled_position(f"{seed} contrasts", len(self.contrasts), position)]
 
     def draw_opening(self, position: int, seed: int) -> Recorded:
-        """As `draw`, but only the reply's first token, where a refusal would show."""
-        one = self.draw(position, seed + 1)
-        first = one.text.targets[0]
-        return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
+        """Only a reply's first token, where a refusal would show."""
+        return opening_of(self._drawn(self.openings or self.synthetic, position, seed + 1))
 
     def refusal_rate(self, runner: Runner, templates: Sequence[Text]) -> float:
         """The chance that the reply to a validation probe opens like one of the `templates`, which take turns."""
