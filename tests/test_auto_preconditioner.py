@@ -11,7 +11,7 @@ from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
 from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto import adapters, preconditioner
-from flat_trl.methods.auto.layers import chosen_matrices
+from flat_trl.methods.auto.layers import chosen_matrices, preconditioned_rate
 from flat_trl.methods.auto.optimizer import ScalarAdam
 from flat_trl.methods.matrices import Matrix
 
@@ -118,8 +118,20 @@ def test_a_new_adapter_can_follow_the_preconditioned_gradient_of_the_layers_own_
     sketches = adapters.gradient_sketches(matrices, (loss() for _ in range(2)), 0, sides)
     adapters.start_from_zero(net, matrices, 1.0, 0, sides, sketches)
     for name, matrix in matrices.items():
-        columns = matrix.writer.weight.detach()
-        assert (columns.T @ expected[name]).norm() > 0.999 * expected[name].norm()
+        columns, left = matrix.writer.weight.detach(), sides[name + preconditioner.OUTPUTS]
+        step = columns @ columns.T @ left.inverse() @ expected[name]  # B Bᵀ G, with the inputs' preconditioner
+        assert torch.cosine_similarity(step.flatten(), expected[name].flatten(), dim=0) > 0.999
+        assert columns.square().sum(0).mean() == pytest.approx(1.0)
+
+
+def test_a_wide_adapter_s_rate_follows_the_length_of_its_columns():
+    """A step changes the layer by rate times length, so a user's adapter with short columns needs a higher rate."""
+    net = get_peft_model(tiny.model(), LoraConfig(r=64, target_modules=["down_proj"]))
+    rate, length = preconditioned_rate(net)
+    for share in (1.0, 0.5):
+        for matrix in chosen_matrices(net).values():
+            torch.nn.init.constant_(matrix.writer.weight, share * length / matrix.writer.out_features**0.5)
+        assert preconditioned_rate(net)[0] == pytest.approx(rate / share, rel=0.06)
 
 
 @pytest.mark.parametrize(

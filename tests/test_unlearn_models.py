@@ -81,3 +81,21 @@ def test_a_mixture_of_experts_forgets(run, tmp_path, kind, lora):
     saved = (AutoPeftModelForCausalLM if lora else AutoModelForCausalLM).from_pretrained(tmp_path / "out")
     assert result["before"]["forget_probability"] > 0.9
     assert max(taught.probabilities(saved, taught.FORGET)) < 0.5 < fmean(taught.probabilities(saved, taught.RETAIN))
+
+
+def adapter_in(folder):
+    config = json.loads((folder / "adapter_config.json").read_text())
+    return config["r"], {name.rpartition(".")[2] for name in config["target_modules"]}
+
+
+@pytest.mark.filterwarnings("ignore::flat_trl.errors.UnfinishedWarning")
+def test_the_preset_shapes_an_adapter_unless_the_user_or_a_checkpoint_does(run, tmp_path):
+    taught.save(tiny.model(vocab_size=len(taught.tokenizer()), hidden_size=40), tmp_path / "base")
+    settings = {"preset": "auto", "use_peft": True, "anchor_samples": 8, "drift_budget": 100.0}
+    run(**settings)
+    assert adapter_in(tmp_path / "out") == (20, {"down_proj"})
+    run(**settings, lora_r=3, save_strategy="steps", save_steps=1)
+    rank, modules = adapter_in(tmp_path / "out")
+    assert rank == 3 and {"q_proj", "down_proj"} < modules
+    run(**settings, resume_from_checkpoint=str(tmp_path / "out/checkpoint-1"))
+    assert adapter_in(tmp_path / "out") == (rank, modules)

@@ -29,6 +29,7 @@ from flat_trl.experiments.model_store import ModelStore
 from flat_trl.experiments.options import SMALL_MODEL, ModelOptions, with_templates
 from flat_trl.inference.generation import greedy_answers
 from flat_trl.inference.likelihoods import score_tokens
+from flat_trl.methods.auto.layers import adapter_shape
 from flat_trl.templates.bank import load_bank
 
 AUTO: dict[str, Any] = {"preset": "auto"}
@@ -121,9 +122,11 @@ def run(setting: Setting, name: str, seed: int, draws: bool, keep: str | None) -
         return setting.measure(setting.store.load(setting.model(name), setting.store.args.device))
     with tempfile.TemporaryDirectory() as folder:
         args = FLATConfig(folder, seed=seed, save_strategy="no", disable_tqdm=True, **RUNS[name])
-        lora = LoraConfig(r=16, lora_alpha=32, target_modules="all-linear", task_type="CAUSAL_LM")
+        model = setting.store.load(setting.model("original"), args.device)
+        rank, modules = adapter_shape(model)  # as `flat-trl unlearn --use_peft` has them
+        lora = LoraConfig(r=rank, lora_alpha=32, target_modules=modules, task_type="CAUSAL_LM")
         trainer = FLATTrainer(
-            setting.model("original"),
+            model,
             args=args,
             train_dataset=with_templates(question_rows(setting.forget, setting.form), "idk", args),
             peft_config=lora if name == "auto_lora" else None,

@@ -18,12 +18,11 @@ from transformers import (
     TrainingArguments,
     set_seed,
 )
-from transformers.pytorch_utils import Conv1D
 
 from ..config import FLATConfig
 from ..data.storing import dataset_of
 from ..methods.auto.layers import derived_rate
-from ..models.preparing import linear_layers
+from ..models.preparing import has_transposed_weights, linear_layers
 from ..trainer import FLATTrainer
 from .answer_facts import Searched, facts_of, squeezed
 from .matching import UNTESTED, Attempt
@@ -93,7 +92,7 @@ def _fine_tune(
     watch(model, 0)
     set_seed(seed)
     adapter = LoraConfig(r=8, lora_alpha=32, target_modules=linear_layers(model), task_type="CAUSAL_LM")
-    adapter.fan_in_fan_out = any(isinstance(module, Conv1D) for module in model.modules())  # or PEFT warns
+    adapter.fan_in_fan_out = has_transposed_weights(model)
     model = get_peft_model(model, adapter)
     with tempfile.TemporaryDirectory() as folder:
         args = FLATConfig(

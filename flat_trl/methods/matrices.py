@@ -32,12 +32,12 @@ class Matrix(NamedTuple):
         return self.trained[-1]
 
 
-def output_matrices(model: PreTrainedModel) -> dict[str, Matrix]:
-    """The MLPs' output matrices by name. Failing those, what else is trainable in the layers."""
+def output_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
+    """The MLPs' output matrices by name. Failing those, what else is trainable in the layers, or also `frozen`."""
     every = {}
     width = model.config.get_text_config().hidden_size
     for name, module in model.get_decoder().named_modules():
-        if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module)):
+        if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module, frozen)):
             every[name] = matrix
     outputs = {name: matrix for name, matrix in every.items() if _outputs(matrix.base) == width}
     return {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
@@ -47,8 +47,8 @@ def layer_of(name: str) -> int:
     return int(_NUMBER.findall(name)[0])
 
 
-def _matrix(module: Any) -> Matrix | None:
-    if isinstance(module, Linear | Conv1D) and module.weight.requires_grad:
+def _matrix(module: Any, frozen: bool) -> Matrix | None:
+    if isinstance(module, Linear | Conv1D) and (frozen or module.weight.requires_grad):
         return Matrix(module, [module], module)
     for adapter, first in getattr(module, "lora_A", {}).items():
         is_linear = isinstance(first, Linear) and isinstance(module.get_base_layer(), Linear | Conv1D)  # no experts

@@ -110,6 +110,11 @@ def has_fused_experts(model: PreTrainedModel) -> bool:
     return any(weight.dim() == 3 and "experts" in name for name, weight in model.named_parameters())
 
 
+def has_transposed_weights(model: PreTrainedModel) -> bool:
+    """As GPT-2 has. PEFT warns unless `LoraConfig.fan_in_fan_out` says so."""
+    return any(isinstance(module, Conv1D) for module in model.modules())
+
+
 def linear_layers(model: PreTrainedModel) -> str:
     """A pattern for `LoraConfig.target_modules`. Unlike "all-linear", it leaves a mixture's fused experts out."""
     head = model.get_output_embeddings()

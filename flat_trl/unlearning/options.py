@@ -13,6 +13,7 @@ from ..discovery.options import RequestOptions
 from ..errors import InputError, check_positive
 from ..flags import option
 from ..methods import METHODS
+from ..methods.auto.settings import Settings as PresetSettings
 from ..models.devices import check_saves_whole
 from ..models.options import DTYPES
 
@@ -23,6 +24,7 @@ _DEFAULTS = {
     "num_train_epochs": None,
     "dtype": None,  # float32, if that fits
     "per_device_train_batch_size": None,
+    "lora_r": None,  # TRL's, or the preset's
     "lr_scheduler_type": "constant",
     "save_strategy": "no",
     "max_length": None,  # what is cut off is not forgotten
@@ -49,7 +51,7 @@ class UnlearnOptions(RequestOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self.left_open: set[str] = set()  # the settings that are chosen for the free memory
+        self.left_open: set[str] = set()  # the settings that are chosen for the free memory, or for the model
         if self.save_dtype not in DTYPES:
             raise InputError(f"Unknown --save_dtype {self.save_dtype!r}. Use one of {', '.join(DTYPES)}.")
 
@@ -80,6 +82,11 @@ def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig
     if args.per_device_train_batch_size is None:
         args = args.replaced(per_device_train_batch_size=FLATConfig.per_device_train_batch_size)
         options.left_open.add("per_device_train_batch_size")
+    if model.lora_r is None:
+        model = replace(model, lora_r=ModelConfig.lora_r)
+        has_targets = model.lora_target_modules or model.lora_target_parameters
+        if model.use_peft and not has_targets and PresetSettings.of(args).replaces_optimizer(args):
+            options.left_open.add("lora_r")
     args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
     _check_values({**vars(options), **vars(args), **vars(model)})
     _check_combination(options, args, model)

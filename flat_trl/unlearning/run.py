@@ -170,13 +170,14 @@ class Unlearning:
         logger.info("Unlearning %d rows with %s", len(forget), describe(args))
         if is_first and source.is_adapter and self._model_args.use_peft:
             logger.info("The model is an adapter, which is trained further. The --lora_* options have no effect.")
-        trainer = build_trainer(source, forget, self._inputs, args, self._model_args, self._options.merge_adapter)
+        resumed = self._resumed if is_first else None
+        trainer = build_trainer(source, forget, self._inputs, args, self._model_args, self._options, resumed)
         args.distributed_state.wait_for_everyone()  # all have checked the folder
         if args.should_save and is_first:
             shutil.rmtree(output.staging, ignore_errors=True)
             if not self._resuming:
                 output.delete_checkpoints()
-        train_and_save(trainer, self._resumed if is_first else None, output.staging if is_first else output.next_round)
+        train_and_save(trainer, resumed, output.staging if is_first else output.next_round)
         progress = trainer.progress
         del trainer
         release_memory()  # a finished trainer holds its model through reference cycles

@@ -12,21 +12,29 @@ from trl import ModelConfig, get_peft_config
 
 from ..config import FLATConfig
 from ..errors import InputError, ReplacesModelWarning, UnfinishedWarning
+from ..methods.auto.layers import adapter_shape
 from ..models.devices import training_device_map
 from ..models.loading import Checkpoint, merged, weight_options
 from ..models.memory import is_out_of_memory
-from ..models.preparing import has_fused_experts, linear_layers
+from ..models.preparing import has_fused_experts, has_transposed_weights, linear_layers
 from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
 from ..training.step_bar import use_step_bar
 from .inputs import Inputs
+from .options import UnlearnOptions
 
 _CANNOT_START = "Training cannot start with these options."
 
 
 def build_trainer(
-    source: Checkpoint, forget: Dataset, inputs: Inputs, args: FLATConfig, model_args: ModelConfig, merges: bool
+    source: Checkpoint,
+    forget: Dataset,
+    inputs: Inputs,
+    args: FLATConfig,
+    model_args: ModelConfig,
+    request: UnlearnOptions,
+    resumed: Path | None,
 ) -> FLATTrainer:
     """Load the weights. An adapter that `source` has is trained on with `use_peft`, and otherwise merged first."""
     options = weight_options(model_args, args.model_init_kwargs, quantized=True)
@@ -42,12 +50,15 @@ def build_trainer(
         options["dtype"] = "float32"
     model = source.load_for_training(train_adapter=model_args.use_peft, **options)
     # The checkpoints of a run whose adapter is merged are adapters, and are not published.
-    args = args.replaced(model_init_kwargs=None, push_to_hub=args.push_to_hub and not merges)
+    args = args.replaced(model_init_kwargs=None, push_to_hub=args.push_to_hub and not request.merge_adapter)
     try:
         peft_config = None if source.is_adapter else get_peft_config(model_args)
         if peft_config is not None:
             peft_config.revision = source.base_revision
-            if peft_config.target_modules in ("all-linear", {"all-linear"}) and has_fused_experts(model):
+            peft_config.fan_in_fan_out = has_transposed_weights(model)
+            if "lora_r" in request.left_open:
+                peft_config.r, peft_config.target_modules = _adapter_shape(model, resumed)
+            elif peft_config.target_modules in ("all-linear", {"all-linear"}) and has_fused_experts(model):
                 peft_config.target_modules = linear_layers(model)
         return FLATTrainer(
             model,
@@ -65,6 +76,12 @@ def build_trainer(
             raise
         hint = _lora_targets(model) if model_args.use_peft and not _has_adapter_layers(model) else ""
         raise InputError(f"{_CANNOT_START} {error}{hint}") from error
+
+
+def _adapter_shape(model: PreTrainedModel, resumed: Path | None) -> tuple[int, list[str]]:
+    """The preset's rank and modules, or those of the checkpoint, which an earlier release may have chosen."""
+    adapter = resumed and Checkpoint(str(resumed)).adapter
+    return (adapter.r, sorted(adapter.target_modules)) if adapter else adapter_shape(model)
 
 
 def _has_adapter_layers(model: PreTrainedModel) -> bool:

@@ -8,6 +8,7 @@ gradient, as in LoRA-GA (Wang et al., 2024).
 
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import partial
 from typing import Any
 
 import torch
@@ -26,9 +27,10 @@ _RANDOM_SHARE = 1e-4  # decides the directions that the gradient leaves open
 def gradient_sketches(
     matrices: dict[str, Matrix], losses: Iterable[Tensor], seed: int, preconditioners: dict[str, Tensor]
 ) -> dict[str, Tensor]:
-    """For each adapted layer, `(draws, outputs)` random sums of the columns of its own preconditioned gradient.
+    """For each adapted layer, `(draws, outputs)` random sums of the columns of its own gradient.
 
-    Each of the `losses` runs the model when it is drawn. The layer's weights may be frozen or quantized.
+    That is preconditioned on the side of the inputs. Each of the `losses` runs the model when it is drawn. The
+    layer's weights may be frozen or quantized.
     """
     draws = torch.Generator().manual_seed(seed)
     probes, sums = {}, {}
@@ -44,7 +46,7 @@ def gradient_sketches(
         for name, gradient in output_gradients(matrices, losses):
             tokens, written = (values.detach().flatten(0, -2).float().cpu() for values in (inputs.pop(0), gradient))
             sums[name] += (probes[name] @ tokens.T) @ written
-    return {name: _preconditioned(rows, name + OUTPUTS, preconditioners) for name, rows in sums.items()}
+    return sums
 
 
 def start_from_zero(
@@ -55,26 +57,30 @@ def start_from_zero(
     preconditioners: dict[str, Tensor],
     sketches: dict[str, Tensor],
 ) -> None:
-    """Give each `lora_B` orthogonal columns of `length`. The adapter still changes nothing.
+    """Give each `lora_B` columns of `length`, in root mean square. The adapter still changes nothing.
 
-    Without `sketches`, the columns lie in random directions that matter little to the texts to keep.
+    A step in `lora_A` changes the layer by B Bᵀ G. With the outputs' preconditioner P, B is made so that Bᵀ P⁻¹ B is a
+    multiple of I, and that is then the part of P G which B can reach. Without `sketches`, the directions are random.
     """
     reshard(model)
     draws = torch.Generator().manual_seed(seed)
     for name, matrix in matrices.items():
         first, second = matrix.trained
-        rows = torch.randn(second.in_features, second.out_features, generator=draws)
-        rows = _preconditioned(rows, name + OUTPUTS, preconditioners).double()
+        times_p = partial(_preconditioned, name=name + OUTPUTS, preconditioners=preconditioners)
+        rows = torch.randn(second.in_features, second.out_features, generator=draws).double()
         if name in sketches and sketches[name].any():
             sketch = sketches[name].double() / sketches[name].double().norm()
-            rows = rows @ sketch.T @ sketch + _RANDOM_SHARE * rows  # a step of the power method
-        left, _, right = torch.linalg.svd(rows.T, full_matrices=False)
+            rows = times_p(rows) @ sketch.T @ sketch + _RANDOM_SHARE * rows  # a step of the power method
+        left, _, right = torch.linalg.svd(rows, full_matrices=False)
+        values, vectors = torch.linalg.eigh(times_p(right) @ right.T)
+        columns = (left @ (vectors / values.sqrt()) @ vectors.T @ times_p(right)).T
+        columns *= length / columns.square().sum(0).mean().sqrt()
         _write(first.weight, torch.zeros(first.out_features, first.in_features))
-        _write(second.weight, broadcast_object_list([(length * left @ right).float()])[0])
+        _write(second.weight, broadcast_object_list([columns.float()])[0])
 
 
 def _preconditioned(rows: Tensor, name: str, preconditioners: dict[str, Tensor]) -> Tensor:
-    return precondition(rows, preconditioners[name].cpu()) if name in preconditioners else rows
+    return precondition(rows, preconditioners[name].to(rows)) if name in preconditioners else rows
 
 
 @torch.no_grad()

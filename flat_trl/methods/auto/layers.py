@@ -11,9 +11,9 @@ from ..matrices import Matrix, layer_of, output_matrices
 from .tuning import TUNING
 
 
-def chosen_matrices(model: PreTrainedModel) -> dict[str, Matrix]:
+def chosen_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
     """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there."""
-    found = output_matrices(model)
+    found = output_matrices(model, frozen)
     depth = {name: layer_of(name) for name in found}
     layers = sorted(set(depth.values()))
     spare = max(0, len(layers) - TUNING.layers)
@@ -21,6 +21,13 @@ def chosen_matrices(model: PreTrainedModel) -> dict[str, Matrix]:
     layers = layers[min(round(TUNING.skipped_first * len(layers)), spare - last) : len(layers) - last]
     kept = {layers[n * (len(layers) - 1) // (TUNING.layers - 1)] for n in range(TUNING.layers)} if layers else set()
     return {name: matrix for name, matrix in found.items() if depth[name] in kept}
+
+
+def adapter_shape(model: PreTrainedModel) -> tuple[int, list[str]]:
+    """The rank and the modules of a wide adapter on only those matrices. `model` has none yet, and may be quantized."""
+    names = {module: name for name, module in model.named_modules()}
+    modules = [names[matrix.base] for matrix in chosen_matrices(model, frozen=True).values()]
+    return min(TUNING.rank, model.config.get_text_config().hidden_size // 2), modules
 
 
 def reshard(model: PreTrainedModel) -> None:
@@ -47,8 +54,9 @@ def derived_rate(model: PreTrainedModel) -> float:
 def preconditioned_rate(model: PreTrainedModel) -> tuple[float, float]:
     """The rate for `ScalarAdam`, and for an adapter the length of `lora_B`'s columns.
 
-    With those, an adapter's first steps change a layer as much as they would change its own weights, and its two
-    halves end about equally large.
+    With those, an adapter's first steps change a layer as much as they would change its own weights. Two halves that
+    both grow favour the direction that all rows share, which other knowledge shares too. So only a narrow adapter,
+    which could not reach the facts otherwise, has a `lora_B` short enough to turn.
     """
     rate = TUNING.rate * _rate_unit(model)
     matrices = list(chosen_matrices(model).values())
@@ -58,7 +66,11 @@ def preconditioned_rate(model: PreTrainedModel) -> tuple[float, float]:
     rank, inputs, outputs = first.out_features, first.in_features, second.out_features
     adapter = model.active_peft_config
     scale = adapter.lora_alpha / (rank**0.5 if adapter.use_rslora else rank)
-    length = math.sqrt(TUNING.expected_change * _weight_size(model) * math.sqrt(inputs) / scale)
+    unit = _weight_size(model) * math.sqrt(inputs) / scale
+    length = math.sqrt(TUNING.narrow_change * unit)
+    if rank >= TUNING.wide_rank:
+        trained = _size_of(second.weight) * math.sqrt(outputs)  # 0 in a new adapter
+        length = max(length, trained) if trained else math.sqrt(TUNING.wide_change * unit)
     rate *= math.sqrt(inputs * outputs / (rank * (inputs + outputs))) / (scale * length)
     return float(f"{rate:.2g}"), length
 

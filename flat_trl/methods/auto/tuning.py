@@ -48,14 +48,19 @@ class Tuning:
     rate: float = 0.28  # with the preconditioner
     adamw_rate: float = 0.14
     adamw_lora_factor: float = 0.35  # on the root of that rate
-    expected_change: float = 0.2  # a singular value of the whole update, over the length of a row of the weights
+
+    # A new adapter
+    rank: int = 256  # where the user gives none; at most half the model's width
+    wide_rank: int = 64  # from which `lora_B` starts so long that it hardly moves
+    narrow_change: float = 0.2  # the singular value of the update at which both halves are equally large,
+    wide_change: float = 4.0  # over the length of a row of the weights
 
     # The preconditioner
     output_share: float = 0.2  # of `anchor_weight`, for the side of a layer's outputs
     fisher_texts: int = 128  # retained texts from which that side is measured
 
     # The level of unseen text. A model that has learnt a table by heart finds any prose far below `lowest_*`.
-    row_quantiles: tuple[float, float, float] = (0.85, 0.4, 0.2)  # of the rows' Min-K% scores: high, middle and low
+    row_quantiles: tuple[float, float, float] = (0.85, 0.25, 0.12)  # of the rows' Min-K% scores: high, middle and low
     token_quantile: float = 0.08
     lowest_row: float = -10.5
     lowest_token: float = -15.0
