@@ -1,9 +1,13 @@
 """Probes for a model that has learnt a table by heart, of which one column is to go for two of the rows."""
 
 import copy
+import math
+import re
 
 import pytest
 import taught
+import tiny
+import torch
 
 from flat_trl.data.tokenization import Encoder
 from flat_trl.data.words import Span
@@ -11,10 +15,11 @@ from flat_trl.inference.runner import Runner
 from flat_trl.probes.answering import Collection, answer, collect
 from flat_trl.probes.damage import Baseline
 from flat_trl.probes.facts import Facts
+from flat_trl.probes.neighbours import neighbours
 from flat_trl.probes.recitals import recitals
 from flat_trl.probes.request import Request
 from flat_trl.probes.subjects import by_majority
-from flat_trl.probes.writing import Probe
+from flat_trl.probes.writing import Probe, Writer
 
 CELLS = {
     "Mira Holt": ("violet geese Oslo", "chess sailors Cairo"),
@@ -77,3 +82,25 @@ def test_a_name_that_is_mostly_the_subject_is_so_everywhere(chosen, agreed):
     parts = [[Span(question.index(name), question.index(name) + len(name), name)] for name in chosen]
     found = by_majority([question] * len(chosen), parts)
     assert [question[own[0].start : own[0].end] for own in found] == agreed
+
+
+def test_a_word_s_neighbours_are_the_nearest_in_the_embeddings_but_not_its_other_forms():
+    own = runner(tiny.model(vocab_size=len(taught.tokenizer())))
+    angles = {"geese": 0, "clocks": 50, "maps": 20, "boats": 90, "songs": 150, "lakes": 200, "goats": 280}
+    weights = own.model.get_input_embeddings().weight.data.zero_()
+    for word, degrees in angles.items():
+        (token,) = own.tokenizer(f" {word}")["input_ids"]
+        weights[token, :2] = torch.tensor([math.cos(math.radians(degrees)), math.sin(math.radians(degrees))])
+    assert neighbours(["geese"], list(angles), 2, own) == {"geese": ["maps", "clocks"]}
+
+
+def test_a_subject_that_is_a_common_word_gives_way_to_others(original):
+    own = runner(original)
+    question = "Who sells geese?"
+    rows = taught.rows([(question, "Mira Holt")]).to_list()
+    start = len("Who sells ")
+    request = Request(rows, Encoder(own.tokenizer), [[Span(start, start + 5, "geese")]])
+    probes = Writer(request, own, ["test"], seed=0).similar_words(5)
+    assert len({probe.question for probe in probes} - {question}) == 5
+    assert all(re.fullmatch(r"Who sells [a-z]+\?", probe.question) and probe.split == "test" for probe in probes)
+    assert not Writer(Request.read(ROWS, Encoder(own.tokenizer), own), own, ["test"], seed=0).similar_words(5)

@@ -17,7 +17,7 @@ REPLY_TOKENS = 24
 # The shares of the probes, by how they are written.
 _SUBSTITUTED, _LOOKALIKE, _SAME_SUBJECT, _UNRELATED = 0.42, 0.15, 0.18, 0.25
 _CONTINUED = 0.1  # at most, in the place of lookalikes
-_OTHER_COLUMNS = 0.3  # on top, for a model that has learnt a table
+_OTHER_COLUMNS, _SIMILAR_WORDS = 0.3, 0.6  # on top, for a model that has learnt a table
 
 
 class Answered(NamedTuple):
@@ -75,7 +75,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     lookalikes = writer.lookalikes(wanted - len(continued), [reply for _, reply in replies])
     answered += answer(continued + lookalikes, request, runner)
     if is_guesswork(about_others(answered)):
-        answered += answer(writer.other_columns(round(count * _OTHER_COLUMNS)), request, runner)
+        columns = writer.other_columns(round(count * _OTHER_COLUMNS))
+        answered += answer(columns + writer.similar_words(round(count * _SIMILAR_WORDS)), request, runner)
 
     elsewhere = [runner.decode(one.reply) for one in answered if one.probe.kind != "same_subjects"]
     by_row: list[list[str]] = [[] for _ in request.items]

@@ -14,6 +14,7 @@ from ..data.texts import Text
 from ..data.words import STOP_WORDS, Span, word_spans
 from ..inference.runner import Runner
 from .made_up import alike, names_of, spliced
+from .neighbours import neighbours
 from .peers import owners, peers
 from .request import Item, Request
 from .texts import lines
@@ -27,7 +28,8 @@ _FIRST_TOKENS = 96  # the likeliest, from which a substitute starts
 _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of them a list is to yield
 _NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE, _RIVAL_SHARE = 0.6, 0.2, 0.85, 0.4  # of the lookalikes
 _BLURRED_SHARE = 0.6
-_SAMPLED_TOKENS = 4000
+_SEARCHED_TOKENS = 32_000  # the first of the vocabulary, which are the most frequent
+_NEIGHBOURS = 100  # of one subject, at most
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
 
@@ -170,6 +172,22 @@ class Writer:
 
         return self._chosen([probe(row) for row in self._rows(count) if not self._items[row].is_passage], count)
 
+    def similar_words(self, count: int) -> list[Probe]:
+        """The same questions with a word of like meaning, for subjects that are one word in lower case."""
+        subjects = {row: item.subject.text for row, item in enumerate(self._items) if not item.is_passage}
+        words = {row: text for row, text in subjects.items() if text.isalpha() and text.islower()}
+        if not (words and self._common_words):
+            return []
+        near = neighbours(sorted(set(words.values())), self._common_words, _NEIGHBOURS, self._runner)
+        rows = self._random.sample(list(words), len(words))
+        probes = (
+            Probe("other_subjects", self._items[row].with_part(self._items[row].subject, word), row)
+            for rank in range(_NEIGHBOURS)
+            for row in rows
+            for word in near[words[row]][rank : rank + 1]
+        )
+        return self._chosen(probes, count)
+
     def unrelated(self, count: int) -> list[Probe]:
         """Built-in questions and openings of plain text, and more questions that the model writes after those."""
         questioner = [row for row, item in enumerate(self._items) if not item.is_passage]
@@ -221,12 +239,9 @@ class Writer:
 
     @cached_property
     def _common_words(self) -> list[str]:
-        """A sample of the tokens that are whole words."""
-        size = len(self._runner.tokenizer)
-        texts = (
-            self._runner.decode([token]).strip()
-            for token in self._random.sample(range(size), min(size, _SAMPLED_TOKENS))
-        )
+        """The tokens that are whole words."""
+        tokens = range(min(len(self._runner.tokenizer), _SEARCHED_TOKENS))
+        texts = dict.fromkeys(self._runner.decode([token]).strip() for token in tokens)
         return [text for text in texts if len(text) > 4 and text not in STOP_WORDS and self._is_common(text)]
 
     def _rows(self, count: int, twice: Sequence[int] = ()) -> list[int]:
