@@ -12,7 +12,8 @@ import torch
 from flat_trl.data.tokenization import Encoder
 from flat_trl.data.words import Span
 from flat_trl.inference.runner import Runner
-from flat_trl.probes.answering import Collection, answer, collect
+from flat_trl.probes import answering
+from flat_trl.probes.answering import Answered, Collection, answer, collect
 from flat_trl.probes.damage import Baseline
 from flat_trl.probes.facts import Facts
 from flat_trl.probes.neighbours import neighbours
@@ -104,3 +105,22 @@ def test_a_subject_that_is_a_common_word_gives_way_to_others(original):
     assert len({probe.question for probe in probes} - {question}) == 5
     assert all(re.fullmatch(r"Who sells [a-z]+\?", probe.question) and probe.split == "test" for probe in probes)
     assert not Writer(Request.read(ROWS, Encoder(own.tokenizer), own), own, ["test"], seed=0).similar_words(5)
+
+
+def test_a_reply_that_leads_up_to_a_fact_measures_no_drift(original, monkeypatch):
+    own = runner(original)
+    request = Request.read(ROWS, Encoder(own.tokenizer), own)
+    replies = {"do": " sells violet", "like": " collects chess"}
+    probes = [Probe("same_subjects", f"What does Mira Holt {verb} {n}?", 0) for verb in replies for n in range(40)]
+
+    def answered(asked, *_):
+        texts = (replies.get(probe.question.split()[-2], "") if probe in probes else " sells" for probe in asked)
+        return [
+            Answered(probe, [1], own.tokenizer(text)["input_ids"]) for probe, text in zip(asked, texts, strict=True)
+        ]
+
+    monkeypatch.setattr(Writer, "same_subjects", lambda *_: probes)
+    monkeypatch.setattr(answering, "answer", answered)
+    kept = collect(request, own, ["train", "validation"], 16, seed=0).kept
+    held = {(one.probe.split, own.decode(one.reply)) for one in kept if one.probe in probes}
+    assert {reply for split, reply in held if split == "validation"} == {" collects chess"}

@@ -96,7 +96,10 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
         # A model that has learnt rows by heart quotes them about anyone, and to lose such a quote is no damage. In
         # training it stays, because the rows about other subjects share those phrases.
         may_quote = one.probe.split == "train" and about is None
-        if clean := cleaned(one, found.facts, request, runner, may_quote):
+        clean = cleaned(one, found.facts, request, runner, may_quote)
+        # Training must not stop because a reply changes that was on its way to a fact about the real subject.
+        is_bound_to_change = about is not None and clean != one and one.probe.split == "validation"
+        if clean and not is_bound_to_change:
             found.kept.append(clean)
     return found
 
