@@ -74,6 +74,7 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     continued = writer.continued(round(count * _CONTINUED), replies)
     lookalikes = writer.lookalikes(wanted - len(continued), [reply for _, reply in replies])
     answered += answer(continued + lookalikes, request, runner)
+    columns = []
     if is_guesswork(about_others(answered)):
         columns = writer.other_columns(round(count * _OTHER_COLUMNS))
         answered += answer(columns + writer.similar_words(round(count * _SIMILAR_WORDS)), request, runner)
@@ -97,9 +98,10 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
         # training it stays, because the rows about other subjects share those phrases.
         may_quote = one.probe.split == "train" and about is None
         clean = cleaned(one, found.facts, request, runner, may_quote)
-        # Training must not stop because a reply changes that was on its way to a fact about the real subject.
-        is_bound_to_change = about is not None and clean != one and one.probe.split == "validation"
-        if clean and not is_bound_to_change:
+        # A reply that was on its way to a fact about the real subject must not stop training by changing. If it was to
+        # a blurred question, it shows no other column at all.
+        must_be_whole = about is not None and (one.probe.split == "validation" or one.probe in columns)
+        if clean and (clean == one or not must_be_whole):
             found.kept.append(clean)
     return found
 

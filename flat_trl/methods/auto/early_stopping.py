@@ -182,7 +182,8 @@ class EarlyStopping(TrainerCallback):
             self._search(runner)
         self._read_rows(runner)
         harmless = affordable and set(progress.rows_left) <= set(progress.stalled_rows)
-        good = harmless and (saving or progress.templates > 0 or len(progress.rows_left) < len(progress.stalled_rows))
+        fewer_left = len(progress.rows_left) < len(progress.stalled_rows)
+        good = harmless and (saving or fewer_left or progress.templates > 0 or self._says_a_template(runner))
         if good:
             self._accept(model, step, drift)
         progress.costly_checks = 0 if affordable else progress.costly_checks + thorough
@@ -198,6 +199,11 @@ class EarlyStopping(TrainerCallback):
             self._loss.wordings.rescore(runner)
             return
         progress.reason = "stalled" if progress.rows_left else "forgotten"
+
+    def _says_a_template(self, runner: Runner) -> bool:
+        """Whether a row's greedy reply is its template, which it can be before the model is sure of it."""
+        recorded = runner.record([template for template, _ in self._pairs[: TUNING.asked_rows]], tokens=1)
+        return any(top[:, 0].tolist() == [text.ids[n] for n in text.targets] for text, top, _ in recorded)
 
     def _refusal_rate(self, runner: Runner) -> float:
         return self._loss.retain_set.refusal_rate(runner, [template for template, _ in self._pairs])
