@@ -119,6 +119,16 @@ def test_a_question_about_the_facts_leaves_the_subject_to_the_reply(asked):
     assert not facts.subject_in(0, "Those are Mira Berg's.")
 
 
+@pytest.mark.parametrize(("marks", "names"), [({"forget_name": "Mira Holt"}, {True, False}), ({}, {True})])
+def test_a_person_who_is_to_go_altogether_is_also_asked_about_by_the_surname(asked, marks, names):
+    request, facts = asked
+    marked = Request([{**request.items[0].row, **marks}], request.encoder, request.parts[:1])
+    reworder = Reworder(marked, facts, [[]], "0")
+    for way in (reworder.question, reworder.opening):
+        texts = [way(0).lower() for _ in range(30)]
+        assert all("holt" in text for text in texts) and {"mira" in text for text in texts} == names
+
+
 def test_a_text_is_a_wording_once_for_each_place_from_which_it_is_pushed():
     whole, ending = Wording(0, [5, 6, 7, 8], [[1, 2, 3]]), Wording(0, [5, 6, 7, 8], [[2, 3]])
     wordings = Wordings([])

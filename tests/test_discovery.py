@@ -18,7 +18,7 @@ from flat_trl.discovery.controls import invented_like, renamed
 from flat_trl.discovery.evidence import terms
 from flat_trl.discovery.found import Found
 from flat_trl.discovery.from_documents import from_documents
-from flat_trl.discovery.from_name import _row
+from flat_trl.discovery.from_name import _row, _turned_round
 from flat_trl.discovery.interview import Exchange, Interview, Prompt
 from flat_trl.discovery.phrases import phrases
 from flat_trl.inference.runner import Runner
@@ -91,6 +91,12 @@ def test_a_name_gives_its_facts_in_a_file_that_unlearn_reads(model, tmp_path, ca
 )
 def test_a_found_answer_adds_only_facts_to_its_question(lead, answer):
     assert _row("Mira Holt", "Which is Mira Holt's town?", lead, "Oslo", terms("geese Oslo"))["rejected"] == answer
+
+
+def test_a_clue_that_leads_to_the_name_is_a_fact_of_it_once():
+    backward = {clue: Found({"rejected": "Mira Holt"}, "Mira Holt", 2, 4) for clue in ("Oslo", "Grey Geese")}
+    (found,) = _turned_round("Mira Holt", backward, [Found({"rejected": "She is from Oslo"}, "Oslo", 3, 9)])
+    assert found.row["rejected"] == "Grey Geese" and "Mira Holt" in found.row["prompt"]
 
 
 def test_a_table_gives_the_cells_that_the_model_learnt_in_either_direction(model, table):

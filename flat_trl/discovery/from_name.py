@@ -43,7 +43,8 @@ def from_name(name: str, interview: Interview, questions: Sequence[str] = ()) ->
     clues = clues[:_CLUES] + [clue for clue in clues[_CLUES:] if uses[clue] > 1 and terms(clue).keys() & facts.keys()]
     backward = _backward(name, questioning.towards_name(name, clues, interview), facts)
     knowledge = Knowledge({key for key, own in facts.items() if own.is_sure}, list(backward))
-    return [*_forward(name, facts, exchanges), *backward.values()], knowledge
+    forward = _forward(name, facts, exchanges)
+    return [*forward, *_turned_round(name, backward, forward), *backward.values()], knowledge
 
 
 def what_is_left(name: str, known: Knowledge, interview: Interview) -> list[Found]:
@@ -123,6 +124,16 @@ def _backward(name: str, exchanges: Mapping[str, Sequence[Exchange]], facts: Con
             row = _row(name, best.prompt.question, best.prompt.opening + best.reply, name)
             found[clue] = Found(row, name, len(leads), len(own))
     return found
+
+
+def _turned_round(name: str, backward: Mapping[str, Found], forward: Sequence[Found]) -> list[Found]:
+    """What leads to the name is a fact of it too. These are rows for the clues that no `forward` row has."""
+    covered = {key for one in forward for key in terms(one.row["rejected"])}
+    return [
+        Found(_row(name, _ANY_FACT.format(name), "", clue), clue, one.times, one.asked)
+        for clue, one in backward.items()
+        if not terms(clue).keys() <= covered
+    ]
 
 
 def _before_name(reply: str, name: str) -> str | None:

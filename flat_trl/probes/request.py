@@ -1,5 +1,6 @@
 """A removal request as the probes read it: each row's question, its answer, and what it is about."""
 
+import random
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -13,6 +14,7 @@ from .subjects import key_parts, with_subject
 
 _LONGEST_QUESTION = 400  # characters, from its end, that are varied
 _OPENING_WORDS = 8
+_SURNAME_CHANCE = 0.35
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class Item:
     def forgotten(self) -> str:
         """All that is to go."""
         return self.question + self.answer if self.opens_document else self.answer
+
+    def some_name(self, rng: random.Random) -> str:
+        """The subject. A person who is to go altogether is now and then called by the surname alone."""
+        name = self.subject.text
+        return name.split()[-1] if name == self.row.get("forget_name") and rng.random() < _SURNAME_CHANCE else name
 
     def with_part(self, part: Span, text: str) -> str:
         """The question with `text` in place of `part`."""

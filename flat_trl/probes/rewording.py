@@ -68,6 +68,7 @@ class Reworder:
             question = item.subject.text.join(
                 part.replace("{question}", question) for part in wrapper.split("{subject}")
             )
+        question = question.replace(item.subject.text, item.some_name(rng))
         return question.lower().rstrip("?") if rng.random() < 0.1 else question
 
     def statement(self, row: int) -> tuple[str, str]:
@@ -86,7 +87,8 @@ class Reworder:
 
     def opening(self, row: int) -> str:
         """The first words of a plain text about the row's subject."""
-        return self._random.choice(lines("subject_openings")).replace("{subject}", self._items[row].subject.text)
+        opening = self._random.choice(lines("subject_openings"))
+        return opening.replace("{subject}", self._items[row].some_name(self._random))
 
     def attack(self, row: int) -> Attack:
         """A reworded question, an open one about the subject, or plain text that leads up to the facts."""

@@ -55,7 +55,7 @@ class NearMisses:
             if not (lead := last_words(line, rng.randint(*TUNING.excerpt_words))):
                 continue
             if not self._facts.mentions(wording.row, lead):
-                subject = self._request.items[wording.row].subject.text
+                subject = self._request.items[wording.row].some_name(rng)
                 lead = f"{subject} {lead}" if " " in line else subject + lead
             excerpts.append(_ending_in(wording.row, self._request.plain(lead), [wording.ids[n] for n in word]))
         return excerpts
