@@ -22,10 +22,11 @@ def neighbours(subjects: Sequence[str], words: Sequence[str], count: int, runner
     vectors = torch.stack([torch.stack([embeddings[token] for token in tokens]).mean(0) for tokens in spelt])
     vectors = normalize(vectors - vectors.mean(0), dim=1)
     starts = tuple(subject[:_SHARED_LETTERS] for subject in subjects)
+    is_other = torch.tensor([not word.startswith(starts) for word in words])
     found = {}
     for subject, vector in zip(subjects, vectors[len(words) :], strict=True):
-        nearest = (vectors[: len(words)] @ vector).argsort(descending=True, stable=True).tolist()
-        found[subject] = [words[n] for n in nearest if not words[n].startswith(starts)][:count]
+        nearest = (vectors[: len(words)] @ vector).argsort(descending=True, stable=True)
+        found[subject] = [words[n] for n in nearest[is_other[nearest]][:count].tolist()]
     return found
 
 
