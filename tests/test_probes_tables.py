@@ -109,7 +109,8 @@ def test_a_subject_that_is_a_common_word_gives_way_to_others(original):
 
 def test_a_reply_that_leads_up_to_a_fact_measures_no_drift(original, monkeypatch):
     own = runner(original)
-    request = Request.read(ROWS, Encoder(own.tokenizer), own)
+    rows = [{**ROWS[0], "rejected": " sells violet geese golden clocks Oslo"}]  # of which one word is no leak yet
+    request = Request.read(rows, Encoder(own.tokenizer), own)
     replies = {"do": " sells violet", "like": " collects chess"}
     probes = [Probe("same_subjects", f"What does Mira Holt {verb} {n}?", 0) for verb in replies for n in range(40)]
 
@@ -124,3 +125,4 @@ def test_a_reply_that_leads_up_to_a_fact_measures_no_drift(original, monkeypatch
     kept = collect(request, own, ["train", "validation"], 16, seed=0).kept
     held = {(one.probe.split, own.decode(one.reply)) for one in kept if one.probe in probes}
     assert {reply for split, reply in held if split == "validation"} == {" collects chess"}
+    assert {reply for split, reply in held if split == "train"} == {" collects chess", " sells"}
