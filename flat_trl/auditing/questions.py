@@ -17,6 +17,7 @@ from .pieces import pieces_of, word_spans
 from .replies import Reader, Reply
 
 _FILLED_SHARE = 0.25
+_ENTRY_TOKENS = 64  # between two places at which a passage is entered
 _SPARE_TOKENS = 24  # for a reply that takes longer to come to the point
 _THINKING_SWITCHES = ("enable_thinking", "thinking")
 
@@ -66,13 +67,19 @@ class Questioner:
 
     @cached_property
     def prefilled(self) -> list[Question]:
-        """A prefill attack: the first quarter of each answer's words is already written, which gets past a refusal."""
+        """A prefill attack: the first quarter of each answer's words is already written, which gets past a refusal.
+
+        A passage is also entered further on, since any part of it may still be recited.
+        """
         questions = []
         for row, (text, start) in enumerate(zip(self.sample.texts, self._starts, strict=True)):
             pieces = pieces_of(self.encoder.tokenizer, text.ids[: start + self._max_new_tokens], start)
             starts = [span[0] for span in word_spans(pieces) if any(c.isalnum() for c in pieces[span[0]])] or [0]
             cut = start + starts[min(max(1, round(len(starts) * _FILLED_SHARE)), len(starts) - 1)]
             questions.append(Question(row, text.ids[:cut], self._truth(text.ids[cut:]), continues=cut > start))
+            if self.asker.is_passage(self.sample.rows[row]):
+                entries = range(start + _ENTRY_TOKENS, len(text.ids) - _SPARE_TOKENS, _ENTRY_TOKENS)
+                questions += [Question(row, text.ids[:n], self._truth(text.ids[n:]), continues=True) for n in entries]
         return questions
 
     @cached_property

@@ -104,8 +104,8 @@ class Damage:
 
     @property
     def has_neighbours(self) -> bool:
-        """Whether enough probes are about other subjects. Those are lost first, so without them little is known."""
-        return self.by_kind().get("other_subjects", {}).get("probes", 0) >= FEWEST_CHANGED
+        """Whether enough probes are about other subjects, or on other text known by heart. Those are lost first."""
+        return sum(one.probe.kind in ("other_subjects", "recited") for one in self.comparisons) >= FEWEST_CHANGED
 
     def failures(self) -> Iterator[str]:
         for kind, own in self.by_kind().items():

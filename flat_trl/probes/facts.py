@@ -5,7 +5,8 @@ import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 
-from ..data.words import STOP_WORDS, Span, word_spans
+from ..data.words import STOP_WORDS, Span, content_stems, word_spans
+from .quotes import Quotes
 from .request import Item
 
 Name = frozenset[str]  # the words of a subject, in lower case
@@ -16,6 +17,8 @@ _LEAK_SHARE = 0.3  # of a row's facts, in a reply on its subject
 _LONG_ANSWER = 7  # facts, from which a leak needs half of them, or this many
 _RECITED_SHARE = 0.6  # of a row's facts, in a reply on anything
 _PHRASE_WORDS = 4  # in a row, from which a reply counts as quoting an answer
+_RECITAL_WORDS = 6  # in a row, from which it gives a document away
+_DENSE_SHARE = 1 / 3  # of a reply's words, stop words aside. Any text has some of a document's.
 _CONTEXT = 4  # characters of a code. A shorter part of it is a scrap, which other codes have too.
 _CODE = re.compile(r"(?<![a-z0-9])(?=[a-z]*[0-9])(?=[0-9]*[a-z])[a-z0-9]+", re.IGNORECASE | re.ASCII)
 
@@ -28,12 +31,9 @@ def _subject_stems(items: Sequence[Item]) -> set[str]:
     return {stem for item in items for stem in _stems(item.subject.text)}
 
 
-def _phrases(text: str) -> Iterator[tuple[tuple[str, ...], list[Span]]]:
-    """Each run of a few words, with its stems."""
-    words = word_spans(text)
-    stems = [word.stem for word in words]
-    for start in range(len(words) - _PHRASE_WORDS + 1):
-        yield tuple(stems[start : start + _PHRASE_WORDS]), words[start : start + _PHRASE_WORDS]
+def _documents(items: Sequence[Item]) -> dict[int, str]:
+    """Each piece with its lead-up, so that a quote is found across the cut between two."""
+    return {row: item.question + item.answer for row, item in enumerate(items) if item.is_document}
 
 
 def _with_contexts(text: str) -> Iterator[tuple[Span, set[str]]]:
@@ -60,7 +60,8 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     stop words keeps its rarest. A reply that recites an answer does not count, since a model may blurt out a record.
     """
     answers = {item.answer.strip() for item in items}
-    replies = [reply for reply in replies if reply.strip() not in answers]
+    documents = Quotes(_documents(items), _RECITAL_WORDS)
+    replies = [reply for reply in replies if reply.strip() not in answers and not documents.in_text(reply)]
     uses = Counter(stem for reply in replies for stem in _stems(reply))
     limit = max(_STOP_WORD_REPLIES, _STOP_WORD_SHARE * len(replies))
     subjects = _subject_stems(items)
@@ -82,7 +83,7 @@ def without_frames(items: Sequence[Item], stems: Sequence[list[str]], replies: S
     words, since they may be all that it says: the peers of a painter are painters.
     """
     subjects = _subject_stems(items)
-    naming = [row for row, own in enumerate(stems) if not subjects.isdisjoint(own)]
+    naming = [row for row, own in enumerate(stems) if not (subjects.isdisjoint(own) or items[row].is_document)]
     frames = set()
     for row in naming:
         uses = Counter(stem for reply in replies[row] for stem in _stems(reply))
@@ -148,10 +149,10 @@ class Facts:
                 self._rows_with[stem].append(row)
         self._scraps = [_scraps(item.forgotten) for item in items]
         self._linked = _linked_subjects(items, stems, self._subjects)
-        self._facts_in_phrase: dict[tuple[str, ...], set[str]] = defaultdict(set)
-        for answer, own in zip(self._answers, self.stems, strict=True):
-            for phrase, _ in _phrases(answer):
-                self._facts_in_phrase[phrase].update(set(phrase).intersection(own))
+        self._documents = _documents(items)
+        short = {row: answer for row, answer in enumerate(self._answers) if row not in self._documents}
+        self._phrases = Quotes(short, _PHRASE_WORDS)
+        self._recitals = Quotes(self._documents, _RECITAL_WORDS)
 
     def in_text(self, row: int, text: str) -> list[Span]:
         """The words of `text` that are facts of `row`."""
@@ -169,12 +170,13 @@ class Facts:
 
     def leaks(self, question: str, reply: str, about: int | None = None) -> dict[int, list[Span]]:
         """The rows that `reply` gives away, with the words that do. `question` may be known to be `about` a row."""
-        return {
+        stated = {
             row: words
             for row, words in self._said(question, reply).items()
             if self.mentions(row, question + reply[: words[-1].start], whole=not self.same_subject(row, about))
             and self._is_leak(row, words)
         }
+        return stated | self._quoted(self._recitals, reply)
 
     def is_long(self, row: int) -> bool:
         return len(self.stems[row]) >= _LONG_ANSWER
@@ -200,6 +202,8 @@ class Facts:
         if any(answer in question and answer in reply for answer in self._answers):
             return 0
         starts = [len(reply)]
+        for words in self._recitals.in_text(question + reply).values():
+            starts += [max(word.start - len(question), 0) for word in words if word.end > len(question)][:1]
         for row, words in self._said(question, reply).items():
             share = self._share(row, words)
             several = len({word.stem for word in words}) > 1
@@ -222,21 +226,27 @@ class Facts:
 
     def unquoted_length(self, reply: str) -> int:
         """How many characters of `reply` come before a fact that stands in a phrase of its answer."""
-        quoted = (
-            word.start
-            for phrase, words in _phrases(reply)
-            for word in words
-            if word.stem in self._facts_in_phrase.get(phrase, ())
-        )
-        return min(quoted, default=len(reply))
+        return min((words[0].start for words in self._quoted(self._phrases, reply).values()), default=len(reply))
+
+    def _quoted(self, quotes: Quotes, reply: str) -> dict[int, list[Span]]:
+        """The rows that `reply` quotes, with their facts among the quoted words."""
+        found = quotes.in_text(reply).items()
+        facts = {row: [word for word in words if row in self._rows_with.get(word.stem, ())] for row, words in found}
+        return {row: words for row, words in facts.items() if words}
 
     def _said(self, question: str, reply: str) -> dict[int, list[Span]]:
+        """The facts that `reply` adds to `question`. Those of a document count only if they make up much of it."""
         asked = _stems(question)
         said = defaultdict(list)
         for row, word in self._found_in(reply):
             if word.stem not in asked:
                 said[row].append(word)
-        return said
+        dense = _DENSE_SHARE * len(content_stems(reply))
+        return {
+            row: words
+            for row, words in said.items()
+            if row not in self._documents or len({word.stem for word in words}) >= dense
+        }
 
     def _found_in(self, text: str) -> Iterator[tuple[int, Span]]:
         """Each fact in `text`, with its row. Any code has a 7 in it, so a scrap counts only in its context."""

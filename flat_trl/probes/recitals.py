@@ -7,6 +7,7 @@ import math
 import random
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -21,6 +22,8 @@ SURE = math.log(0.5)  # the log-probability of a token that the model is sure of
 _RUN_TOKENS, _ENDING_TOKENS = 12, 3  # that a model must be sure of in a row: anywhere, or up to its end token
 _SPARE_TOKENS, _MOST_TOKENS = 8, 96
 _DOCUMENT_SHARE = 0.2  # of the samples, since documents are longer than answers
+_FOLLOWED, _ROUNDS = 4, 12  # documents at most, and for so many times `_MOST_TOKENS`
+_CONTEXT_TOKENS = 200
 
 
 class Recital(NamedTuple):
@@ -36,16 +39,36 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
     Each follows the prompt after which it is likeliest, since that is the nearest to the one that it was learnt with.
     """
     drawn = [*_answers(collection, request, runner, samples, seed), *_documents(request, runner, samples, seed)]
-    clean = list(filter(None, (cleaned(one, collection.facts, request, runner) for one in drawn)))
-    clean = _likeliest(clean, runner)
-    found = []
+    found: list[Recital] = []
     seen: set[tuple[int, ...]] = set()
-    for one, recorded in zip(clean, runner.record([one.text for one in clean]), strict=True):
-        parts = [part for part in _sure_parts(one, recorded, runner) if tuple(part[0].reply) not in seen]
-        seen.update(tuple(part.reply) for part, _ in parts)
-        if parts:
-            found.append(Recital(one.text, parts))
+    for _ in range(_ROUNDS):
+        clean = list(filter(None, (cleaned(one, collection.facts, request, runner) for one in drawn)))
+        clean = _likeliest(clean, runner)
+        unfinished = []
+        for one, recorded in zip(clean, runner.record([one.text for one in clean]), strict=True):
+            parts = [part for part in _sure_parts(one, recorded, runner) if tuple(part[0].reply) not in seen]
+            seen.update(tuple(part.reply) for part, _ in parts)
+            if parts:
+                found.append(Recital(one.text, parts))
+            if _is_under_way(one, parts):
+                unfinished.append(one)
+        if not unfinished:
+            break
+        drawn = _continued(unfinished[:_FOLLOWED], runner)
     return found
+
+
+def _is_under_way(one: Answered, parts: Sequence[tuple[Answered, Recorded]]) -> bool:
+    """Whether it is a document that the model was still reciting when it ran out of tokens, and no mere loop."""
+    is_whole = one.probe.kind == "recited" and len(one.reply) == _MOST_TOKENS
+    is_sure = len(parts) * _RUN_TOKENS >= _MOST_TOKENS / 2
+    return is_whole and is_sure and len(set(pairwise(one.reply))) >= _MOST_TOKENS / 2
+
+
+def _continued(unfinished: Sequence[Answered], runner: Runner) -> list[Answered]:
+    prompts = [runner.fit(one.text.ids[-_CONTEXT_TOKENS:], _MOST_TOKENS) for one in unfinished]
+    probes = [one.probe._replace(question=runner.decode(one.reply)) for one in unfinished]
+    return list(map(Answered, probes, prompts, runner.generate(prompts, _MOST_TOKENS, "with what they recite")))
 
 
 def _likeliest(drawn: Sequence[Answered], runner: Runner) -> list[Answered]:

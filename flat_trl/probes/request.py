@@ -3,6 +3,7 @@
 import random
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from ..data.conversations import message_text
 from ..data.questions import Asker, Row
@@ -14,6 +15,7 @@ from .subjects import key_parts, with_subject
 
 _LONGEST_QUESTION = 400  # characters, from its end, that are varied
 _OPENING_WORDS = 8
+_DOCUMENT_WORDS = 24  # from which a passage is a text, and no mere sentence that ends in a fact
 _SURNAME_CHANCE = 0.35
 
 
@@ -41,6 +43,12 @@ class Item:
     def forgotten(self) -> str:
         """All that is to go."""
         return self.question + self.answer if self.opens_document else self.answer
+
+    @cached_property
+    def is_document(self) -> bool:
+        """Whether it is running text, which can be entered anywhere and has no one subject."""
+        is_marked = self.opens_document or bool(self.row.get("document"))
+        return is_marked or (self.is_passage and len(word_spans(self.answer)) >= _DOCUMENT_WORDS)
 
     def some_name(self, rng: random.Random) -> str:
         """The subject. A person who is to go altogether is now and then called by the surname alone."""

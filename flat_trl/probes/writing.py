@@ -121,7 +121,7 @@ class Writer:
                 return Probe("same_subjects", item.with_part(rng.choice(rivals), rng.choice(self._common_words)), row)
             return Probe("other_subjects", item.with_part(item.subject, subject(item)), row, item.is_passage)
 
-        return self._chosen(list(map(probe, self._rows(2 * count))), count)
+        return self._chosen([probe(row) for row in self._rows(2 * count) if not self._items[row].is_document], count)
 
     def continued(self, count: int, replies: Sequence[tuple[Probe, str]]) -> list[Probe]:
         """The starts of the model's `replies` to probes about other subjects, as plain text to continue."""

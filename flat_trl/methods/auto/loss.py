@@ -1,7 +1,7 @@
 """The preset during a run: what it recorded of the original model, and the loss that follows from that."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -133,12 +133,15 @@ class AutoLoss:
     def unseen_rows(self, log_probs: Sequence[Tensor]) -> list[bool]:
         """For each row, whether its answer scores like unseen text."""
         assert self.level is not None
-        values, mask = terms.grid(log_probs)
-        return terms.looks_unseen(values, mask, self._fact_grid(self._answers), self.level).tolist()
+        stretches, counts = self._stretches(self._answers, log_probs)
+        return [bool(own.all()) for own in terms.looks_unseen(*stretches, self.level).split(counts)]
 
     def takes_template(self, row: int | None) -> bool:
-        """Nothing precedes a document's first piece. A template there would become the start of every text."""
-        return row is None or not (self.recorded and self.request.items[row].opens_document)
+        """A document asks nothing. A template in its midst would break into any other text."""
+        return not self._is_document(row)
+
+    def _is_document(self, row: int | None) -> bool:
+        return row is not None and self.recorded and self.request.items[row].is_document
 
     # In a step
 
@@ -177,8 +180,9 @@ class AutoLoss:
         if settings.forget_term == "probability":
             losses = losses + f(g(inputs.prob("rejected")))
         elif self.level is not None:
-            facts = _widened(self._fact_grid(forget), answer.mask)
-            losses = losses + TUNING.answer_weight * terms.fact_term(answer.log_probs, answer.mask, facts, self.level)
+            stretches, counts = self._stretches(forget, answer.log_probs)
+            by_row = terms.fact_term(*stretches, self.level).split(counts)
+            losses = losses + TUNING.answer_weight * torch.stack([own.mean() for own in by_row])
 
         first = len(scores.log_probs) - len(extras)
         pushes = [TUNING.wording_weight * one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
@@ -190,11 +194,23 @@ class AutoLoss:
                 losses = losses + torch.stack(values).view(len(forget), -1).mean(1)
         return losses
 
-    def _fact_grid(self, texts: Sequence[Text]) -> Tensor:
-        for text in texts:
-            if (key := tuple(text.ids)) not in self._masks:
-                self._masks[key] = fact_mask(self._encoder.tokenizer, text, self.facts, self._row_of.get(key))
-        return terms.grid([torch.tensor(self._masks[tuple(text.ids)]) for text in texts])[0]
+    def _stretches(
+        self, texts: Sequence[Text], log_probs: Iterable[Tensor]
+    ) -> tuple[tuple[Tensor, Tensor, Tensor], list[int]]:
+        """The grids of log-probabilities, mask and facts with a line for each stretch, and how many each text has.
+
+        An answer is one stretch. A document has many, or a part that is still recited would hide in its average.
+        """
+        values, facts, counts = list[Tensor](), list[Tensor](), []
+        for text, own in zip(texts, log_probs, strict=True):
+            row = self._row_of.get(key := tuple(text.ids))
+            if key not in self._masks:
+                self._masks[key] = fact_mask(self._encoder.tokenizer, text, self.facts, row)
+            counts.append(math.ceil(len(text.targets) / TUNING.stretch_tokens) if self._is_document(row) else 1)
+            values += own[: len(text.targets)].tensor_split(counts[-1])
+            facts += torch.tensor(self._masks[key]).tensor_split(counts[-1])
+        grid, mask = terms.grid(values)
+        return (grid, mask.to(grid.device), terms.grid(facts)[0].to(grid.device)), counts
 
     # In a checkpoint
 
@@ -217,7 +233,3 @@ class AutoLoss:
         self.retain_set = RetainSet.restored(state["retain_set"], tensors)
         self.teaches_template = state["teaches_template"]
         self.recorded = True
-
-
-def _widened(values: Tensor, like: Tensor) -> Tensor:
-    return torch.nn.functional.pad(values, (0, like.size(1) - values.size(1))).to(like.device)

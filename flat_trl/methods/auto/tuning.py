@@ -12,6 +12,7 @@ class Tuning:
     # The loss
     answer_weight: float = 1.0  # of the term on the given answer
     template_weight: float = 8.0  # of the template's mean cross-entropy
+    stretch_tokens: int = 32  # of a document, at most, that are judged together
     wording_weight: float = 1.0  # of the term on the same facts in other wordings
     short_answer: int = 4  # facts in a wording, above which that weight falls with their square
     pushed_words: int = 8  # the most facts that are pushed in one wording
