@@ -18,7 +18,7 @@ from ..auditing.findings import Findings, Verdict
 from ..auditing.quick import QuickChecks
 from ..auditing.summary import as_lines, summary
 from ..config import FLATConfig, describe
-from ..display import Outcome
+from ..display import Outcome, counted
 from ..errors import InputError
 from ..methods.auto.early_stopping import Progress
 from ..models.devices import device_map, set_cpu_threads
@@ -167,7 +167,7 @@ class Unlearning:
         """Train, and save to the staging folder."""
         output, is_first = self._output, source is self._source
         forget = self._inputs.forget(output.template_progress)
-        logger.info("Unlearning %d rows with %s", len(forget), describe(args))
+        logger.info("Unlearning %s with %s", counted(len(forget), "row"), describe(args))
         if is_first and source.is_adapter and self._model_args.use_peft:
             logger.info("The model is an adapter, which is trained further. The --lora_* options have no effect.")
         resumed = self._resumed if is_first else None

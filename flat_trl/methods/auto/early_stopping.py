@@ -26,7 +26,7 @@ class Progress:
             out of steps. `None` until then.
         step: The step of the weights that are kept.
         rows_left: The numbers of the rows that are still likelier than unseen text, or whose facts the model says.
-        templates: The share of rows that the model answers with their template. A document's first piece has none.
+        templates: The share of rows that the model answers with their template. A document has none.
         drift: On held-out probes, the mean of the largest KL in a reply, in nats.
         pace: The factor on the learning rate.
         leak_rate: The share of the last round of new attacks that drew a fact from the model.
