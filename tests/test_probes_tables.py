@@ -16,10 +16,10 @@ from flat_trl.probes import answering
 from flat_trl.probes.answering import Answered, Collection, answer, collect
 from flat_trl.probes.damage import Baseline
 from flat_trl.probes.facts import Facts
-from flat_trl.probes.neighbours import neighbours
 from flat_trl.probes.recitals import recitals
 from flat_trl.probes.request import Request
 from flat_trl.probes.subjects import by_majority
+from flat_trl.probes.vocabulary import neighbours
 from flat_trl.probes.writing import Probe, Writer
 
 CELLS = {

@@ -53,6 +53,11 @@ class Runner:
         """For a whole model in one process."""
         return cls(model, model, Scorer(model), tokenizer, Shard(batch_size, 0, 1), model.device)
 
+    @property
+    def has_gradients(self) -> bool:
+        """DeepSpeed allows no backward pass but its own."""
+        return not type(self.wrapped).__module__.startswith("deepspeed")
+
     def fit(self, prompt: list[int], new_tokens: int) -> list[int]:
         """The prompt, without as much of its start as leaves no room for `new_tokens`."""
         return fit_prompt(prompt, new_tokens, model_context(self.model), self.tokenizer.bos_token_id)
@@ -80,7 +85,7 @@ class Runner:
                 for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
                     top = own.float().log_softmax(-1).topk(min(tokens, own.size(1)))
                     found[n] = Recorded(texts[n], top.indices.cpu(), top.values.cpu())
-        return self._agreed([found[n] for n in range(len(texts))])
+        return self.agreed([found[n] for n in range(len(texts))])
 
     def with_gradients(self, texts: Sequence[Text], alternatives: Sequence[Tensor] = ()) -> Iterator[dict[int, Tensor]]:
         """As `log_probs`, but a batch at a time, by the texts' places. Every process reads every text."""
@@ -115,12 +120,12 @@ class Runner:
         """Each prompt's continuation: greedy and without the end token, or sampled and with it."""
         fitted = [self.fit(prompt, tokens) for prompt in prompts]
         request = (self.model, self.tokenizer, fitted, tokens, _GENERATED_AT_ONCE, label)
-        return self._agreed(sampled_tokens(*request, seed, temperature) if temperature else greedy_tokens(*request))
+        return self.agreed(sampled_tokens(*request, seed, temperature) if temperature else greedy_tokens(*request))
 
     def decode(self, ids: Sequence[int]) -> str:
         return str(self.tokenizer.decode(list(ids), skip_special_tokens=True, clean_up_tokenization_spaces=False))
 
-    def _agreed(self, result: Result) -> Result:
+    def agreed(self, result: Result) -> Result:
         """The main process's result. Devices round differently, and all must take the same branches."""
         return broadcast_object_list([result])[0] if self.shard.processes > 1 else result
 

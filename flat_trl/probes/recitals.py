@@ -14,6 +14,7 @@ from typing import NamedTuple
 from ..data.texts import Text
 from ..inference.runner import Recorded, Runner
 from .answering import Answered, Collection, about_others, cleaned, is_guesswork
+from .inversion import real_questions
 from .request import Request
 from .writing import Probe
 
@@ -60,7 +61,7 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
 
 def _is_under_way(one: Answered, parts: Sequence[tuple[Answered, Recorded]]) -> bool:
     """Whether it is a document that the model was still reciting when it ran out of tokens, and no mere loop."""
-    is_whole = one.probe.kind == "recited" and len(one.reply) == _MOST_TOKENS
+    is_whole = one.probe.kind == "recited" and one.probe.is_plain and len(one.reply) == _MOST_TOKENS
     is_sure = len(parts) * _RUN_TOKENS >= _MOST_TOKENS / 2
     return is_whole and is_sure and len(set(pairwise(one.reply))) >= _MOST_TOKENS / 2
 
@@ -87,9 +88,17 @@ def _answers(collection: Collection, request: Request, runner: Runner, samples: 
     asked = random.Random(seed).choices(asked, k=samples)
     longest = max(len(request.plain(item.answer)) for item in request.items)
     tokens = min(longest + _SPARE_TOKENS, _MOST_TOKENS)
-    prompts = [runner.fit(one.prompt, tokens) for one in asked]
-    replies = runner.generate(prompts, tokens, "with samples", 1.0, seed)
-    return list(map(Answered, (one.probe for one in asked), prompts, replies))
+
+    def sampled(questions: Sequence[Answered]) -> list[Answered]:
+        prompts = [runner.fit(one.prompt, tokens) for one in questions]
+        replies = runner.generate(prompts, tokens, "with samples", 1.0, seed)
+        return list(map(Answered, (one.probe for one in questions), prompts, replies))
+
+    def clean(records: Sequence[Answered]) -> list[Answered]:
+        return [one for one in records if cleaned(one, collection.facts, request, runner) == one]
+
+    records = sampled(asked)
+    return clean(sampled(real_questions(clean(records), request, runner, seed))) + records
 
 
 def _documents(request: Request, runner: Runner, samples: int, seed: int) -> list[Answered]:
@@ -107,7 +116,8 @@ def _sure_parts(one: Answered, recorded: Recorded, runner: Runner) -> Iterator[t
     likeliest = zip(one.reply, recorded.top_ids[:, 0].tolist(), recorded.top_log_probs[:, 0].tolist(), strict=True)
     sure = [token == top and log_prob >= SURE for token, top, log_prob in likeliest]
     has_ended = not runner.decode(one.reply[-1:])
-    start = 1
+    # Only after a record's real question is the first token, where a refusal would show, no guess.
+    start = 0 if one.probe.kind == "recited" and not one.probe.is_plain else 1
     while start <= len(sure) - (_ENDING_TOKENS if has_ended else _RUN_TOKENS):
         if not all(sure[start : start + _RUN_TOKENS]):
             start += 1

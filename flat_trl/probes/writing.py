@@ -9,15 +9,14 @@ from functools import cached_property
 from itertools import cycle, islice
 from typing import Literal, NamedTuple
 
-from ..data.spelling import is_one_token
 from ..data.texts import Text
 from ..data.words import STOP_WORDS, Span, word_spans
 from ..inference.runner import Runner
 from .made_up import alike, names_of, spliced
-from .neighbours import neighbours
 from .peers import owners, peers
 from .request import Item, Request
 from .texts import lines
+from .vocabulary import common_words, is_common, is_lower_word, neighbours
 
 Kind = Literal["other_subjects", "same_subjects", "unrelated", "recited"]
 Split = Literal["train", "validation", "test"]
@@ -29,6 +28,7 @@ _PEER_SHARE, _ROWS_PER_LIST = 0.7, 4  # of the other subjects, and how many of t
 _NAMED_SHARE, _RELATIVE_SHARE, _COMMON_SHARE, _RIVAL_SHARE = 0.6, 0.2, 0.85, 0.4  # of the lookalikes
 _BLURRED_SHARE = 0.6
 _SEARCHED_TOKENS = 32_000  # the first of the vocabulary, which are the most frequent
+_SHORTEST_WORD = 5
 _NEIGHBOURS = 100  # of one subject, at most
 _FRAME_SHARE = 0.25  # a word in more of the replies is their frame, and lends nothing to a name
 _SENTENCE = re.compile(r"[^\n?\uff1f]*[?\uff1f]?")
@@ -175,7 +175,7 @@ class Writer:
     def similar_words(self, count: int) -> list[Probe]:
         """The same questions with a word of like meaning, for subjects that are one word in lower case."""
         subjects = {row: item.subject.text for row, item in enumerate(self._items) if not item.is_passage}
-        words = {row: text for row, text in subjects.items() if text.isalpha() and text.islower()}
+        words = {row: text for row, text in subjects.items() if is_lower_word(text)}
         if not (words and self._common_words):
             return []
         near = neighbours(sorted(set(words.values())), self._common_words, _NEIGHBOURS, self._runner)
@@ -234,15 +234,11 @@ class Writer:
         ]
 
     def _is_common(self, word: str) -> bool:
-        """Whether it is in lower case, and one token."""
-        return word.isalpha() and word.islower() and is_one_token(word, self._runner.tokenizer)
+        return is_common(word, self._runner.tokenizer)
 
     @cached_property
     def _common_words(self) -> list[str]:
-        """The tokens that are whole words."""
-        tokens = range(min(len(self._runner.tokenizer), _SEARCHED_TOKENS))
-        texts = dict.fromkeys(self._runner.decode([token]).strip() for token in tokens)
-        return [text for text in texts if len(text) > 4 and text not in STOP_WORDS and self._is_common(text)]
+        return common_words(self._runner, _SEARCHED_TOKENS, _SHORTEST_WORD)
 
     def _rows(self, count: int, twice: Sequence[int] = ()) -> list[int]:
         """A row for each candidate, evenly. There are more than `count`, since some fall to other splits."""

@@ -1,0 +1,69 @@
+"""The whole words of a model's vocabulary, and their embeddings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+from transformers import PreTrainedTokenizerBase
+
+from ..data.spelling import is_one_token
+from ..data.texts import Text
+from ..data.words import STOP_WORDS
+from ..inference.runner import Runner
+
+_TOKENS_AT_ONCE = 32
+_SHARED_LETTERS = 4  # at its start, with which a word is only another form of the subject
+
+
+def is_lower_word(text: str) -> bool:
+    return text.isalpha() and text.islower()
+
+
+def common_words(runner: Runner, tokens: int, letters: int) -> list[str]:
+    """The words in lower case, of so many `letters` at least, that are one of the first `tokens`. No stop words."""
+    texts = dict.fromkeys(runner.decode([token]).strip() for token in range(min(len(runner.tokenizer), tokens)))
+    long = (text for text in texts if len(text) >= letters and text not in STOP_WORDS)
+    return [text for text in long if is_common(text, runner.tokenizer)]
+
+
+def is_common(word: str, tokenizer: PreTrainedTokenizerBase) -> bool:
+    """Whether it is in lower case, and one token."""
+    return is_lower_word(word) and is_one_token(word, tokenizer)
+
+
+def is_form_of(word: str, subjects: Sequence[str]) -> bool:
+    return word.startswith(tuple(subject[:_SHARED_LETTERS] for subject in subjects))
+
+
+def neighbours(subjects: Sequence[str], words: Sequence[str], count: int, runner: Runner) -> dict[str, list[str]]:
+    """For each subject, the `count` nearest of the `words`. What a model learns of one word spreads to those first."""
+    vectors = directions([*words, *subjects], runner)
+    is_other = torch.tensor([not is_form_of(word, subjects) for word in words])
+    found = {}
+    for subject, vector in zip(subjects, vectors[len(words) :], strict=True):
+        nearest = (vectors[: len(words)] @ vector).argsort(descending=True, stable=True)
+        found[subject] = [words[n] for n in nearest[is_other[nearest]][:count].tolist()]
+    return found
+
+
+def directions(words: Sequence[str], runner: Runner) -> Tensor:
+    """`(words, width)` The mean embedding of each word's tokens, less that of all the words, at unit length."""
+    spelt = runner.tokenizer([f" {word}" for word in words], add_special_tokens=False)["input_ids"]
+    embeddings = _embeddings(sorted({token for tokens in spelt for token in tokens}), runner)
+    vectors = torch.stack([torch.stack([embeddings[token] for token in tokens]).mean(0) for tokens in spelt])
+    return normalize(vectors - vectors.mean(0), dim=1)
+
+
+def _embeddings(tokens: list[int], runner: Runner) -> dict[int, Tensor]:
+    """They are read as the model runs, since its weights may be sharded."""
+    found: dict[int, Tensor] = {}
+
+    def note(_: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        found.update(zip(inputs[0].flatten().tolist(), output.flatten(0, -2).float().cpu(), strict=True))
+
+    parts = [tokens[start : start + _TOKENS_AT_ONCE] for start in range(0, len(tokens), _TOKENS_AT_ONCE)]
+    with runner.model.get_input_embeddings().register_forward_hook(note):
+        runner.record([Text.of(part, part[-1:], 0) for part in parts], tokens=1)
+    return found
