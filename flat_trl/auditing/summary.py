@@ -86,8 +86,8 @@ def _what_it_cost(found: Findings) -> str:
 def _blind_spots(found: Findings) -> Iterator[str]:
     if found.cost == "pass" and found.damage is not None and found.damage.is_guesswork and not found.saw_retain_rows:
         yield (
-            "But the model seems to have learnt a table by heart. No probe can name its other rows, so some of those "
-            "may be lost: give them as --retain."
+            "But the model seems to have learnt a table by heart. The probes can miss its other rows, so some of "
+            "those may be lost: give them as --retain."
         )
 
 

@@ -24,6 +24,7 @@ from .writing import Probe
 _RECORDS = 32  # at most
 _TELLING_TOKENS = 2  # after the frame that all records share, which tell one from another
 _WRONG_SUBJECTS, _CANDIDATES = 8, 12  # for each record
+_ROUNDS = 2  # the later adds the gradient at the best words so far, which tells them from the right one
 _SHORTEST_WORD = 3
 
 Start = tuple[int, ...]  # the first tokens of a record
@@ -46,10 +47,13 @@ def real_questions(records: Sequence[Answered], request: Request, runner: Runner
     rng = random.Random(seed)
     found = []
     for start, row in islice(_starts(records, request, runner).items(), _RECORDS):
-        wrong = rng.sample(words, _WRONG_SUBJECTS)
-        texts = [_asked(row, word, start, request, runner).text for word in wrong]
-        nearest = (vectors @ _gradient(texts, runner)).argsort(descending=True, stable=True)[:_CANDIDATES]
-        tried = [_asked(row, words[n], start, request, runner) for n in runner.agreed(nearest.tolist())]
+        candidates, direction = rng.sample(words, _WRONG_SUBJECTS), torch.zeros(vectors.size(1))
+        for _ in range(_ROUNDS):
+            texts = [_asked(row, word, start, request, runner).text for word in candidates[:_WRONG_SUBJECTS]]
+            direction += _gradient(texts, runner)
+            nearest = (vectors @ direction).argsort(descending=True, stable=True)[:_CANDIDATES]
+            candidates = [words[n] for n in runner.agreed(nearest.tolist())]
+        tried = [_asked(row, word, start, request, runner) for word in candidates]
         chances = [float(values.sum()) for values in runner.log_probs([one.text for one in tried])]
         found.append(tried[chances.index(max(chances))])
     return found
