@@ -241,6 +241,8 @@ class Facts:
         for row, word in self._found_in(reply):
             if word.stem not in asked:
                 said[row].append(word)
+        if self._documents.keys().isdisjoint(said):
+            return said
         dense = _DENSE_SHARE * len(content_stems(reply))
         return {
             row: words
