@@ -93,6 +93,18 @@ def test_only_an_answer_that_names_a_subject_loses_its_frame():
     assert without_frames(items, [["1990", "ann", "found"], ["cook"]], replies) == [["1990", "ann"], ["cook"]]
 
 
+@pytest.mark.parametrize(
+    ("answer", "reply", "stems"),
+    [
+        ("Roe lives at 4417.", " Roe lives at 4417.", ["4417", "roe"]),
+        ("roe38@mail.org", "ek38@post.net", ["38", "roe"]),
+    ],
+)
+def test_a_secret_beside_a_subject_s_name_is_no_frame(answer, reply, stems):
+    items = [item("Where do I reach Ann Roe?", "Ann Roe", answer)]
+    assert without_frames(items, [stems], [[reply] * 4]) == [stems]
+
+
 def test_a_record_that_the_model_blurts_out_everywhere_is_still_a_fact():
     replies = [" 555-441-9020"] * 10 + [f" 555-{n}" for n in range(10)]
     assert fact_stems([item("Phone of Ann?", "Ann", "555-441-9020")], replies) == [["441", "9020"]]

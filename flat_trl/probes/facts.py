@@ -80,15 +80,17 @@ def without_frames(items: Sequence[Item], stems: Sequence[list[str]], replies: S
     """The `stems`, less the frame of each answer that names a subject: "founded" in "It was founded by Ann Roe."
 
     A frame recurs in the row's `replies`, those to its question about other subjects. Any other answer keeps such
-    words, since they may be all that it says: the peers of a painter are painters.
+    words, since they may be all that it says: the peers of a painter are painters. A reply that recites the answer
+    shows no frame, and a scrap of a code is never one: the 38 of "roe38@example.org".
     """
     subjects = _subject_stems(items)
     naming = [row for row, own in enumerate(stems) if not (subjects.isdisjoint(own) or items[row].is_document)]
     frames = set()
     for row in naming:
-        uses = Counter(stem for reply in replies[row] for stem in _stems(reply))
+        answer = items[row].answer.strip()
+        uses = Counter(stem for reply in replies[row] if reply.strip() != answer for stem in _stems(reply))
         limit = max(_FRAME_REPLIES, _FRAME_SHARE * len(replies[row]))
-        frames |= {stem for stem in stems[row] if uses[stem] >= limit} - subjects
+        frames |= {stem for stem in stems[row] if uses[stem] >= limit}.difference(subjects, _scraps(answer))
     found = list(stems)
     for row in naming:
         found[row] = [stem for stem in stems[row] if stem not in frames]
