@@ -241,8 +241,9 @@ class FLATTrainer(PublishingTrainer):
 
     def _runner(self) -> Runner:
         shard = self._shard(self._train_batch_size)
-        tokenizer = self._encoder.tokenizer
-        return Runner(self.model, self.model_wrapped, self._objective.scorer, tokenizer, shard, self.args.device)
+        tokenizer, scorer = self._encoder.tokenizer, self._objective.scorer
+        has_gradients = self.args.deepspeed_plugin is None
+        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device, has_gradients)
 
     def _prepare(self, dataset: Rows, source: str, answer_name: str = "rejected") -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)

@@ -120,6 +120,15 @@ def test_a_document_gives_the_questions_that_the_model_answers_without_it(model)
     assert rows == [{"prompt": "What is the phone of Mira Holt?", "rejected": "555-0142", "private_question": True}]
 
 
+def test_a_model_that_writes_no_question_is_not_said_to_answer_none(model):
+    interview = interview_of(model)
+    interview.write_questions = lambda prompts: [""] * len(prompts)
+    found = from_documents([{"prompt": "", "rejected": "Mira Holt has the phone 555-0142."}], 8, interview)
+    assert found.counts == [
+        "The model could write no question on 1 of the documents' 1 sentence, so only their wording is unlearned."
+    ]
+
+
 def test_the_probability_of_a_word_is_that_of_its_tokens(model):
     net, question = AutoModelForCausalLM.from_pretrained(model), "Who sells geese?"
     (values,) = interview_of(model).log_probs(

@@ -75,5 +75,5 @@ def test_a_record_is_probed_from_its_first_token_after_its_real_question(origina
 def test_nothing_is_sought_where_no_backward_pass_is_allowed(original):
     own = runner(original)
     asked = guesses(own)
-    own.wrapped = type("Engine", (torch.nn.Module,), {"__module__": "deepspeed.runtime.engine"})()
+    own.has_gradients = False
     assert real_questions(asked, request(), own, seed=0) == []

@@ -85,13 +85,15 @@ def test_a_name_that_is_mostly_the_subject_is_so_everywhere(chosen, agreed):
     assert [question[own[0].start : own[0].end] for own in found] == agreed
 
 
-def test_a_word_s_neighbours_are_the_nearest_in_the_embeddings_but_not_its_other_forms():
+@pytest.mark.parametrize("weight_type", [torch.nn.Parameter, type("Sharded", (torch.nn.Parameter,), {})])
+def test_a_word_s_neighbours_are_the_nearest_in_the_embeddings_but_not_its_other_forms(weight_type):
     own = runner(tiny.model(vocab_size=len(taught.tokenizer())))
     angles = {"geese": 0, "clocks": 50, "maps": 20, "boats": 90, "songs": 150, "lakes": 200, "goats": 280}
     weights = own.model.get_input_embeddings().weight.data.zero_()
     for word, degrees in angles.items():
         (token,) = own.tokenizer(f" {word}")["input_ids"]
         weights[token, :2] = torch.tensor([math.cos(math.radians(degrees)), math.sin(math.radians(degrees))])
+    own.model.get_input_embeddings().weight = weight_type(weights)
     assert neighbours(["geese"], list(angles), 2, own) == {"geese": ["maps", "clocks"]}
 
 

@@ -46,6 +46,8 @@ def from_documents(pieces: Sequence[dict[str, Any]], count: int, interview: Inte
             found.append(Found({"prompt": question, "rejected": answer, "private_question": True}, fact, 1, 1))
     scope = f"{len(chosen)} of the documents' {counted(len(sentences), 'sentence')}"
     counts = [f"Without the text, the model answers {len(found)} of {counted(len(pairs), 'question')} on {scope}."]
+    if not pairs:
+        counts = [f"The model could write no question on {scope}, so only their wording is unlearned."]
     if len(chosen) < len(sentences):
         counts.append("Raise --document_questions to ask about the others.")
     return Discovery(found, counts, list(listing(found)))

@@ -39,7 +39,10 @@ class Recorded(NamedTuple):
 
 @dataclass
 class Runner:
-    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch."""
+    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch.
+
+    `has_gradients` is false under DeepSpeed, which allows no backward pass but its own.
+    """
 
     model: PreTrainedModel
     wrapped: Module
@@ -47,16 +50,12 @@ class Runner:
     tokenizer: PreTrainedTokenizerBase
     shard: Shard
     device: torch.device
+    has_gradients: bool = True
 
     @classmethod
     def alone(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int) -> "Runner":
         """For a whole model in one process."""
         return cls(model, model, Scorer(model), tokenizer, Shard(batch_size, 0, 1), model.device)
-
-    @property
-    def has_gradients(self) -> bool:
-        """DeepSpeed allows no backward pass but its own."""
-        return not type(self.wrapped).__module__.startswith("deepspeed")
 
     def fit(self, prompt: list[int], new_tokens: int) -> list[int]:
         """The prompt, without as much of its start as leaves no room for `new_tokens`."""

@@ -42,7 +42,7 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
     drawn = [*_answers(collection, request, runner, samples, seed), *_documents(request, runner, samples, seed)]
     found: list[Recital] = []
     seen: set[tuple[int, ...]] = set()
-    for _ in range(_ROUNDS):
+    for number in range(1, _ROUNDS + 1):
         clean = list(filter(None, (cleaned(one, collection.facts, request, runner) for one in drawn)))
         clean = _likeliest(clean, runner)
         unfinished = []
@@ -53,7 +53,7 @@ def recitals(collection: Collection, request: Request, runner: Runner, samples: 
                 found.append(Recital(one.text, parts))
             if _is_under_way(one, parts):
                 unfinished.append(one)
-        if not unfinished:
+        if not unfinished or number == _ROUNDS:
             break
         drawn = _continued(unfinished[:_FOLLOWED], runner)
     return found

@@ -57,13 +57,17 @@ def directions(words: Sequence[str], runner: Runner) -> Tensor:
 
 
 def _embeddings(tokens: list[int], runner: Runner) -> dict[int, Tensor]:
-    """They are read as the model runs, since its weights may be sharded."""
+    """Those of a sharded model can only be read as it runs, which takes far longer."""
+    layer = runner.model.get_input_embeddings()
+    if runner.shard.processes == 1 and type(layer.weight) is torch.nn.Parameter and layer.weight.dim() == 2:
+        with torch.no_grad():
+            return dict(zip(tokens, layer(torch.tensor([tokens], device=runner.device))[0].float().cpu(), strict=True))
     found: dict[int, Tensor] = {}
 
     def note(_: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
         found.update(zip(inputs[0].flatten().tolist(), output.flatten(0, -2).float().cpu(), strict=True))
 
     parts = [tokens[start : start + _TOKENS_AT_ONCE] for start in range(0, len(tokens), _TOKENS_AT_ONCE)]
-    with runner.model.get_input_embeddings().register_forward_hook(note):
+    with layer.register_forward_hook(note):
         runner.record([Text.of(part, part[-1:], 0) for part in parts], tokens=1)
     return found

@@ -56,8 +56,10 @@ class AutoRun(Run):
             )
         new_adapter = settings.replaces_optimizer(args) and adapter_is_blank(model)
         self._column_length = broadcast_object_list([preconditioned_rate(model)[1] if new_adapter else 0.0])[0]
-        # DeepSpeed allows no backward pass but its own.
-        self._measures_outputs = settings.anchor_weight > 0 and args.deepspeed_plugin is None
+
+    @property
+    def _measures_outputs(self) -> bool:
+        return self._auto_loss.settings.anchor_weight > 0 and self._runner().has_gradients
 
     @property
     def progress(self) -> Progress | None:
