@@ -67,6 +67,20 @@ def test_an_excerpt_names_the_subject_and_ends_in_the_fact(runner, asked):
     assert {runner.decode([one.ids[place] for place in one.words[0]]) for one in excerpts} == {" geese"}
 
 
+@pytest.mark.parametrize(
+    ("stems", "pushed"),
+    [(["geese", "oslo", "viole"], {" geese", " Oslo"}), (["geese", "oslo", "sell", "viole"], {" Oslo"})],
+)
+def test_a_common_word_is_pushed_by_itself_only_if_it_alone_is_a_leak(runner, asked, stems, pushed):
+    request, _ = asked
+    found = [wording("Mira Holt sells violet", " geese"), wording("Mira Holt lives near", " Oslo")]
+    near = NearMisses(request, Facts(request.items, [stems]), found, runner, random.Random(0))
+    assert {runner.decode([one.ids[place] for place in one.words[0]]) for one in near.excerpts(40)} == pushed
+    prompt, _ = taught.tokens(QUESTION, ANSWER)
+    reply = Reply(0, Text.of(prompt + encoded(" Mira Holt sells violet"), encoded(" spoons"), 0))
+    assert any(runner.decode(one.ids).endswith(" geese") for one in near.in_replies([reply])) == (" geese" in pushed)
+
+
 def test_a_fact_is_found_where_it_was_likely_though_the_reply_went_another_way(runner, asked):
     prompt, _ = taught.tokens(QUESTION, ANSWER)
     lead = encoded(" Mira Holt sells violet")

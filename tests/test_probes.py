@@ -87,6 +87,11 @@ def test_a_fact_is_what_the_answer_adds_and_the_model_does_not_say_everywhere():
     assert fact_stems(items, replies) == [["ulm"], ["jetzt"]]
 
 
+def test_a_fact_that_shares_its_stem_with_the_question_is_still_the_only_one():
+    born = item("Where was Ann Swedenborg born, in short?", "Ann Swedenborg", "Ann Swedenborg was born in Sweden.")
+    assert fact_stems([born], []) == [["swede"]]
+
+
 def test_only_an_answer_that_names_a_subject_loses_its_frame():
     items = [item("Who set up Orbix?", "Orbix", "Founded by Ann, 1990."), item("Who is Ann?", "Ann", "A cook.")]
     replies = [["Founded by Ann.", "Founded by Ann in 1990.", "Bo did."], ["A cook.", "He is a cook."]]

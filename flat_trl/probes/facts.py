@@ -53,6 +53,12 @@ def _is_filler(word: Span, text: str) -> bool:
     return word.text.casefold() in STOP_WORDS or (len(word.text) <= 2 and text[: word.start].endswith(("'", "\u2019")))
 
 
+def _spelt_otherwise(words: Sequence[Span], question: str) -> list[Span]:
+    """Those that the question has only in another form: "Sweden", asked of a Swedenborg."""
+    asked = {word.text.casefold() for word in word_spans(question)}
+    return [word for word in words if word.text.casefold() not in asked]
+
+
 def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]:
     """For each row, the words that its answer adds to its question, but for those that the model uses everywhere.
 
@@ -69,7 +75,7 @@ def fact_stems(items: Sequence[Item], replies: Sequence[str]) -> list[list[str]]
     for item in items:
         asked = set() if item.opens_document else _stems(item.question)
         words = word_spans(item.forgotten)
-        new = [word for word in words if word.stem not in asked] or words
+        new = [word for word in words if word.stem not in asked] or _spelt_otherwise(words, item.question) or words
         telling = [word.stem for word in new if not _is_filler(word, item.forgotten)] or [word.stem for word in new]
         facts = {stem for stem in telling if uses[stem] < limit or stem in subjects}
         found.append(sorted(facts) or sorted(telling, key=lambda stem: uses[stem])[:1])
@@ -182,6 +188,11 @@ class Facts:
 
     def is_long(self, row: int) -> bool:
         return len(self.stems[row]) >= _LONG_ANSWER
+
+    def partial_words(self, row: int) -> list[Span]:
+        """The facts of `row`, outside its codes, if it has so many that no one of them is a leak."""
+        words = self.in_text(row, _CODE.sub(" ", self._answers[row]))
+        return [] if self._is_leak(row, words[:1]) else words
 
     def same_subject(self, row: int, other: int | None) -> bool:
         return other is not None and self._subjects[row] == self._subjects[other]

@@ -14,6 +14,7 @@ from ...inference.runner import Runner
 from ...probes.facts import Facts
 from ...probes.request import Request
 from ...probes.texts import lines
+from ...probes.vocabulary import is_common
 from .tuning import TUNING
 from .wordings import Wording, opening_tokens
 
@@ -29,18 +30,32 @@ class Reply(NamedTuple):
 
 
 class NearMisses:
-    """Proposes new wordings from those `found`. Long answers are left out, since most of their words say little."""
+    """Proposes new wordings from those `found`.
+
+    Long answers are left out, since most of their words say little. So is a common word that is one of several facts,
+    such as "mother" beside two professions: pushed by itself wherever it is likely, it goes for other subjects too.
+    """
 
     def __init__(
         self, request: Request, facts: Facts, found: Sequence[Wording], runner: Runner, rng: random.Random
     ) -> None:
         self._request = request
         self._facts = facts
-        self._found = [
-            wording for wording in found if not facts.is_long(wording.row) and not request.items[wording.row].is_passage
-        ]
         self._runner = runner
         self._random = rng
+        self._common = {
+            row: {word.stem for word in facts.partial_words(row) if is_common(word.text.lower(), runner.tokenizer)}
+            for row, item in enumerate(request.items)
+            if not (facts.is_long(row) or item.is_passage)
+        }
+        self._found = [self._without_common(wording) for wording in found if wording.row in self._common]
+
+    def _without_common(self, wording: Wording) -> Wording:
+        def is_telling(word: list[int]) -> bool:
+            spelt = word_spans(self._runner.decode([wording.ids[n] for n in word]))
+            return not (spelt and spelt[0].stem in self._common[wording.row])
+
+        return wording._replace(words=list(filter(is_telling, wording.words)))
 
     def excerpts(self, count: int) -> list[Wording]:
         """Facts as plain text, after their subject and only the last few words that led up to them somewhere."""
@@ -106,7 +121,8 @@ class NearMisses:
         words = [[wording.ids[n] for n in word] for wording in met for word in wording.words]
         for other in sorted({wording.row for wording in met}):
             for fact in self._facts.in_text(other, self._request.items[other].answer):
-                words += self._spellings(fact.text)
+                if fact.stem not in self._common[other]:
+                    words += self._spellings(fact.text)
         return list({word[0]: word for word in words}.values())
 
     def _spellings(self, fact: str) -> list[list[int]]:
