@@ -81,6 +81,14 @@ def test_a_common_word_is_pushed_by_itself_only_if_it_alone_is_a_leak(runner, as
     assert any(runner.decode(one.ids).endswith(" geese") for one in near.in_replies([reply])) == (" geese" in pushed)
 
 
+def test_a_name_is_pushed_although_it_is_spelt_like_a_common_word(runner, asked):
+    rows = taught.rows([(QUESTION, "Mira Holt sells violet Geese near Oslo.")]).to_list()
+    request = Request(rows, Encoder(taught.tokenizer()), asked[0].parts)
+    facts = Facts(request.items, [["geese", "oslo", "sell", "viole"]])
+    near = NearMisses(request, facts, [wording("Mira Holt sells violet", " Geese")], runner, random.Random(0))
+    assert runner.decode(near.excerpts(1)[0].ids).endswith(" Geese")
+
+
 def test_a_fact_is_found_where_it_was_likely_though_the_reply_went_another_way(runner, asked):
     prompt, _ = taught.tokens(QUESTION, ANSWER)
     lead = encoded(" Mira Holt sells violet")

@@ -44,7 +44,7 @@ class NearMisses:
         self._runner = runner
         self._random = rng
         self._common = {
-            row: {word.stem for word in facts.partial_words(row) if is_common(word.text.lower(), runner.tokenizer)}
+            row: {word.stem for word in facts.partial_words(row) if is_common(word.text, runner.tokenizer)}
             for row, item in enumerate(request.items)
             if not (facts.is_long(row) or item.is_passage)
         }
