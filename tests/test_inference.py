@@ -1,5 +1,6 @@
 """Batched scoring and decoding against one row at a time."""
 
+import logging
 import random
 
 import pytest
@@ -57,6 +58,17 @@ MODELS = {
     ),
     "wrapper": lambda: Wrapper(tiny.model()),
 }
+
+
+def test_a_prompt_that_begins_with_the_pad_token_draws_no_warning(caplog, monkeypatch):
+    net, logger = tiny.model("gpt2").eval(), logging.getLogger("transformers.modeling_utils")
+    prompt = [net.config.pad_token_id, 50, 60]
+    monkeypatch.setattr(logger, "warning_once", logger.warning)
+    monkeypatch.setattr(logger, "handlers", [caplog.handler])
+    greedy_tokens(net, tiny.tokenizer(), [prompt], 2, 1, "rows")
+    assert "attention_mask" not in caplog.text
+    net(torch.tensor([prompt]))
+    assert "attention_mask" in caplog.text
 
 
 @pytest.mark.parametrize("kind", MODELS)

@@ -1,5 +1,6 @@
 """Decoding of one batch, from which rows leave as they finish."""
 
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -90,6 +91,21 @@ def default_generation(model: torch.nn.Module) -> Iterator[None]:
     finally:
         for part, own in stored.items():
             part.generation_config = own
+
+
+@contextmanager
+def without_mask_warning() -> Iterator[None]:
+    """`generate` drops a mask that hides nothing. GPT-2 then warns that it got none, if a prompt has its pad token."""
+
+    def is_wanted(record: logging.LogRecord) -> bool:
+        return "passing in an `attention_mask`" not in str(record.msg)
+
+    logger = logging.getLogger("transformers.modeling_utils")
+    logger.addFilter(is_wanted)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_wanted)
 
 
 def continue_batch(
