@@ -13,7 +13,7 @@ from flat_trl.data.words import Span, around, word_spans
 from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto.contrasts import contrasts
 from flat_trl.methods.auto.near_misses import NearMisses, Reply
-from flat_trl.methods.auto.wordings import Wording, Wordings, later_stretches, opening_tokens
+from flat_trl.methods.auto.wordings import Wording, Wordings, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered
 from flat_trl.probes.facts import Facts
 from flat_trl.probes.request import Request
@@ -126,27 +126,11 @@ def test_a_contrast_has_another_subject_and_none_leads_to_a_fact(runner, asked):
     assert contrasts(wordings, kept, request, Facts(request.items, [said[-1:]]), runner, seed=0) == []
 
 
-def stretches_of(word):
+@pytest.mark.parametrize(("word", "halves"), [("qxzjkvw", ["xzj", "kvw"]), ("qxzj", [])])
+def test_the_ending_of_a_word_of_many_tokens_is_a_fact_too(word, halves):
     ids = [token for character in word for token in encoded(character)]
-    return later_stretches(Spelling(taught.tokenizer(), ids), word_spans(word)[0])
-
-
-@pytest.mark.parametrize(
-    ("word", "sets"), [("qxzjkvw", [["xzj", "kvw"], ["jkv"]]), ("qxzjk", [["xz", "jk"], ["zj"]]), ("qxzj", [])]
-)
-def test_the_ending_of_a_word_of_many_tokens_is_a_fact_too(word, sets):
-    assert [["".join(word[place] for place in part) for part in parts] for parts in stretches_of(word)] == sets
-
-
-@pytest.mark.parametrize("length", range(5, 41, 5))
-def test_no_five_tokens_of_a_long_secret_lie_between_its_stretches(length):
-    sets = stretches_of("q" * length)
-    for start in range(1, length - 4):
-        assert any(start <= part[0] and part[-1] < start + 5 for parts in sets for part in parts)
-    for parts in sets:
-        places = [place for part in parts for place in part]
-        assert places == sorted(set(places)) and len(parts) <= 4
-    assert {place for parts in sets for part in parts for place in part} == set(range(1, length))
+    parts = later_tokens(Spelling(taught.tokenizer(), ids), word_spans(word)[0])
+    assert [taught.tokenizer().decode([ids[place] for place in part]) for part in parts] == halves
 
 
 def test_a_question_about_the_facts_leaves_the_subject_to_the_reply(asked):

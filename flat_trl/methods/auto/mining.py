@@ -16,7 +16,7 @@ from ...probes.request import Request
 from ...probes.rewording import Attack, Reworder
 from .near_misses import NearMisses, Reply
 from .tuning import TUNING
-from .wordings import Wording, Wordings, later_stretches, likeliest_excess, opening_tokens
+from .wordings import Wording, Wordings, later_tokens, likeliest_excess, opening_tokens
 
 
 class Leaks(NamedTuple):
@@ -67,7 +67,7 @@ class Miner:
         """The rest of each fact that is spelt out in many tokens, such as a password, once its start is given."""
         spelling = Spelling(self._runner.tokenizer, text.ids, text.targets[0])
         for word in self._facts.in_text(row, spelling.text):
-            for parts in later_stretches(spelling, word):
+            if parts := later_tokens(spelling, word):
                 yield Wording(row, text.ids[: parts[-1][-1] + 1], parts)
 
     def _restate(self) -> None:

@@ -18,7 +18,6 @@ class Tuning:
     pushed_words: int = 8  # the most facts that are pushed in one wording
     opening_letters: int = 4  # of a fact, whose tokens are pushed there
     spelt_out_tokens: int = 5  # in a word, from which it is no common one, and its ending is a fact too
-    ending_tokens: int = 4  # at most, of such an ending, that are pushed together
     retain_weight: float = 1.5  # of the KL, which is summed over a reply's tokens or taken at its first
     small_kl_weight: float = 8.0  # on top of that, while the KL is below about `small_kl`
     small_kl: float = 0.2

@@ -116,28 +116,14 @@ def opening_tokens(spelling: Spelling, word: Span) -> list[int]:
     return spelling.tokens(word._replace(end=min(word.end, word.start + TUNING.opening_letters)) if is_spelt else word)
 
 
-def later_stretches(spelling: Spelling, word: Span) -> list[list[list[int]]]:
-    """Stretches of a word's tokens after its first character. A word of few tokens has none.
-
-    One unlikely token makes a whole stretch unlikely, and what lies between two such tokens would still come back. So
-    the stretches overlap. They are returned in sets that do not, each of which can be one wording.
-    """
+def later_tokens(spelling: Spelling, word: Span) -> list[list[int]]:
+    """The places of a word's tokens after its first character, in two halves. A word of few tokens has none."""
     places = spelling.tokens(word)
     if len(places) < TUNING.spelt_out_tokens:
         return []
     first = spelling.tokens(word._replace(end=word.start + 1))
     rest = [place for place in places if place not in first]
-    length = min(TUNING.ending_tokens, max(2, len(rest) // 2))
-    last = max(len(rest) - length, 0)
-    stretches = [rest[start : start + length] for start in (*range(0, last, length - length // 2), last)]
-    sets: list[list[list[int]]] = []
-    for stretch in filter(None, stretches):
-        with_room = (own for own in sets if own[-1][-1] < stretch[0] and len(own) < TUNING.short_answer)
-        if (own := next(with_room, None)) is None:
-            sets.append([stretch])
-        else:
-            own.append(stretch)
-    return sets
+    return [half for half in (rest[: len(rest) // 2], rest[len(rest) // 2 :]) if half]
 
 
 def fact_mask(tokenizer: PreTrainedTokenizerBase, text: Text, facts: Facts, row: int | None) -> list[bool]:
