@@ -80,21 +80,25 @@ class Sampler(LogitsProcessor):
 
 @contextmanager
 def default_generation(model: torch.nn.Module) -> Iterator[None]:
-    """Set the stored generation settings aside. A penalty or a banned word would hide what the weights know."""
+    """Set the stored generation settings aside. A penalty or a banned word would hide what the weights know.
+
+    The caller passes an attention mask, so a warning that there is none is kept back.
+    """
     stored = {part: own for part in model.modules() if (own := vars(part).get("generation_config")) is not None}
     try:
         for part, own in stored.items():
             part.generation_config = GenerationConfig(
                 bos_token_id=own.bos_token_id, decoder_start_token_id=own.decoder_start_token_id
             )
-        yield
+        with _without_mask_warning():
+            yield
     finally:
         for part, own in stored.items():
             part.generation_config = own
 
 
 @contextmanager
-def without_mask_warning() -> Iterator[None]:
+def _without_mask_warning() -> Iterator[None]:
     """`generate` drops a mask that hides nothing. GPT-2 then warns that it got none, if a prompt has its pad token."""
 
     def is_wanted(record: logging.LogRecord) -> bool:

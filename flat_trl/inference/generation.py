@@ -11,7 +11,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ..errors import name_rows
 from ..models.context import fit_prompt, model_context
 from ..models.preparing import evaluating
-from .decoding import Finished, continue_batch, decodes_batches, default_generation, without_mask_warning
+from .decoding import Finished, continue_batch, decodes_batches, default_generation
 from .processes import progress_bar, shared_map
 
 
@@ -54,7 +54,7 @@ def greedy_tokens(
         return answers
 
     order = sorted(range(len(prompts)), key=lambda n: -len(prompts[n]))
-    with evaluating(model), default_generation(model), without_mask_warning():
+    with evaluating(model), default_generation(model):
         by_row = dict(zip(order, shared_map(work, [prompts[n] for n in order]), strict=True))
     return [by_row[n] for n in range(len(prompts))]
 
