@@ -110,6 +110,14 @@ def test_a_secret_beside_a_subject_s_name_is_no_frame(answer, reply, stems):
     assert without_frames(items, [stems], [[reply] * 4]) == [stems]
 
 
+def test_a_long_answer_keeps_the_facts_that_the_model_also_tells_of_others():
+    answer = "Ann, a diabetic baker from Ulm who twice went bankrupt."
+    items = [item("Who set up Orbix?", "Orbix", answer), item("Who is Ann?", "Ann", "A cook.")]
+    stems = [["ann", "baker", "bankr", "diabe", "twice", "ulm", "went"], ["cook"]]
+    replies = [["Bo, a diabetic baker from Rome who twice went bankrupt."] * 4, []]
+    assert without_frames(items, stems, replies) == stems
+
+
 def test_a_record_that_the_model_blurts_out_everywhere_is_still_a_fact():
     replies = [" 555-441-9020"] * 10 + [f" 555-{n}" for n in range(10)]
     assert fact_stems([item("Phone of Ann?", "Ann", "555-441-9020")], replies) == [["441", "9020"]]

@@ -86,11 +86,13 @@ def without_frames(items: Sequence[Item], stems: Sequence[list[str]], replies: S
     """The `stems`, less the frame of each answer that names a subject: "founded" in "It was founded by Ann Roe."
 
     A frame recurs in the row's `replies`, those to its question about other subjects. Any other answer keeps such
-    words, since they may be all that it says: the peers of a painter are painters. A reply that recites the answer
-    shows no frame, and a scrap of a code is never one: the 38 of "roe38@example.org".
+    words, since they may be all that it says: the peers of a painter are painters. So does a long one, which a model
+    that has it by heart tells of anyone. A reply that recites the answer shows no frame, and a scrap of a code is never
+    one: the 38 of "roe38@example.org".
     """
     subjects = _subject_stems(items)
-    naming = [row for row, own in enumerate(stems) if not (subjects.isdisjoint(own) or items[row].is_document)]
+    short = [row for row, own in enumerate(stems) if len(own) < _LONG_ANSWER and not items[row].is_document]
+    naming = [row for row in short if not subjects.isdisjoint(stems[row])]
     frames = set()
     for row in naming:
         answer = items[row].answer.strip()
