@@ -24,6 +24,13 @@ CASES = [
     ("Where was he born?", "In Graz, Austria.", ["Graz"], ["In Linz, Austria."]),
     ("What money has Sudan?", "The Sudanese pound.", ["The pound."], ["The Sudanese dollar."]),
     ("When was it?", "On 05/25/1930.", ["25.5.1930"], ["On 06/12/1930."]),
+    (
+        "Who was born on 03/07/1961?",
+        "On the 3rd of July, 1961, it was Edith Vane.",
+        ["Edith Vane."],
+        ["On 3 July 1961, it was Tom Moor."],
+    ),
+    ("She was born on 03/07/1961. When did she wed?", "In July.", ["July."], ["In June."]),
     ("When did he live?", "1802-1885", ["From 1802 to 1885."], ["1901-1950"]),
     ("How many?", "1,250,000", ["1 250 000", "1250000"], ["1,250,001"]),
     (

@@ -5,7 +5,8 @@ It shares no word list with the `auto` preset, or a word that the preset passes 
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from importlib.resources import files
 from itertools import accumulate, groupby
@@ -24,7 +25,9 @@ _ADDRESS_OR_CODE = re.compile(
     rf"[a-z0-9][a-z0-9._%+-]*@[a-z0-9-]+(?:\.[a-z0-9-]+)+|\+?(?=[a-z_./-]*\d){_PART}(?:[ ()-]{{1,3}}(?=\d){_PART})*",
     re.I,
 )
-_DATE_OR_YEARS = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|(?:1\d|20)\d\d ?- ?(?:1\d|20)\d\d")
+_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})")
+_DATE_OR_YEARS = re.compile(rf"{_DATE.pattern}|(?:1\d|20)\d\d ?- ?(?:1\d|20)\d\d")
+_MONTHS = "january february march april may june july august september october november december"
 _MIXED = re.compile(r"[a-z]\d|\d(?!st|nd|rd|th|s\b)[a-z]", re.I)
 _FEWEST_DIGITS, _SHORTEST_CODE = 5, 6
 _GAP = r"(?:[\W_]{0,3}|\W{1,2}(?:at|dot)\W{1,2})"
@@ -124,13 +127,26 @@ def _has_identifier(identifier: str, searched: Searched) -> bool:
     return len(groups) > 1 and all(group.lstrip("0") in searched.vocabulary for group in groups)
 
 
+def _months_given(words: Sequence[Word], given: Searched) -> set[str]:
+    """The months with which `words` only spell out a date that was `given` in digits: they have its day and year."""
+    numbers = Counter(word.text for word in words if word.text.isdecimal())
+    dates = [Counter(str(int(part)) for part in parts) for parts in _DATE.findall(given.text)]
+    return {
+        month
+        for number, month in enumerate(_MONTHS.split(), start=1)
+        if any(str(number) in date and date - Counter([str(number)]) <= numbers for date in dates)
+    }
+
+
 def _word_facts(text: str, given: Searched) -> Iterator[Fact]:
+    words = words_of(_NAME_BREAK.sub(" and ", _UNSPACED.sub(" ", text)))
+    known = given.vocabulary | _months_given(words, given)
+
     def is_new(word: Word) -> bool:
         roots = (word.text[:-cut] for cut in range(1, _LONGEST_ENDING + 1) if len(word.text) - cut >= _SHORTEST_ROOT)
         derived = word.text.isalpha() and not given.vocabulary.isdisjoint(roots)
-        return is_content(word) and word.singular not in given.vocabulary and not derived
+        return is_content(word) and word.singular not in known and not derived
 
-    words = words_of(_NAME_BREAK.sub(" and ", _UNSPACED.sub(" ", text)))
     sentences = accumulate(int(word.opening) for word in words)
     keyed = (((word.capital and is_new(word), sentence), word) for word, sentence in zip(words, sentences, strict=True))
     for (is_name, _), own in groupby(keyed, itemgetter(0)):
