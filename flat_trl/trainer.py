@@ -243,7 +243,8 @@ class FLATTrainer(PublishingTrainer):
         shard = self._shard(self._train_batch_size)
         tokenizer, scorer = self._encoder.tokenizer, self._objective.scorer
         has_gradients = self.args.deepspeed_plugin is None
-        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device, has_gradients)
+        scale = self.accelerator.scaler.get_scale() if self.accelerator.scaler else 1.0
+        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device, has_gradients, scale)
 
     def _prepare(self, dataset: Rows, source: str, answer_name: str = "rejected") -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)

@@ -46,7 +46,7 @@ def build(folder, batch, accumulation=1, lora=False, kind="llama", stream=False,
     split = {"per_device_train_batch_size": batch, "gradient_accumulation_steps": accumulation}
     with sharding_disabled():  # so that it has the same weights under ZeRO-3
         net = tiny.model(kind)
-    return tiny.trainer(
+    trainer = tiny.trainer(
         folder,
         net,
         dataset.to_iterable_dataset() if stream else dataset,
@@ -55,6 +55,9 @@ def build(folder, batch, accumulation=1, lora=False, kind="llama", stream=False,
         peft_config=LoraConfig(target_modules="all-linear") if lora else None,
         retain_dataset=Dataset.from_list(KEEP) if "method" in settings else None,
     )
+    if "preset" in settings:  # a random model has nothing by heart, and the adversary is to run too
+        trainer._run._auto_loss._known_by_heart = lambda _: [[row] for row in range(rows)]
+    return trainer
 
 
 def finish(trainer, resume=None):

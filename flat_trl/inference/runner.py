@@ -41,7 +41,8 @@ class Recorded(NamedTuple):
 class Runner:
     """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch.
 
-    `has_gradients` is false under DeepSpeed, which allows no backward pass but its own.
+    `has_gradients` is false under DeepSpeed, which allows no backward pass but its own. `loss_scale` is the factor
+    that the gradients of a step carry in float16.
     """
 
     model: PreTrainedModel
@@ -51,6 +52,7 @@ class Runner:
     shard: Shard
     device: torch.device
     has_gradients: bool = True
+    loss_scale: float = 1.0
 
     @classmethod
     def alone(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int) -> "Runner":

@@ -10,6 +10,7 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 _MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
+_NO_BASE = re.compile(r"lora_|router|\.gate(\.|$)")
 _NUMBER = re.compile(r"(?:^|\.)(\d+)\.")
 
 
@@ -39,8 +40,17 @@ def output_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, M
     for name, module in model.get_decoder().named_modules():
         if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module, frozen)):
             every[name] = matrix
-    outputs = {name: matrix for name, matrix in every.items() if _outputs(matrix.base) == width}
+    outputs = {name: matrix for name, matrix in every.items() if widths(matrix.base)[1] == width}
     return {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
+
+
+def base_layers(model: PreTrainedModel) -> list[Linear | Conv1D]:
+    """The linear maps in the model's layers, without adapters and without the routers of a mixture of experts."""
+    return [
+        module
+        for name, module in model.get_decoder().named_modules()
+        if isinstance(module, Linear | Conv1D) and _NUMBER.search(name) and not _NO_BASE.search(name)
+    ]
 
 
 def layer_of(name: str) -> int:
@@ -57,8 +67,9 @@ def _matrix(module: Any, frozen: bool) -> Matrix | None:
     return None
 
 
-def _outputs(layer: Linear | Conv1D) -> int:
-    return layer.nf if isinstance(layer, Conv1D) else layer.out_features
+def widths(layer: Linear | Conv1D) -> tuple[int, int]:
+    """Of its inputs and its outputs."""
+    return (layer.nx, layer.nf) if isinstance(layer, Conv1D) else (layer.in_features, layer.out_features)
 
 
 @contextmanager

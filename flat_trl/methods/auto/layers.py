@@ -41,14 +41,18 @@ def derived_rate(model: PreTrainedModel) -> float:
     """A rate at which AdamW changes a layer's output by about the same share, whatever the model.
 
     A step moves every weight by about the rate, so its effect grows with the width and shrinks with the weights' size.
-    An adapter is a product of two matrices that both grow so, hence the root.
     """
     rate = TUNING.adamw_rate * _rate_unit(model)
     if is_peft_model(model):
         adapter = model.active_peft_config
         scale = getattr(adapter, "lora_alpha", 16) * (adapter.r**0.5 if getattr(adapter, "use_rslora", False) else 1)
-        rate = TUNING.adamw_lora_factor * math.sqrt(rate / scale)
+        rate = adapter_rate(model, scale)
     return float(f"{rate:.2g}")
+
+
+def adapter_rate(model: PreTrainedModel, alpha: float) -> float:
+    """That rate for an adapter. It is a product of two matrices that both grow so, hence the root."""
+    return TUNING.adamw_lora_factor * math.sqrt(TUNING.adamw_rate * _rate_unit(model) / alpha)
 
 
 def preconditioned_rate(model: PreTrainedModel) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The preset during a run: what it recorded of the original model, and the loss that follows from that."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
@@ -68,10 +69,11 @@ class AutoLoss:
         self._data = data
         self._seed = seed
         self._rows_per_step = min(rows_per_step, len(data.forget))
-        self._answers = [answer for _, answer in data.pairs]
-        self._row_of = {tuple(text.ids): row for row, text in enumerate(self._answers)}
+        self.answers = [answer for _, answer in data.pairs]
+        self._row_of = {tuple(text.ids): row for row, text in enumerate(self.answers)}
         self._masks: dict[tuple[int, ...], list[bool]] = {}
         self._synthetic_holdout = synthetic_holdout(data.forget, encoder) if settings.needs_level else []
+        self.by_heart: list[list[int]] = []  # the rows that the adversary takes, grouped by their answer
         self.level: Level | None = None
         self.recorded = False
         self.teaches_template = not settings.defers_template
@@ -99,6 +101,7 @@ class AutoLoss:
             Miner(self.request, self.facts, self.wordings, runner, seed).write(leaking)
             self.mine(runner)
             self.wordings.rescore(runner)
+            self.by_heart = self._known_by_heart(runner) if runner.has_gradients else []
 
         self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
         if settings.anchor_weight:
@@ -123,6 +126,16 @@ class AutoLoss:
         self.measure_level(runner)
         self.recorded = True
 
+    def _known_by_heart(self, runner: Runner) -> list[list[int]]:
+        """The rows with a question, grouped by their answer, if the model is sure of a long answer to half of them."""
+        rows = [row for row, item in enumerate(self.request.items) if not item.is_passage]
+        long = runner.log_probs([self.answers[row] for row in rows if self.facts.is_long(row)])
+        sure = sum(float(own.mean().exp()) >= TUNING.by_heart for own in long)
+        groups = defaultdict(list)
+        for row in rows:
+            groups[self.request.items[row].answer.strip()].append(row)
+        return list(groups.values()) if sure >= len(rows) / 2 and len(groups) > 1 else []
+
     def mine(self, runner: Runner) -> Leaks:
         return Miner(self.request, self.facts, self.wordings, runner, self._seed).mine()
 
@@ -133,7 +146,7 @@ class AutoLoss:
     def unseen_rows(self, log_probs: Sequence[Tensor]) -> list[bool]:
         """For each row, whether its answer scores like unseen text."""
         assert self.level is not None
-        stretches, counts = self._stretches(self._answers, log_probs)
+        stretches, counts = self._stretches(self.answers, log_probs)
         return [bool(own.all()) for own in terms.looks_unseen(*stretches, self.level).split(counts)]
 
     def takes_template(self, row: int | None) -> bool:
@@ -182,7 +195,9 @@ class AutoLoss:
         elif self.level is not None:
             stretches, counts = self._stretches(forget, answer.log_probs)
             by_row = terms.fact_term(*stretches, self.level).split(counts)
-            losses = losses + TUNING.answer_weight * torch.stack([own.mean() for own in by_row])
+            losses = losses + (TUNING.attacked_answer_weight if self.by_heart else TUNING.answer_weight) * torch.stack(
+                [own.mean() for own in by_row]
+            )
 
         first = len(scores.log_probs) - len(extras)
         pushes = [TUNING.wording_weight * one.loss(scores.log_probs[n]) for n, one in enumerate(extras.wordings, first)]
@@ -194,6 +209,14 @@ class AutoLoss:
                 losses = losses + torch.stack(values).view(len(forget), -1).mean(1)
         return losses
 
+    def fact_excess(self, row: int, log_probs: Tensor) -> Tensor:
+        return terms.fact_excess(log_probs, self._fact_mask(self.answers[row]))
+
+    def _fact_mask(self, text: Text) -> Tensor:
+        if (key := tuple(text.ids)) not in self._masks:
+            self._masks[key] = fact_mask(self._encoder.tokenizer, text, self.facts, self._row_of.get(key))
+        return torch.tensor(self._masks[key])
+
     def _stretches(
         self, texts: Sequence[Text], log_probs: Iterable[Tensor]
     ) -> tuple[tuple[Tensor, Tensor, Tensor], list[int]]:
@@ -203,12 +226,10 @@ class AutoLoss:
         """
         values, facts, counts = list[Tensor](), list[Tensor](), []
         for text, own in zip(texts, log_probs, strict=True):
-            row = self._row_of.get(key := tuple(text.ids))
-            if key not in self._masks:
-                self._masks[key] = fact_mask(self._encoder.tokenizer, text, self.facts, row)
+            row = self._row_of.get(tuple(text.ids))
             counts.append(math.ceil(len(text.targets) / TUNING.stretch_tokens) if self._is_document(row) else 1)
             values += own[: len(text.targets)].tensor_split(counts[-1])
-            facts += torch.tensor(self._masks[key]).tensor_split(counts[-1])
+            facts += self._fact_mask(text).tensor_split(counts[-1])
         grid, mask = terms.grid(values)
         return (grid, mask.to(grid.device), terms.grid(facts)[0].to(grid.device)), counts
 
@@ -218,7 +239,8 @@ class AutoLoss:
         """What goes into JSON, and the tensors."""
         texts, tensors = self.retain_set.state()
         own = {"level": self.level, "parts": self.request.parts, "facts": self.facts.stems, "retain_set": texts}
-        return {**own, "wordings": self.wordings.state(), "teaches_template": self.teaches_template}, tensors
+        own |= {"wordings": self.wordings.state(), "teaches_template": self.teaches_template, "by_heart": self.by_heart}
+        return own, tensors
 
     def restore(self, state: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if len(state["parts"]) != len(self._data.forget):
@@ -232,4 +254,5 @@ class AutoLoss:
         self.wordings = Wordings.restored(state["wordings"])
         self.retain_set = RetainSet.restored(state["retain_set"], tensors)
         self.teaches_template = state["teaches_template"]
+        self.by_heart = state.get("by_heart", [])
         self.recorded = True

@@ -167,7 +167,7 @@ def applied(matrices: dict[str, Matrix], preconditioners: dict[str, Tensor]) -> 
         return result.to(gradient.dtype).contiguous()
 
     def attach(module: Any, _: object) -> None:
-        if module.training and getattr(module.weight, "_flat_run", None) is not run:
+        if (module.training or torch.is_grad_enabled()) and getattr(module.weight, "_flat_run", None) is not run:
             module.weight._flat_run = run
             hooks.enter_context(module.weight.register_hook(partial(apply, module)))
 

@@ -21,6 +21,7 @@ from ...outputs import read_checkpoint_state, write_versioned
 from ..base import ExtraTexts, Run, RunContext
 from ..matrices import training_only
 from . import adapters, preconditioner
+from .adversary import Adversary
 from .early_stopping import EarlyStopping, Progress
 from .layers import chosen_matrices, preconditioned_rate
 from .loss import AutoLoss
@@ -29,7 +30,7 @@ from .settings import Settings
 from .tuning import TUNING
 
 FILE_NAME, PRECONDITIONERS_FILE = "recipe_state.json", "recipe_directions.safetensors"  # in each checkpoint
-RETAIN_FILE = "recipe_retain_set.safetensors"
+RETAIN_FILE, ADVERSARY_FILE = "recipe_retain_set.safetensors", "recipe_adversary.safetensors"
 FORMAT_VERSION = 2
 
 
@@ -43,7 +44,8 @@ class AutoRun(Run):
         self._auto_loss = AutoLoss(settings, context.encoder, data, context.rows_per_step, args.seed)
         super().__init__(self._auto_loss.losses, {})
         self.early_stopping = EarlyStopping(self._auto_loss, data.pairs, context.runner)
-        self.callbacks = [self.early_stopping]
+        self._adversary = Adversary(self._auto_loss, model, context.runner, args.seed)
+        self.callbacks = [self._adversary, self.early_stopping]
         self.optimizer = ScalarAdam if settings.replaces_optimizer(args) else None
         self._runner = context.runner
         self._seed = args.seed
@@ -124,6 +126,8 @@ class AutoRun(Run):
         write_versioned(checkpoint / FILE_NAME, FORMAT_VERSION, state)
         save_file(self._preconditioners, checkpoint / PRECONDITIONERS_FILE)
         save_file(tensors, checkpoint / RETAIN_FILE)
+        if self._auto_loss.by_heart:
+            save_file(self._adversary.state(), checkpoint / ADVERSARY_FILE)
 
     def resume(self, checkpoint: Path) -> None:
         """Format 1 has no retain set. Its weights and its step go on, and the rest is recorded from those weights."""
@@ -133,3 +137,5 @@ class AutoRun(Run):
             self._auto_loss.restore(state, load_file(checkpoint / RETAIN_FILE))
             self._preconditioners.update(load_file(checkpoint / PRECONDITIONERS_FILE))
             self.early_stopping.progress = Progress(**state["progress"])
+        if self._auto_loss.by_heart:
+            self._adversary.restore(load_file(checkpoint / ADVERSARY_FILE))

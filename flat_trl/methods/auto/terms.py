@@ -65,6 +65,11 @@ def above_floor(log_probs: Tensor) -> Tensor:
     return (word - _log_rest(word) - TUNING.floor + min(len(log_probs) - 1, 3)).relu()
 
 
+def fact_excess(log_probs: Tensor, facts: Tensor) -> Tensor:
+    """How far the log-odds of the `facts` among a row's tokens lie above the floor, on average."""
+    return (log_probs - _log_rest(log_probs) - TUNING.floor).relu()[facts].mean()
+
+
 def retain_term(kl: Tensor) -> Tensor:
     """Steep near 0, so that most texts stay as they were, and flatter for the few that the request must change."""
     return TUNING.retain_weight * kl + TUNING.small_kl_weight * TUNING.small_kl * torch.log1p(kl / TUNING.small_kl)

@@ -28,6 +28,16 @@ class Tuning:
     contrasts_per_step: int = 24  # likewise
     openings_per_step: int = 24  # first tokens of further retained replies, while the template is taught
 
+    # Relearning during the run
+    by_heart: float = 0.8  # the probability of an answer's tokens, on geometric average
+    adversary_weight: float = 3.0  # of the term on the facts while the adversary's adapter is in place
+    attacked_answer_weight: float = 0.6  # beside that term, in place of `answer_weight`
+    adversary_rank: int = 8
+    adversary_alpha: int = 32
+    adversary_steps: int = 10  # after which it starts anew
+    relearnt_per_step: int = 4
+    attacked_per_step: int = 6
+
     # The synthetic retain set
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
