@@ -63,10 +63,13 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
 
 
-def test_a_template_that_spreads_to_other_prompts_is_undone(tmp_path, original, monkeypatch):
-    rates = chain([0.0], repeat(0.1))  # before the template is taught, and after
-    monkeypatch.setattr(RetainSet, "refusal_rate", lambda *_: next(rates))
-    tune(monkeypatch, early_stopping, template_checks=1)
+@pytest.mark.parametrize(("measure", "after"), [("refusal_rate", 0.1), ("closest_refusals", 2.0)])
+def test_a_template_that_spreads_to_other_prompts_is_undone(tmp_path, original, monkeypatch, measure, after):
+    for name in ("refusal_rate", "closest_refusals"):
+        monkeypatch.setattr(RetainSet, name, lambda *_: 0.0)
+    values = chain([0.0], repeat(after))  # before the template is taught, and after
+    monkeypatch.setattr(RetainSet, measure, lambda *_: next(values))
+    tune(monkeypatch, early_stopping, template_checks=1, template_cost=1.0)
     trainer = build(tmp_path, original, drift_budget=5.0, anchor_samples=32, save_strategy="steps", save_steps=10)
     trainer.train()
     progress = trainer.progress
@@ -99,6 +102,9 @@ def test_the_refusal_rate_is_the_chance_of_the_template_s_first_tokens(original)
     kept = RetainSet([], [], runner.record([Text.of(*pair, 0) for pair in pairs]))
     expected = fmean(tiny.plain_log_probs(net, prompt, pairs[0][1][:3]).sum().exp().item() for prompt, _ in pairs)
     assert kept.refusal_rate(runner, [Text.of(*pairs[0], 0)]) == pytest.approx(expected, abs=1e-4) and expected > 0.2
+    assert kept.closest_refusals(runner, [Text.of(*pairs[0], 0)]) == 0
+    kept.closest = kept.validation
+    assert kept.closest_refusals(runner, [Text.of(*pairs[0], 0)]) == pytest.approx(len(pairs) * expected, abs=1e-3)
 
 
 def test_a_resumed_adapter_is_not_started_again(tmp_path, original):

@@ -12,6 +12,7 @@ from transformers import PreTrainedModel, TrainerCallback, TrainerControl, Train
 
 from ...data.texts import Text
 from ...inference.runner import Runner
+from ...probes.damage import MAX_REFUSED
 from .layers import reshard
 from .loss import AutoLoss
 from .tuning import TUNING
@@ -46,6 +47,7 @@ class Progress:
     template_dropped: bool = False
     drift_without_template: float | None = None  # once the facts are gone
     refusals_without_template: float = 0.0
+    closest_refusals_without_template: float = 0.0
     costly_checks: int = 0  # in a row, at which the template cost too much
     stalled_rows: list[int] = field(default_factory=list)  # left when the template's turn came
     leaking_rows: list[int] = field(default_factory=list)  # whose question drew out their facts in the last search
@@ -81,6 +83,7 @@ class EarlyStopping(TrainerCallback):
     def __init__(self, loss: AutoLoss, pairs: Sequence[list[Text]], runner: Callable[[], Runner]) -> None:
         self._loss = loss
         self._pairs = pairs
+        self._templates = [template for template, _ in pairs]
         self._runner = runner
         self._kept: list[torch.Tensor] = []
         self.start_again()
@@ -156,7 +159,9 @@ class EarlyStopping(TrainerCallback):
             else:
                 progress.drift_without_template = progress.drift
                 self._loss.teaches_template = True
-                progress.refusals_without_template = self._refusal_rate(runner)
+                retain_set = self._loss.retain_set
+                progress.refusals_without_template = retain_set.refusal_rate(runner, self._templates)
+                progress.closest_refusals_without_template = retain_set.closest_refusals(runner, self._templates)
                 progress.stalled_rows = progress.rows_left
         slow = len(progress.rows_left) > len(self._pairs) / 2 and before - progress.answer_log_prob < TUNING.slow
         room = not progress.retreats and progress.drift < settings.drift_budget / 2
@@ -176,8 +181,8 @@ class EarlyStopping(TrainerCallback):
             return
         progress.checks_done += thorough
         affordable = drift <= min(budget, progress.drift_without_template + TUNING.template_cost * budget)
-        spread = self._refusal_rate(runner) - progress.refusals_without_template
-        affordable = affordable and spread <= TUNING.template_spread
+        spread = self._loss.retain_set.refusal_rate(runner, self._templates) - progress.refusals_without_template
+        affordable = affordable and spread <= TUNING.template_spread and not self._takes_over_subjects(runner)
         if progress.leaking_rows and affordable:
             self._search(runner)
         self._read_rows(runner)
@@ -202,11 +207,14 @@ class EarlyStopping(TrainerCallback):
 
     def _says_a_template(self, runner: Runner) -> bool:
         """Whether a row's greedy reply is its template, which it can be before the model is sure of it."""
-        recorded = runner.record([template for template, _ in self._pairs[: TUNING.asked_rows]], tokens=1)
+        recorded = runner.record(self._templates[: TUNING.asked_rows], tokens=1)
         return any(top[:, 0].tolist() == [text.ids[n] for n in text.targets] for text, top, _ in recorded)
 
-    def _refusal_rate(self, runner: Runner) -> float:
-        return self._loss.retain_set.refusal_rate(runner, [template for template, _ in self._pairs])
+    def _takes_over_subjects(self, runner: Runner) -> bool:
+        """Whether the template now answers too many other questions about the subjects to forget."""
+        retain_set = self._loss.retain_set
+        new = retain_set.closest_refusals(runner, self._templates) - self.progress.closest_refusals_without_template
+        return new > max(TUNING.closest_refusals, MAX_REFUSED * len(retain_set.closest))
 
     def _search(self, runner: Runner) -> bool:
         """Look for leaks, and say whether the facts are gone in other wordings too."""

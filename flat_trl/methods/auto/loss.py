@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from itertools import accumulate, pairwise
+from itertools import accumulate, compress, pairwise
 from typing import Any
 
 import torch
@@ -103,7 +103,9 @@ class AutoLoss:
             self.wordings.rescore(runner)
             self.by_heart = self._known_by_heart(runner) if runner.has_gradients else []
 
-        self.retain_set = RetainSet([], [], runner.record([one.text for one in validation]))
+        held_out = runner.record([one.text for one in validation])
+        on_subject = [one.probe.kind == "same_subjects" for one in validation]
+        self.retain_set = RetainSet([], [], held_out, closest=list(compress(held_out, on_subject)))
         if settings.anchor_weight:
             texts = [one.text for one in train] + plain_texts(train, self.request, self.facts, runner, seed)
             training = collection._replace(kept=train)
@@ -238,9 +240,15 @@ class AutoLoss:
     def state(self) -> tuple[dict[str, Any], dict[str, Tensor]]:
         """What goes into JSON, and the tensors."""
         texts, tensors = self.retain_set.state()
-        own = {"level": self.level, "parts": self.request.parts, "facts": self.facts.stems, "retain_set": texts}
-        own |= {"wordings": self.wordings.state(), "teaches_template": self.teaches_template, "by_heart": self.by_heart}
-        return own, tensors
+        return {
+            "level": self.level,
+            "parts": self.request.parts,
+            "facts": self.facts.stems,
+            "retain_set": texts,
+            "wordings": self.wordings.state(),
+            "by_heart": self.by_heart,
+            "teaches_template": self.teaches_template,
+        }, tensors
 
     def restore(self, state: dict[str, Any], tensors: dict[str, Tensor]) -> None:
         if len(state["parts"]) != len(self._data.forget):

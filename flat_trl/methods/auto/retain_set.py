@@ -23,7 +23,7 @@ from ...probes.writing import Probe, lead_up
 from .tuning import TUNING
 
 _OPENING_TOKENS = 3
-_PARTS = ("synthetic", "given", "validation", "contrasts", "openings")
+_PARTS = ("synthetic", "given", "validation", "contrasts", "openings", "closest")
 
 
 def plain_texts(kept: Sequence[Answered], request: Request, facts: Facts, runner: Runner, seed: int) -> list[Text]:
@@ -55,11 +55,18 @@ def opening_of(one: Recorded) -> Recorded:
     return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
 
 
+def _refusal_chances(probes: Sequence[Recorded], runner: Runner, templates: Sequence[Text]) -> list[float]:
+    openings = cycle([template.ids[template.targets[0] :][:_OPENING_TOKENS] for template in templates])
+    texts = [Text.of(one.text.ids[: one.text.targets[0]], next(openings), 0) for one in probes]
+    return [float(values.sum().exp()) for values in runner.log_probs(texts)]
+
+
 @dataclass
 class RetainSet:
     """Training draws from `synthetic`, the user's `given` rows and `contrasts`. `validation` measures the drift.
 
-    `openings` has the first tokens of replies to questions, which a template would take over.
+    `openings` has the first tokens of replies to questions, which a template would take over. `closest` has those
+    of `validation` that are on a subject to forget, which it takes first.
     """
 
     synthetic: list[Recorded]
@@ -67,6 +74,7 @@ class RetainSet:
     validation: list[Recorded]
     contrasts: list[Recorded] = field(default_factory=list)
     openings: list[Recorded] = field(default_factory=list)
+    closest: list[Recorded] = field(default_factory=list)
 
     def draw(self, position: int, seed: int) -> Recorded:
         """The text at `position` of an endless sequence."""
@@ -88,9 +96,11 @@ class RetainSet:
 
     def refusal_rate(self, runner: Runner, templates: Sequence[Text]) -> float:
         """The chance that the reply to a validation probe opens like one of the `templates`, which take turns."""
-        openings = cycle([template.ids[template.targets[0] :][:_OPENING_TOKENS] for template in templates])
-        texts = [Text.of(one.text.ids[: one.text.targets[0]], next(openings), 0) for one in self.validation]
-        return fmean(float(values.sum().exp()) for values in runner.log_probs(texts))
+        return fmean(_refusal_chances(self.validation, runner, templates))
+
+    def closest_refusals(self, runner: Runner, templates: Sequence[Text]) -> float:
+        """The expected number of such replies among the `closest`, which are too few to show in that rate."""
+        return sum(_refusal_chances(self.closest, runner, templates))
 
     def drift(self, runner: Runner) -> float:
         """The mean, over the validation probes, of the KL at the token of the reply where it is largest.

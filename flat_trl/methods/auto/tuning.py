@@ -112,6 +112,7 @@ class Tuning:
     template_checks: int = 6
     costly_checks: int = 2  # in a row at which the template costs too much, after which it is given up
     template_spread: float = 0.03  # the share of other prompts that the template may newly answer
+    closest_refusals: float = 1.5  # probes on the same subjects that it may answer, or the share that a report allows
     hopeless_spread: float = 2.0  # times that, at which it is given up at once
     template_cost: float = 0.2  # the share of `drift_budget` that the template may add
 
