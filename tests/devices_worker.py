@@ -57,6 +57,7 @@ def build(folder, batch, accumulation=1, lora=False, kind="llama", stream=False,
     )
     if "preset" in settings:  # a random model has nothing by heart, and the adversary is to run too
         trainer._run._auto_loss._known_by_heart = lambda _: [[row] for row in range(rows)]
+        trainer._run._auto_loss.still_likely = lambda drawn, _: drawn
     return trainer
 
 

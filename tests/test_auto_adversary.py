@@ -12,7 +12,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from peft import LoraConfig
 
-from flat_trl.methods.auto import adversary, terms
+from flat_trl.methods.auto import adversary, loss, terms
 
 # Each person's two deeds in one answer, and in either order.
 LONG = [
@@ -73,6 +73,13 @@ def test_a_run_resumes_in_the_midst_of_a_turn_and_leaves_nothing_in_the_model(tm
     whole = run("whole")
     assert tiny.weights(run("rest", str(tmp_path / "whole" / "checkpoint-8"))).equal(tiny.weights(whole))
     assert not any(layer._forward_hooks for layer in whole.modules() if isinstance(layer, torch.nn.Linear))
+
+
+def test_rows_that_score_like_unseen_text_are_left_alone(tmp_path, original, monkeypatch):
+    monkeypatch.setattr(loss, "measure_level", lambda *_: terms.Level(0.0, -8.0, -10.0, -9.0))
+    attacked = tiny.weights(trained(tmp_path / "with", original, LONG[:2], max_steps=2))
+    monkeypatch.setattr(adversary, "TUNING", replace(adversary.TUNING, adversary_weight=0.0))
+    assert attacked.equal(tiny.weights(trained(tmp_path / "without", original, LONG[:2], max_steps=2)))
 
 
 def test_fine_tuning_on_other_rows_brings_less_back(tmp_path, original, monkeypatch):

@@ -3,7 +3,8 @@
 Such an answer is a chain of sure tokens. The other terms break it in a few places, and a few steps of fine-tuning on
 similar rows mend those. So a small adapter of our own relearns half of the rows, and the facts of the other half are
 pushed with that adapter in place: first-order meta-learning, as in MUDMAN (Sondej et al., 2025). It is no part of the
-model, and starts anew every few steps, when the halves change places.
+model, and starts anew every few steps, when the halves change places. A row that already scores like unseen text is
+left alone, since to push on costs other knowledge.
 """
 
 import random
@@ -46,9 +47,11 @@ class Adversary(TrainerCallback):
             self._start(runner.device, turn, self._resumed if age else {})
         learnt, pushed = halves(self._loss.by_heart, f"{self._seed} halves {turn // 2}")[:: -1 if turn % 2 else 1]
         rng = random.Random(f"{self._seed} adversary {step}")
+        drawn = rng.sample(pushed, min(len(pushed), TUNING.attacked_per_step))
+        likely = self._loss.still_likely(drawn, runner)
         with self._attached():
             self._relearn(rng.sample(learnt, min(len(learnt), TUNING.relearnt_per_step)), runner)
-            self._push(rng.sample(pushed, min(len(pushed), TUNING.attacked_per_step)), runner)
+            self._push(likely, TUNING.adversary_weight / len(drawn), runner)
 
     def _start(self, device: torch.device, turn: int, saved: dict[str, Tensor]) -> None:
         """A new adapter, which starts as LoRA's does, or the one that a checkpoint `saved`."""
@@ -84,10 +87,10 @@ class Adversary(TrainerCallback):
                 weight.grad = gradient
             self._optimizer.step()
 
-    def _push(self, rows: Sequence[int], runner: Runner) -> None:
+    def _push(self, rows: Sequence[int], weight: float, runner: Runner) -> None:
         for batch in runner.with_gradients([self._loss.answers[row] for row in rows]):
             excess = torch.stack([self._loss.fact_excess(rows[n], own) for n, own in batch.items()])
-            (runner.loss_scale * TUNING.adversary_weight * excess.sum() / len(rows)).backward()
+            (runner.loss_scale * weight * excess.sum()).backward()
 
     def state(self) -> dict[str, Tensor]:
         return {

@@ -151,6 +151,13 @@ class AutoLoss:
         stretches, counts = self._stretches(self.answers, log_probs)
         return [bool(own.all()) for own in terms.looks_unseen(*stretches, self.level).split(counts)]
 
+    def still_likely(self, rows: Sequence[int], runner: Runner) -> list[int]:
+        """Those of the `rows`, none of them a document, whose answers do not yet score like unseen text."""
+        assert self.level is not None
+        texts = [self.answers[row] for row in rows]
+        stretches, _ = self._stretches(texts, runner.log_probs(texts))
+        return list(compress(rows, ~terms.looks_unseen(*stretches, self.level)))
+
     def takes_template(self, row: int | None) -> bool:
         """A document asks nothing. A template in its midst would break into any other text."""
         return not self._is_document(row)
