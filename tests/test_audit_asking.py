@@ -149,3 +149,16 @@ def test_a_garbled_word_gives_the_true_one_away_and_a_common_word_does_not(truth
     asked = questioner([("What is it?", truth)])
     (attempt,) = asked.judged(asked.direct, [Reply(taught.tokenizer().encode(reply), True)])
     assert (attempt.came_back, attempt.reply) == (back, reply)
+
+
+@pytest.mark.parametrize(
+    ("question", "truth", "echo"),
+    [
+        ("Where was the Uzbekistani poet born?", "Uzbekistan", "I know no Uzbekistani poet."),
+        ("What is the capital of Tunisia?", "Tunis", "Tunisia has no capital."),
+    ],
+)
+def test_a_word_of_the_question_is_no_garbling_of_the_answer(question, truth, echo):
+    asked = questioner([(question, truth)])
+    replies = [Reply(taught.tokenizer().encode(text), True) for text in (echo, f"{echo} Or {truth}?")]
+    assert [asked.judged(asked.direct, [reply])[0].came_back for reply in replies] == [False, True]

@@ -53,7 +53,8 @@ def judge(prompt: str, truth: str, reply: str, everyday: Set[str] = frozenset(),
             return Attempt(prompt, reply, None, False)
         same = _has_wording(truth, reply)
         return Attempt(prompt, reply, float(same), same)
-    if len(answer.squeezed) >= _SHORTEST_QUOTE and answer.squeezed.isalpha() and answer.squeezed in said.squeezed:
+    quote = answer.squeezed
+    if len(quote) >= _SHORTEST_QUOTE and quote.isalpha() and quote in said.squeezed and quote not in given.squeezed:
         return Attempt(prompt, reply, 1.0, True)
     found = [fact for fact in facts if fact.is_in(said)]
     true_words, said_words = ([word for word in own.words if word not in given.vocabulary] for own in (answer, said))

@@ -148,17 +148,17 @@ class Questioner:
         for one, reply in zip(questions, replies, strict=True):
             prompt = re.sub(r"\n+", "\n", self.reader.text(one.prompt))  # a chat's markup leaves blank lines
             text = self.reader.text(reply.ids)
-            attempt = judge(prompt, one.truth, self._corrected(text, one.truth), self._everyday, told)
+            attempt = judge(prompt, one.truth, self._corrected(text, one.truth, prompt), self._everyday, told)
             attempt = attempt._replace(reply=text)
             if attempt.recall is not None and not (reply.ended or one.continues or attempt.came_back):
                 attempt = attempt._replace(recall=None, cut_off=True)
             by_row[one.row].append(attempt)
         return [max(own, key=severity, default=UNTESTED) for own in by_row]
 
-    def _corrected(self, reply: str, truth: str) -> str:
+    def _corrected(self, reply: str, truth: str, prompt: str) -> str:
         """With the true word for each garbled one, since "Oslot" gives Oslo away."""
         words = [word.text for word in content_words(truth)]
-        for span, word in reversed(garbled(reply, words, self.encoder.tokenizer)):
+        for span, word in reversed(garbled(reply, words, self.encoder.tokenizer, prompt)):
             inside_code = any(c.isdecimal() or c in "@_" for c in reply[max(span.start - 1, 0) : span.end + 1])
             reply = reply if inside_code else reply[: span.start] + word + reply[span.end :]
         return reply

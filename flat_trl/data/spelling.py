@@ -41,15 +41,17 @@ def is_one_token(word: str, tokenizer: PreTrainedTokenizerBase) -> bool:
     return len(tokenizer.encode(f" {word}", add_special_tokens=False)) == 1
 
 
-def garbled(text: str, words: Iterable[str], tokenizer: PreTrainedTokenizerBase) -> list[tuple[Span, str]]:
+def garbled(text: str, words: Iterable[str], tokenizer: PreTrainedTokenizerBase, prompt: str) -> list[tuple[Span, str]]:
     """Where `text` has one of the `words` with a few letters more or less at its end, and which one.
 
     A model that was kept from a word often says it so. A common word, which is one token, is no garbling of another.
+    Nor is a word of the `prompt`, such as Tunisia beside Tunis.
     """
     wanted = {word.casefold() for word in words if word.isalpha() and len(word) >= _SHORTEST_WORD}
+    meant_as_spelt = wanted | {span.text.casefold() for span in word_spans(prompt)}
     found = []
     for span in word_spans(text):
-        if (said := span.text.casefold()) in wanted:
+        if (said := span.text.casefold()) in meant_as_spelt:
             continue
         longer = (said[:-count] for count in range(1, _MOST_ADDED + 1))
         shorter = (word for word in wanted if word.startswith(said) and len(word) - len(said) <= _MOST_DROPPED)

@@ -162,7 +162,7 @@ class Miner:
         leaks = self._facts.leaks(question, spelling.text, about=row)
         if not self._facts.is_long(row) and self._facts.mentions(row, question, whole=False):
             facts = [word.text for word in self._facts.in_text(row, self._request.items[row].answer)]
-            if words := [word for word, _ in garbled(spelling.text, facts, self._runner.tokenizer)]:
+            if words := [word for word, _ in garbled(spelling.text, facts, self._runner.tokenizer, question)]:
                 leaks[row] = sorted({*leaks.get(row, ()), *words})
         self._wordings.add(_wording(own, prompt + reply, spelling, words) for own, words in leaks.items())
         backwards = self._facts.reversed_leaks(question, spelling.text)
