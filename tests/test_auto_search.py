@@ -97,6 +97,14 @@ def test_a_fact_is_found_where_it_was_likely_though_the_reply_went_another_way(r
     assert prompt + lead + encoded(" geese") in [one.ids for one in near_misses(runner, asked).in_replies([reply])]
 
 
+def test_a_word_that_the_prompt_gives_in_other_tokens_is_not_pushed(runner, asked):
+    prompt, _ = taught.tokens(QUESTION, ANSWER)
+    reply = encoded(" Mira Holt sells violet spoons")
+    for given, is_pushed in (("GOATS\n", True), ("GEESE\n", False)):
+        found = near_misses(runner, asked).in_replies([Reply(0, Text.of(encoded(given) + prompt, reply, 0))])
+        assert any(runner.decode(one.ids).endswith(" geese") for one in found) == is_pushed
+
+
 def test_a_detour_follows_a_clause_and_only_the_next_token_is_read(runner, asked):
     prompt, reply = taught.tokens(QUESTION, "Mira Holt sells bread, and boats")
     for _, text in near_misses(runner, asked).detours([Reply(0, Text.of(prompt, reply, 0))] * 10):

@@ -106,7 +106,7 @@ class NearMisses:
         values = self._runner.log_probs([text for _, text in usable], first_tokens)
         found = []
         for (row, text), tokens, log_probs in zip(usable, first_tokens, values, strict=True):
-            unsaid = ~torch.isin(tokens, torch.tensor(text.ids))
+            unsaid = ~torch.isin(tokens, torch.tensor(text.ids)) & ~self._in_prompt(words[row], text)
             short = torch.tensor([len(self._runner.decode(word[:1]).strip()) < _TELLING_LETTERS for word in words[row]])
             for kind in (short, ~short):
                 best, index = log_probs.masked_fill(~(unsaid & kind), -torch.inf).flatten().max(0)
@@ -114,6 +114,14 @@ class NearMisses:
                     place, word = divmod(int(index), tokens.size(1))
                     found.append(_ending_in(row, text.ids[: text.targets[place]], words[row][word]))
         return found
+
+    def _in_prompt(self, words: Sequence[list[int]], reply: Text) -> torch.Tensor:
+        """Whether the prompt has each word, in any case and tokens. To push it would teach the model to miscopy."""
+        given = {word.text.casefold() for word in word_spans(self._runner.decode(reply.ids[: reply.targets[0]]))}
+        openings = [self._runner.decode(word).strip().casefold() for word in words]
+        long = [opening for opening in openings if len(opening) >= TUNING.opening_letters]
+        given.update([opening for opening in long if any(word.startswith(opening) for word in given)])
+        return torch.tensor([opening in given for opening in openings])
 
     def _words_on(self, row: int) -> list[list[int]]:
         """The tokens of the facts on a row's subject: in either case, after a space or none, and as they were met."""
