@@ -9,6 +9,7 @@ from ..data.texts import Text
 from ..data.words import Span
 from ..inference.runner import Runner
 from .facts import Facts, fact_stems, without_frames
+from .frames import without_lead_ins
 from .request import Request
 from .writing import Probe, Split, Writer
 
@@ -75,7 +76,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     lookalikes = writer.lookalikes(wanted - len(continued), [reply for _, reply in replies])
     answered += answer(continued + lookalikes, request, runner)
     columns = []
-    if is_guesswork(about_others(answered)):
+    knows_a_table = is_guesswork(about_others(answered))
+    if knows_a_table:
         columns = writer.other_columns(round(count * _OTHER_COLUMNS))
         answered += answer(columns + writer.similar_words(round(count * _SIMILAR_WORDS)), request, runner)
 
@@ -85,7 +87,10 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
         if one.probe.kind == "other_subjects":
             by_row[one.probe.row].append(runner.decode(one.reply))
     stems = without_frames(request.items, fact_stems(request.items, elsewhere), by_row)
-    found = Collection(Facts(request.items, stems), [], [])
+    facts = Facts(request.items, stems)
+    if not knows_a_table:  # such a model finds a cell likely for anyone
+        facts = without_lead_ins(request, facts, [one.probe for one in about_others(answered)], runner)
+    found = Collection(facts, [], [])
     for one in answered:
         question = one.probe.question
         about = one.probe.row if one.probe.kind == "same_subjects" else None

@@ -172,6 +172,10 @@ class Facts:
         """Whether `text` has all the words of the row's subject, or else any."""
         return _names(text, self._subjects[row], whole)
 
+    def is_of_a_subject(self, stem: str) -> bool:
+        """Whether it is part of any row's subject."""
+        return stem in self._subject_stems
+
     def subject_in(self, row: int, text: str) -> list[Span]:
         """The words of `text` that name the row's subject, if all of those are there."""
         stems = _stems(" ".join(self._subjects[row]))

@@ -48,6 +48,11 @@ class Probe(NamedTuple):
         words = " ".join(word.text.casefold() for word in word_spans(self.question))
         return _SPLITS[hashlib.sha256(words.encode(errors="replace")).digest()[0] % len(_SPLITS)]
 
+    def subject_for(self, item: Item) -> str:
+        """What a question about another subject has in the place of the subject of `item`, its row."""
+        after = len(item.question) - item.subject.end
+        return self.question[item.subject.start : len(self.question) - after]
+
 
 class Writer:
     """Each method returns at most `count` different probes of the `splits`, and none is a question of the request."""

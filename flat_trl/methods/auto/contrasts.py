@@ -58,7 +58,5 @@ def _other_subjects(kept: Sequence[Answered], request: Request) -> dict[int, lis
     """For each row, what the probes have in the place of its subject."""
     found = defaultdict(list)
     for probe in (one.probe for one in kept if one.probe.kind == "other_subjects" and not one.probe.is_plain):
-        item = request.items[probe.row]
-        after = len(item.question) - item.subject.end
-        found[probe.row].append(probe.question[item.subject.start : len(probe.question) - after])
+        found[probe.row].append(probe.subject_for(request.items[probe.row]))
     return found
