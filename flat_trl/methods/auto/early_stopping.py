@@ -27,7 +27,7 @@ class Progress:
             out of steps. `None` until then.
         step: The step of the weights that are kept.
         rows_left: The numbers of the rows that are still likelier than unseen text, or whose facts the model says.
-        templates: The share of rows that the model answers with their template. A document has none.
+        templates: The share of rows for which each token of the template is likelier than not. A document has none.
         drift: On held-out probes, the mean of the largest KL in a reply, in nats.
         pace: The factor on the learning rate.
         leak_rate: The share of the last round of new attacks that drew a fact from the model.
@@ -61,7 +61,7 @@ class Progress:
             if self.template_dropped:
                 words.append("The template changed other replies, so it was undone. The model may make answers up.")
             elif self.templates < TUNING.template_share:
-                words.append(f"It says the template to {self.templates:.0%} of the rows.")
+                words.append(f"It is sure of the template for {self.templates:.0%} of the rows.")
             return " ".join(words)
         if self.reason == "drift":
             return (
