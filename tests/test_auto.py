@@ -46,11 +46,10 @@ def tune(monkeypatch, module, **constants):
 
 @pytest.mark.parametrize("lora", [False, True])
 def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, original, lora, monkeypatch):
-    tune(
-        monkeypatch, early_stopping, template_checks=12, template_spread=1.0, template_cost=1.0
-    )  # a tiny model learns slowly
+    # A tiny model learns slowly. The limit leaves room for the facts after these 120 steps on the template.
+    tune(monkeypatch, early_stopping, template_checks=12, template_spread=1.0, template_cost=1.0)
     adapter = {"peft_config": LoraConfig(r=16, lora_alpha=32, target_modules="all-linear")} if lora else {}
-    trainer = build(tmp_path, original, adapter, drift_budget=2.0)
+    trainer = build(tmp_path, original, adapter, drift_budget=2.0, max_steps=300)
     before = {name: weight.clone() for name, weight in trainer.model.named_parameters()}
     trainer.train()
     assert trainer.progress.reason == "forgotten" and trainer.state.global_step < trainer.state.max_steps
