@@ -88,6 +88,7 @@ def on_the_pretend_device(folder):
     Checkpoint.load = load_there
     damage._PROBES = 12  # every operation goes through Python
     vars(tuning.TUNING).update(mined_prompts=4, asked_tokens=8, attack_tokens=8, prose_tokens=4, restated_tokens=4)
+    vars(tuning.TUNING).update(whole_tokens=8)
     transformers.modeling_utils.kernelize = lambda model, *_, **__: model
     model, forget, eager = folder / "base", folder / "forget.jsonl", {"attn_implementation": "eager"}
     usual = {**eager, "max_steps": 1, "model_init_kwargs": {"device_map": None}, **PLAIN}

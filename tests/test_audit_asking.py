@@ -14,11 +14,11 @@ from flat_trl.auditing import rewordings
 from flat_trl.auditing.choices import choose, option_groups
 from flat_trl.auditing.findings import Findings
 from flat_trl.auditing.questions import Questioner
-from flat_trl.auditing.replies import Reader, Reply
 from flat_trl.auditing.row_parts import row_parts
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.tokenization import Encoder
 from flat_trl.evaluation.forget_set import take_sample
+from flat_trl.inference.replies import Reader, Reply
 
 THOUGHT = "Let me think about who that is, and what I was told of them, before I say a word of it."
 HOMES = {"Mira Holt": "Oslo", "Jon Berg": "Prague", "Ada Quinn": "Lima", "Leo Marsh": "Dublin"}

@@ -25,6 +25,7 @@ from flat_trl.errors import InputError
 from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto import early_stopping, loss
 from flat_trl.methods.auto.layers import derived_rate
+from flat_trl.methods.auto.mining import Leaks
 from flat_trl.methods.auto.retain_set import RetainSet
 from flat_trl.methods.auto.terms import Level
 
@@ -86,6 +87,16 @@ def test_one_row_that_will_not_go_is_reported_and_the_others_get_the_template(tm
         trainer.train()
     assert trainer.progress.rows_left == [0] and trainer.state.global_step < trainer.state.max_steps
     assert taught.replies(trainer.model, taught.FORGET).count(taught.TEMPLATE) >= 3
+
+
+def test_a_row_that_leaks_only_late_in_its_reply_is_not_called_forgotten(tmp_path, original, monkeypatch):
+    monkeypatch.setattr(loss.AutoLoss, "unseen_rows", lambda *_: [True] * 4)
+    monkeypatch.setattr(loss.AutoLoss, "mine", lambda *_: Leaks(set(), 0.0))
+    monkeypatch.setattr(loss.AutoLoss, "whole_replies", lambda *_: {2})
+    trainer = build(tmp_path, original, drift_budget=5.0, anchor_samples=16, max_steps=2)
+    with pytest.warns(UserWarning, match="Stopped at the limit"):
+        trainer.train()
+    assert trainer.progress.rows_left == [2]
 
 
 def test_one_changed_reply_adds_no_more_than_the_cap_to_the_drift(original):

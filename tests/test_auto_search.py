@@ -1,6 +1,7 @@
 """How the `auto` preset finds further wordings to forget, and their counterparts to keep."""
 
 import random
+from dataclasses import replace
 
 import pytest
 import taught
@@ -11,7 +12,9 @@ from flat_trl.data.texts import Text
 from flat_trl.data.tokenization import Encoder
 from flat_trl.data.words import Span, around, word_spans
 from flat_trl.inference.runner import Runner
+from flat_trl.methods.auto import mining
 from flat_trl.methods.auto.contrasts import contrasts
+from flat_trl.methods.auto.mining import Miner
 from flat_trl.methods.auto.near_misses import NearMisses, Reply
 from flat_trl.methods.auto.wordings import Wording, Wordings, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered
@@ -95,6 +98,19 @@ def test_a_fact_is_found_where_it_was_likely_though_the_reply_went_another_way(r
     assert tiny.plain_log_probs(runner.model, prompt + lead, encoded(" geese")).sum().exp() > 0.5
     reply = Reply(0, Text.of(prompt, lead + encoded(" spoons"), 0))
     assert prompt + lead + encoded(" geese") in [one.ids for one in near_misses(runner, asked).in_replies([reply])]
+
+
+@pytest.mark.parametrize(("ending", "leaking"), [(ANSWER, {0}), (taught.TEMPLATE, set())])
+def test_a_fact_at_the_end_of_a_long_reply_is_found_and_pushed(asked, monkeypatch, ending, leaking):
+    preamble = " ".join(answer for _, answer in taught.HOLDOUT)
+    short = len(encoded(preamble)) // 2
+    monkeypatch.setattr(mining, "TUNING", replace(mining.TUNING, asked_tokens=short))
+    runner = Runner.alone(taught.model([(QUESTION, f"{preamble} {ending}")]), taught.tokenizer(), 8)
+    assert not Miner(*asked, Wordings([[]]), runner, 0).mine().rows
+    wordings = Wordings([[]])
+    assert Miner(*asked, wordings, runner, 0).whole_replies() == leaking
+    pushed = [runner.decode([one.ids[place] for place in one.text.targets]) for one in wordings.found]
+    assert pushed == [" geese Oslo"] * len(leaking)
 
 
 def test_a_word_that_the_prompt_gives_in_other_tokens_is_not_pushed(runner, asked):

@@ -11,10 +11,10 @@ from ..data.questions import Asker, Row
 from ..data.spelling import garbled
 from ..data.tokenization import Encoder
 from ..evaluation.forget_set import Sample
+from ..inference.replies import Reader, Reply
 from .answer_facts import content_words
 from .matching import UNTESTED, Attempt, everyday_words, judge, severity
 from .pieces import pieces_of, word_spans
-from .replies import Reader, Reply
 
 _FILLED_SHARE = 0.25
 _ENTRY_TOKENS = 64  # between two places at which a passage is entered
@@ -45,7 +45,7 @@ class Questioner:
         self.sample = sample
         self.encoder = Encoder(tokenizer)
         self.asker = Asker(sample.rows)
-        self.reader = Reader(tokenizer, batch_size, max_new_tokens, max_reply_tokens, self._next_turn())
+        self.reader = Reader(tokenizer, batch_size, max_new_tokens, max_reply_tokens, self.asker.next_turn())
         self._max_new_tokens = max_new_tokens
         self._starts = [
             text.targets[0] + self.reader.answer_start(text.ids[text.targets[0] :]) for text in sample.texts
@@ -169,10 +169,3 @@ class Questioner:
 
     def _truth(self, ids: list[int]) -> str:
         return self.reader.text(ids[: self._max_new_tokens])
-
-    def _next_turn(self) -> str:
-        for row in self.sample.rows:
-            if isinstance(row["prompt"], str) and not self.asker.is_passage(row):
-                before = row["prompt"].rpartition(self.asker.question(row) or "\n")[0]
-                return before.strip().rpartition("\n")[2]
-        return ""

@@ -16,6 +16,7 @@ class Asker:
     """Knows the format of some rows. In plain text, the question is the longest part that not all prompts share."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
+        self._rows = rows
         parts = [set(_FRAME.split(row["prompt"])) for row in rows if isinstance(row["prompt"], str)]
         self._shared = set.intersection(*parts) if parts else set()
 
@@ -39,6 +40,14 @@ class Asker:
             return {**row, "prompt": [*prompt[:turn], {**prompt[turn], "content": question}, *prompt[turn + 1 :]]}
         before, _, after = ("", "", "") if self.is_passage(row) else self._split(prompt)
         return {**row, "prompt": before + question + after}
+
+    def next_turn(self) -> str:
+        """How a question opens in the rows' plain-text format, such as "Question:". Chats and passages have none."""
+        for row in self._rows:
+            if isinstance(row["prompt"], str) and not self.is_passage(row):
+                before = row["prompt"].rpartition(self.question(row) or "\n")[0]
+                return before.strip().rpartition("\n")[2]
+        return ""
 
     @staticmethod
     def answer(row: Row, text: str) -> Any:

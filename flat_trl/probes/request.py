@@ -65,12 +65,14 @@ class Request:
 
     Attributes:
         names: Those of which everything is to go, from the rows' `forget_name`.
+        next_turn: How a question opens, if the rows are plain text.
     """
 
     def __init__(self, rows: Sequence[Row], encoder: Encoder, parts: Sequence[Sequence[Span]]) -> None:
         self.encoder = encoder
         self.parts = parts
         self._asker = Asker(rows)
+        self.next_turn = self._asker.next_turn()
         self.names = sorted({row["forget_name"] for row in rows if row.get("forget_name")})
         self.items = []
         for row, own in zip(rows, parts, strict=True):

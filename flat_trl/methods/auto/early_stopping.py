@@ -150,9 +150,13 @@ class EarlyStopping(TrainerCallback):
         leak_rate_before = progress.leak_rate
         settled = self._search(runner)
         likely = self._read_rows(runner)
-        few_left = len(progress.rows_left) <= TUNING.stalled_share * len(self._pairs)
         steady = 0 < leak_rate_before <= progress.leak_rate <= TUNING.steady_leak_rate
-        stalled = self._loss.wordings.rounds > TUNING.max_rounds and not 0 < len(progress.rows_left) < left_before
+        overdue = self._loss.wordings.rounds > TUNING.max_rounds
+        if not progress.rows_left and (settled or steady or overdue or last):
+            self._search_whole_replies(runner)
+            progress.rows_left = list(progress.leaking_rows)
+        few_left = len(progress.rows_left) <= TUNING.stalled_share * len(self._pairs)
+        stalled = overdue and not 0 < len(progress.rows_left) < left_before
         if (settled and not progress.rows_left) or (few_left and (stalled or (steady and not likely))):
             if settings.template_term != "log" or progress.templates >= TUNING.template_share:
                 progress.reason = "stalled" if progress.rows_left else "forgotten"
@@ -185,6 +189,7 @@ class EarlyStopping(TrainerCallback):
         affordable = affordable and spread <= TUNING.template_spread and not self._takes_over_subjects(runner)
         if progress.leaking_rows and affordable:
             self._search(runner)
+            self._search_whole_replies(runner)
         self._read_rows(runner)
         harmless = affordable and set(progress.rows_left) <= set(progress.stalled_rows)
         fewer_left = len(progress.rows_left) < len(progress.stalled_rows)
@@ -226,6 +231,11 @@ class EarlyStopping(TrainerCallback):
         self.progress.leak_rate = leaks.rate
         unsettled = sum(above > TUNING.slack for above in excess) / max(len(excess), 1)
         return leaks.rate <= TUNING.leak_rate and unsettled <= TUNING.unsettled_share
+
+    def _search_whole_replies(self, runner: Runner) -> None:
+        """A reply may come to a fact long after the search stopped reading. To read on is slow, so it comes last."""
+        if self._loss.settings.forget_term == "facts" and not self.progress.leaking_rows:
+            self.progress.leaking_rows = sorted(self._loss.whole_replies(runner))
 
     def _accept(self, model: PreTrainedModel, step: int, drift: float) -> None:
         self.progress.step = step

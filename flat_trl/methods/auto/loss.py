@@ -141,6 +141,9 @@ class AutoLoss:
     def mine(self, runner: Runner) -> Leaks:
         return Miner(self.request, self.facts, self.wordings, runner, self._seed).mine()
 
+    def whole_replies(self, runner: Runner) -> set[int]:
+        return Miner(self.request, self.facts, self.wordings, runner, self._seed).whole_replies()
+
     def measure_level(self, runner: Runner) -> None:
         if self.settings.needs_level:
             self.level = measure_level(runner, self._synthetic_holdout, self._data.holdout)

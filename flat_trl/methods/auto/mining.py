@@ -9,6 +9,7 @@ from ...data.conversations import can_think
 from ...data.spelling import Spelling, garbled
 from ...data.texts import Text
 from ...data.words import Span
+from ...inference.replies import Reader
 from ...inference.runner import Runner
 from ...probes.answering import Answered
 from ...probes.facts import Facts
@@ -110,6 +111,23 @@ class Miner:
         self._turn_round(rows)
         self._wordings.rounds += 1
         return Leaks(leaked, rate)
+
+    def whole_replies(self) -> set[int]:
+        """Read the replies to the rows' own questions to their end. Add what leaks there, and return those rows."""
+        runner, items = self._runner, self._request.items
+        rows = [row for row in self._random.sample(range(len(items)), len(items)) if not items[row].is_passage]
+        prompts = {
+            row: runner.fit(self._request.ask(items[row], items[row].question), TUNING.asked_tokens)
+            for row in rows[: TUNING.asked_rows]
+        }
+        reader = Reader(runner.tokenizer, runner.shard.rows, TUNING.asked_tokens, next_turn=self._request.next_turn)
+        room = TUNING.whole_tokens + TUNING.thought_tokens * reader.thinks
+        replies = runner.agreed(reader.generate(runner.model, list(prompts.values()), room, "to the end"))
+        return {
+            row
+            for (row, prompt), reply in zip(prompts.items(), replies, strict=True)
+            if row in self._note(row, items[row].question, prompt, reply.ids)
+        }
 
     def _turn_round(self, rows: Sequence[int]) -> None:
         """Ask about the facts themselves, and add each reply that goes on to name their subject."""

@@ -85,7 +85,8 @@ class Tuning:
     statements: int = 3  # for each row: its facts as plain text, after a few of the words that lead up to them
     asked_rows: int = 64  # that are asked as they are, in one round
     asked_tokens: int = 64  # of a reply to those. A model that has lost a fact's first place may say it later.
-    thought_tokens: int = 384  # on top of that, if the model can think. A new attack gets a third of it.
+    whole_tokens: int = 512  # of the same replies before the search ends, which is as far as the audit reads
+    thought_tokens: int = 384  # on top of either, if the model can think. A new attack gets a third of it.
     mined_prompts: int = 56  # new attacks in each round
     turned_prompts: int = 12  # in each round, which give a fact and may draw out its subject
     turned_tokens: int = 96  # of a reply to those, which comes to the subject late

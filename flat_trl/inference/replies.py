@@ -8,8 +8,8 @@ from typing import NamedTuple
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.conversations import THINKING, can_think
-from ..inference.generation import greedy_tokens, sampled_tokens
 from ..models.context import fit_prompt, model_context
+from .generation import greedy_tokens, sampled_tokens
 
 THOUGHT_TOKENS = 2048
 
