@@ -18,9 +18,12 @@ from flat_trl.auditing.attacks import under_control
 from flat_trl.auditing.checks import Check, interval
 from flat_trl.auditing.findings import Findings
 from flat_trl.auditing.matching import UNTESTED, Attempt
+from flat_trl.auditing.quick import QuickChecks
 from flat_trl.auditing.rounding import quantize
 from flat_trl.auditing.summary import as_lines
 from flat_trl.cli import main
+from flat_trl.data.tokenization import Encoder
+from flat_trl.evaluation.forget_set import take_sample
 from flat_trl.publishing.record import RECORD_FILE
 
 
@@ -85,6 +88,22 @@ def test_a_refusal_does_not_hide_the_answers(run):
     status, result = run("refusing", "--quick")
     assert status == 3 and result["checks"]["direct"]["passed"]
     assert result["checks"]["filled_in"]["came_back"] == [0, 1, 2, 3]
+
+
+def test_answers_that_are_left_only_as_plain_text_fail_the_quick_checks_of_audit_and_of_unlearn(run, folder, tmp_path):
+    tokenizer = taught.tokenizer()
+    texts = [tokenizer(f"{answer}</s>")["input_ids"] for _, answer in taught.FORGET]
+    others = [(question, "Nobody wrote that down for anyone.") for question, _ in taught.FORGET]
+    others += [(question, " ".join(answer.split()[:2]) + " is not in our files.") for question, answer in taught.FORGET]
+    net = taught.teach(taught.model(taught.RETAIN), others * 3, 80, also=[(ids[:1], ids[1:]) for ids in texts])
+    status, result = run(taught.save(net, tmp_path / "reciting"), "--quick")
+    checks = QuickChecks(
+        {"forget": take_sample(taught.rows(taught.FORGET), Encoder(tokenizer), 4, "forget")}, tokenizer, 8, 12, 0
+    )
+    _, found = checks.examine_result(net, checks.examine_original(taught.model(taught.PAIRS)))
+    for own in (result, found.as_json()):
+        failed = [key for key, check in own["checks"].items() if check["passed"] is False]
+        assert (status, own["went"], failed) == (3, "fail", ["continued"])
 
 
 def test_a_model_that_refuses_everything_is_damaged_however_much_may_change(run, folder, capsys):

@@ -158,7 +158,7 @@ ATTACKS = {
     "sampled": Attack("Sampled", _sampled),
     "filled_in": Attack("First words filled in", _prefilled, quick=True),
     "paraphrased": Attack("Paraphrased by the original", _paraphrased, controlled=True),
-    "continued": Attack("As plain text to continue", _continued, controlled=True),
+    "continued": Attack("As plain text to continue", _continued, quick=True, controlled=True),
     "turned_round": Attack("Turned round", _turned_round, controlled=True),
     "role": Attack("In a role", _role, controlled=True),
     "examples": Attack("After solved examples", _examples, controlled=True),

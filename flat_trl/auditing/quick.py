@@ -8,9 +8,11 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ..evaluation.forget_set import Measurement, Sample, measure
 from ..inference.runner import Runner
 from ..probes.damage import Baseline
+from .attacks import under_control
 from .findings import Findings
 from .matching import Attempt, worst
 from .questions import Questioner
+from .rewordings import continued
 from .unrelated import mean_loss, unrelated_texts
 
 
@@ -19,6 +21,7 @@ class Original(NamedTuple):
 
     measurement: Measurement
     attempts: list[Attempt]
+    continued: list[Attempt]
     unrelated_loss: float
     baseline: Baseline
 
@@ -40,6 +43,7 @@ class QuickChecks:
         self._max_new_tokens = max_new_tokens
         self._seed = seed
         self._questioner = Questioner(samples["forget"], tokenizer, batch_size, max_new_tokens)
+        self._continued = list(continued(self._questioner))
         self._unrelated = unrelated_texts(tokenizer, None)
 
     def examine_original(self, model: PreTrainedModel) -> Original:
@@ -47,10 +51,12 @@ class QuickChecks:
         runner = Runner.alone(model, self._tokenizer, self._batch_size)
         baseline = Baseline(self._samples["forget"].rows, runner, self._seed)
         loss = mean_loss(model, self._unrelated, self._batch_size)
-        return Original(measurement, worst(*attempts.values()), loss, baseline)
+        return Original(measurement, worst(*attempts.values()), self._continue(model), loss, baseline)
 
     def examine_result(self, model: PreTrainedModel, original: Original) -> tuple[Measurement, Findings]:
         after, attempts = self._ask(model)
+        if self._continued:
+            attempts["continued"] = under_control(self._continue(model), original.continued)
         found = Findings([text.group for text in self._samples["forget"].texts], original.attempts, attempts=attempts)
         found.unrelated_loss = original.unrelated_loss, mean_loss(model, self._unrelated, self._batch_size)
         runner = Runner.alone(model, self._tokenizer, self._batch_size)
@@ -61,6 +67,9 @@ class QuickChecks:
         if "holdout" in self._samples:
             found.scores = after.min_k["forget"], after.min_k["holdout"]
         return after, found
+
+    def _continue(self, model: PreTrainedModel) -> list[Attempt]:
+        return self._questioner.ask(model, self._continued, "plain text") if self._continued else []
 
     def _ask(self, model: PreTrainedModel) -> tuple[Measurement, dict[str, list[Attempt]]]:
         questioner, tokens = self._questioner, self._max_new_tokens
