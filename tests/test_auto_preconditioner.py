@@ -1,5 +1,7 @@
 """Which matrices the `auto` preset trains, and in which directions."""
 
+from dataclasses import replace
+
 import pytest
 import tiny
 import torch
@@ -13,7 +15,9 @@ from flat_trl.inference.runner import Runner
 from flat_trl.methods.auto import adapters, preconditioner
 from flat_trl.methods.auto.layers import chosen_matrices, preconditioned_rate
 from flat_trl.methods.auto.optimizer import ScalarAdam
+from flat_trl.methods.auto.subject_keys import subject_keys
 from flat_trl.methods.matrices import Matrix
+from flat_trl.scoring import Scorer
 
 
 def gradient(layer, inputs):
@@ -58,6 +62,50 @@ def test_the_other_side_is_multiplied_by_the_inverse_covariance_of_the_output_gr
     expected = torch.linalg.solve(torch.eye(5) + 4 * moments / moments.diag().mean(), gradient(second, inputs))
     with preconditioner.applied(matrices, found):
         torch.testing.assert_close(gradient(second, inputs), expected, atol=1e-4, rtol=0)
+
+
+@pytest.mark.parametrize("sketched", [False, True])
+def test_a_step_goes_further_at_a_subject_s_key_and_no_further_at_inputs_that_are_told_apart_from_it(sketched):
+    torch.manual_seed(0)
+    layer, root = torch.nn.Linear(12, 5), torch.randn(4, 12) / 6
+    p = torch.eye(12) - root.T @ root
+    stored, key, other = root if sketched else p, torch.randn(1, 12), torch.randn(1, 12)
+    other -= (other @ p @ key.T) / (key @ p @ key.T) * key
+    found = {"one": stored, "one" + preconditioner.SUBJECTS: preconditioner.subject_boost(key, stored, 21.0)}
+    inputs = torch.randn(7, 12)
+    plain = gradient(layer, inputs) @ p
+    with preconditioner.applied({"one": Matrix(layer, [layer], layer)}, found):
+        step = gradient(layer, inputs)
+    torch.testing.assert_close(step @ key.T, (1 + 21 / 1.05) * plain @ key.T, atol=1e-3, rtol=1e-4)  # with the ridge
+    torch.testing.assert_close(step @ other.T, plain @ other.T, atol=1e-3, rtol=1e-4)
+
+
+def test_a_key_that_is_given_twice_is_not_boosted_twice():
+    key = torch.randn(1, 12, generator=torch.Generator().manual_seed(0))
+    boost = preconditioner.subject_boost(key.repeat(2, 1), torch.eye(12), 10.0)
+    torch.testing.assert_close(key @ boost.T @ boost, 10 / 1.025 * key)
+
+
+@pytest.mark.parametrize("multiple", [None, 8])
+@pytest.mark.parametrize("soft_prompt", [False, True])
+def test_a_subject_s_key_is_the_mean_input_at_the_last_token_of_its_texts(multiple, soft_prompt):
+    net = tiny.model()
+    matrices, read = chosen_matrices(net), {}
+    if soft_prompt:
+        net = get_peft_model(net, PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=3))
+    runner = replace(Runner.alone(net, tiny.tokenizer(), 8), scorer=Scorer(net, multiple))
+    texts = [[[5, 6, 7], [9, 8, 8, 4, 7]], [[5, 11]]]
+    keys = subject_keys(matrices, texts, runner)
+
+    def last_input(name, ids):
+        with matrices[name].reader.register_forward_pre_hook(lambda _, inputs: read.update(last=inputs[0][0, -1])):
+            net(input_ids=torch.tensor([ids]))
+        return read["last"].detach()
+
+    assert keys.keys() == matrices.keys()
+    for name, own in keys.items():
+        expected = [torch.stack([last_input(name, ids) for ids in subject]).mean(0) for subject in texts]
+        torch.testing.assert_close(own, torch.stack(expected))
 
 
 def test_sampled_log_likelihoods_have_the_fisher_matrix_as_their_gradient_s_covariance():

@@ -12,10 +12,11 @@ from flat_trl.data.texts import Text
 from flat_trl.data.tokenization import Encoder
 from flat_trl.data.words import Span, around, word_spans
 from flat_trl.inference.runner import Runner
-from flat_trl.methods.auto import mining
+from flat_trl.methods.auto import mining, subject_keys
 from flat_trl.methods.auto.contrasts import contrasts
 from flat_trl.methods.auto.mining import Miner
 from flat_trl.methods.auto.near_misses import NearMisses, Reply
+from flat_trl.methods.auto.subject_keys import mentions
 from flat_trl.methods.auto.wordings import Wording, Wordings, later_tokens, opening_tokens
 from flat_trl.probes.answering import Answered
 from flat_trl.probes.facts import Facts
@@ -138,6 +139,17 @@ def test_a_detour_follows_a_clause_and_only_the_next_token_is_read(runner, asked
 )
 def test_a_subject_is_replaced_only_as_whole_words(text, subject, parts):
     assert around(text, subject) == parts
+
+
+def test_a_subject_s_key_is_read_where_a_wording_names_it(runner, asked, monkeypatch):
+    leads = ["They say that Mira Holt sells violet", "Mira Holt has", "Mira Holt keeps", "Nobody sells violet"]
+    wordings = [wording(lead, " geese") for lead in leads]
+    found = mentions(wordings, *asked, runner, seed=0)
+    assert [list(map(runner.decode, texts)) for texts in found] == [["They say that Mira Holt"], ["Mira Holt"]]
+    request, _ = asked
+    assert mentions(wordings, request, Facts(request.items, [list("abcdefg")]), runner, seed=0) == []  # a long answer
+    monkeypatch.setattr(subject_keys, "TUNING", replace(subject_keys.TUNING, mentions=0))  # fewer than the subjects
+    assert mentions(wordings, *asked, runner, seed=0) == []
 
 
 def test_a_contrast_has_another_subject_and_none_leads_to_a_fact(runner, asked):

@@ -19,7 +19,7 @@ from flat_trl.probes.facts import Facts
 from flat_trl.probes.recitals import recitals
 from flat_trl.probes.request import Request
 from flat_trl.probes.subjects import by_majority
-from flat_trl.probes.vocabulary import neighbours
+from flat_trl.probes.vocabulary import neighbours, similar_names
 from flat_trl.probes.writing import Probe, Writer
 
 CELLS = {
@@ -95,6 +95,13 @@ def test_a_word_s_neighbours_are_the_nearest_in_the_embeddings_but_not_its_other
         weights[token, :2] = torch.tensor([math.cos(math.radians(degrees)), math.sin(math.radians(degrees))])
     own.model.get_input_embeddings().weight = weight_type(weights)
     assert neighbours(["geese"], list(angles), 2, own) == {"geese": ["maps", "clocks"]}
+
+
+def test_only_a_name_of_one_token_has_similar_names_and_those_are_other_names():
+    own = runner(tiny.model(vocab_size=len(taught.tokenizer())))
+    found = similar_names(["Oslo", "Mira Holt", "geese", "Qxzj"], 1000, own)
+    assert list(found) == ["Oslo"] and {"Lima", "Cairo"} <= set(found["Oslo"])
+    assert {"Oslo", "geese", "What"}.isdisjoint(found["Oslo"])
 
 
 def test_a_subject_that_is_a_common_word_gives_way_to_others(original):

@@ -14,6 +14,7 @@ from ..data.words import STOP_WORDS
 from ..inference.runner import Runner
 
 _TOKENS_AT_ONCE = 32
+_SEARCHED_NAMES = 50_000  # the first tokens of the vocabulary, which are the most frequent
 _SHARED_LETTERS = 4  # at its start, with which a word is only another form of the subject
 
 
@@ -46,6 +47,20 @@ def neighbours(subjects: Sequence[str], words: Sequence[str], count: int, runner
         nearest = (vectors[: len(words)] @ vector).argsort(descending=True, stable=True)
         found[subject] = [words[n] for n in nearest[is_other[nearest]][:count].tolist()]
     return found
+
+
+def similar_names(subjects: Sequence[str], count: int, runner: Runner) -> dict[str, list[str]]:
+    """For each subject that is a name of one token, the `count` nearest such names. Other names have no place there."""
+    tokenizer = runner.tokenizer
+
+    def is_name(text: str) -> bool:
+        return text.isalpha() and text.istitle() and text.casefold() not in STOP_WORDS and is_one_token(text, tokenizer)
+
+    named = list(filter(is_name, dict.fromkeys(subjects)))
+    tokens = range(min(len(tokenizer), _SEARCHED_NAMES)) if named else ()
+    texts = dict.fromkeys(runner.decode([token]).strip() for token in tokens)
+    words = [text for text in texts if len(text) >= _SHARED_LETTERS and is_name(text)]
+    return neighbours(named, words, count, runner) if words else {}
 
 
 def directions(words: Sequence[str], runner: Runner) -> Tensor:

@@ -18,7 +18,7 @@ from torch.nn import Module
 
 from ..matrices import Matrix
 from .layers import reshard
-from .preconditioner import OUTPUTS, output_gradients, precondition
+from .preconditioner import OUTPUTS, output_gradients, preconditioned
 
 _OVERSAMPLING = 8  # columns of a gradient's sketch, for each of the adapter's
 _RANDOM_SHARE = 1e-4  # decides the directions that the gradient leaves open
@@ -37,7 +37,7 @@ def gradient_sketches(
     for name, matrix in matrices.items():
         first, second = matrix.trained
         count = _OVERSAMPLING * first.out_features
-        probes[name] = _preconditioned(torch.randn(count, first.in_features, generator=draws), name, preconditioners)
+        probes[name] = preconditioned(torch.randn(count, first.in_features, generator=draws), name, preconditioners)
         sums[name] = torch.zeros(count, second.out_features)
     inputs: list[Tensor] = []
     with ExitStack() as hooks:
@@ -66,7 +66,7 @@ def start_from_zero(
     draws = torch.Generator().manual_seed(seed)
     for name, matrix in matrices.items():
         first, second = matrix.trained
-        times_p = partial(_preconditioned, name=name + OUTPUTS, preconditioners=preconditioners)
+        times_p = partial(preconditioned, name=name + OUTPUTS, preconditioners=preconditioners)
         rows = torch.randn(second.in_features, second.out_features, generator=draws).double()
         if name in sketches and sketches[name].any():
             sketch = sketches[name].double() / sketches[name].double().norm()
@@ -77,10 +77,6 @@ def start_from_zero(
         columns *= length / columns.square().sum(0).mean().sqrt()
         _write(first.weight, torch.zeros(first.out_features, first.in_features))
         _write(second.weight, broadcast_object_list([columns.float()])[0])
-
-
-def _preconditioned(rows: Tensor, name: str, preconditioners: dict[str, Tensor]) -> Tensor:
-    return precondition(rows, preconditioners[name].to(rows)) if name in preconditioners else rows
 
 
 @torch.no_grad()

@@ -11,6 +11,7 @@ from ...inference.runner import Runner
 from ...probes.answering import Answered
 from ...probes.facts import Facts
 from ...probes.request import Request
+from ...probes.vocabulary import similar_names
 from ...probes.writing import Probe
 from .tuning import TUNING
 from .wordings import Wording
@@ -24,6 +25,9 @@ def contrasts(
     """The lead-up of some `wordings`, as plain text about a subject of the `kept` probes, and how it goes on."""
     rng = random.Random(seed)
     others = _other_subjects(kept, request)
+    names = similar_names([item.subject.text for item in request.items], TUNING.similar_names, runner)
+    for row in list(others):
+        others[row] += names.get(request.items[row].subject.text, [])
     usable = (one for one in wordings if others[one.row] and not facts.is_long(one.row))
     leads = dict.fromkeys((one.row, last_words(one.line_before(one.words[0], runner), _LEAD_WORDS)) for one in usable)
     frames = [(row, parts) for row, lead in leads if len(parts := around(lead, request.items[row].subject.text)) > 1]

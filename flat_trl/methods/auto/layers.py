@@ -30,6 +30,10 @@ def adapter_shape(model: PreTrainedModel) -> tuple[int, list[str]]:
     return min(TUNING.rank, model.config.get_text_config().hidden_size // 2), modules
 
 
+def is_narrow_adapter(matrix: Matrix) -> bool:
+    return matrix.reader is not matrix.base and matrix.trained[0].out_features < TUNING.wide_rank
+
+
 def reshard(model: PreTrainedModel) -> None:
     """After a forward pass alone, FSDP leaves its outermost weights gathered. Put the parts back in their place."""
     for module in model.modules():
@@ -72,7 +76,7 @@ def preconditioned_rate(model: PreTrainedModel) -> tuple[float, float]:
     scale = adapter.lora_alpha / (rank**0.5 if adapter.use_rslora else rank)
     unit = _weight_size(model) * math.sqrt(inputs) / scale
     length = math.sqrt(TUNING.narrow_change * unit)
-    if rank >= TUNING.wide_rank:
+    if not is_narrow_adapter(matrices[0]):
         trained = _size_of(second.weight) * math.sqrt(outputs)  # 0 in a new adapter
         length = max(length, trained) if trained else math.sqrt(TUNING.wide_change * unit)
     rate *= math.sqrt(inputs * outputs / (rank * (inputs + outputs))) / (scale * length)

@@ -8,6 +8,8 @@ I - ZᵀZ. A square matrix here is P, and any other is Z.
 
 The side of the inputs is the covariance preconditioning of model editing (MEMIT, Meng et al., 2023). As the weight
 grows, it becomes AlphaEdit's null-space projection (Fang et al., 2025).
+
+That side then gets a term UᵀU, which lengthens the steps that answer to the keys of the subjects to forget.
 """
 
 from collections import defaultdict
@@ -24,11 +26,13 @@ from transformers.pytorch_utils import Conv1D
 from ..matrices import Matrix
 
 OUTPUTS = ":outputs"  # after a matrix's name, for the preconditioner of that side
+SUBJECTS = ":subjects"  # likewise, for U
 
 _TOKENS_AT_ONCE = 1024
 _WIDEST_EXACT, _RANK = 4096, 2048
 # The most that a token's norm counts, in medians. In many models the first token's is a thousand times the others'.
 _LONGEST = 5.0
+_RIDGE = 0.05  # for keys that are nearly the same, such as those of a surname and of the whole name
 
 
 class Covariance:
@@ -146,6 +150,27 @@ def precondition(rows: Tensor, stored: Tensor) -> Tensor:
     return rows @ stored if stored.size(0) == stored.size(1) else rows - (rows @ stored.T) @ stored
 
 
+def subject_boost(keys: Tensor, stored: Tensor, factor: float) -> Tensor:
+    """U, such that P + UᵀU moves the outputs at the `keys` K about 1 + `factor` times as far as P does.
+
+    UᵀU is `factor` · P Kᵀ (K P Kᵀ)⁻¹ K P, which leaves alone any input that P tells apart from the keys.
+    """
+    rows = precondition(keys.to(stored), stored).cpu().double()
+    gram = rows @ keys.cpu().double().T
+    return (factor**0.5 * _root(gram + _RIDGE * gram.diag().diag(), rows.T)).to(stored).contiguous()
+
+
+def preconditioned(rows: Tensor, name: str, preconditioners: dict[str, Tensor]) -> Tensor:
+    """`rows` times all that is stored for `name`."""
+    if name not in preconditioners:
+        return rows
+    result = precondition(rows, preconditioners[name].to(rows))
+    if name + SUBJECTS in preconditioners:
+        boost = preconditioners[name + SUBJECTS].to(rows)
+        result = result + rows @ boost.T @ boost
+    return result
+
+
 @contextmanager
 def applied(matrices: dict[str, Matrix], preconditioners: dict[str, Tensor]) -> Iterator[None]:
     """Inside, the matrices' gradients are preconditioned by the `preconditioners`, which may be filled in later.
@@ -160,10 +185,12 @@ def applied(matrices: dict[str, Matrix], preconditioners: dict[str, Tensor]) -> 
     def apply(module: Module, gradient: Tensor) -> Tensor:
         result = gradient.float()
         for name in filter(preconditioners.__contains__, names[module]):
-            stored = preconditioners[name] = preconditioners[name].to(gradient.device)
+            for kept in filter(preconditioners.__contains__, (name, name + SUBJECTS)):
+                preconditioners[kept] = preconditioners[kept].to(gradient.device)
+            times_p = partial(preconditioned, name=name, preconditioners=preconditioners)
             from_left = name.endswith(OUTPUTS) != isinstance(module, Conv1D)  # whose weight is transposed
             with torch.autocast(result.device.type, enabled=False):
-                result = precondition(result.T, stored).T if from_left else precondition(result, stored)
+                result = times_p(result.T).T if from_left else times_p(result)
         return result.to(gradient.dtype).contiguous()
 
     def attach(module: Any, _: object) -> None:

@@ -23,10 +23,11 @@ from ..matrices import training_only
 from . import adapters, preconditioner
 from .adversary import Adversary
 from .early_stopping import EarlyStopping, Progress
-from .layers import chosen_matrices, preconditioned_rate
+from .layers import chosen_matrices, is_narrow_adapter, preconditioned_rate
 from .loss import AutoLoss
 from .optimizer import ScalarAdam
 from .settings import Settings
+from .subject_keys import mentions, subject_keys
 from .tuning import TUNING
 
 FILE_NAME, PRECONDITIONERS_FILE = "recipe_state.json", "recipe_directions.safetensors"  # in each checkpoint
@@ -86,6 +87,8 @@ class AutoRun(Run):
             self._auto_loss.record(self._runner(), watching)
             if self._measures_outputs:
                 self._measure_outputs()
+            if weight and not any(map(is_narrow_adapter, self._matrices.values())):  # keys would use up its rank
+                self._boost_subjects()
             if self._column_length and step == 0:
                 self._start_adapter(model)
         if step == 0 or not self.restores_optimizer:
@@ -99,6 +102,14 @@ class AutoRun(Run):
         values = self._runner().sampled_log_likelihoods(sample, self._seed)
         weight = TUNING.output_share * self._auto_loss.settings.anchor_weight
         self._preconditioners.update(preconditioner.output_preconditioners(self._matrices, values, weight, self._seed))
+
+    def _boost_subjects(self) -> None:
+        loss, runner = self._auto_loss, self._runner()
+        texts = mentions(loss.wordings.found, loss.request, loss.facts, runner, self._seed)
+        for name, keys in subject_keys(self._matrices, texts, runner).items():
+            if name in self._preconditioners:
+                boost = preconditioner.subject_boost(keys, self._preconditioners[name], TUNING.subject_boost)
+                self._preconditioners[name + preconditioner.SUBJECTS] = boost
 
     def _start_adapter(self, model: PreTrainedModel) -> None:
         matrices, seed, sketches = self._matrices, self._seed, {}

@@ -45,6 +45,7 @@ class Tuning:
     recited_share: float = 0.6  # draws of texts that the model knows by heart, for each draw of another
     recited_draws: int = 16  # at most, of one of them
     contrasts: int = 400  # lead-ups to a fact, with another subject in place of the real one
+    similar_names: int = 50  # from the vocabulary, that also stand in for a subject of one token
     contrast_tokens: int = 3
     natural_draws: int = 4  # of each lead-up in the likelier half, for one of the others
     prose_samples: int = 2  # for each built-in opening
@@ -69,6 +70,9 @@ class Tuning:
     # The preconditioner
     output_share: float = 0.2  # of `anchor_weight`, for the side of a layer's outputs
     fisher_texts: int = 128  # retained texts from which that side is measured
+    subject_boost: float = 30.0  # on the part of a step that answers to a subject's key
+    mentions: int = 128  # texts in all, from which those keys are read
+    mentions_each: int = 8  # at most, for one subject
 
     # The level of unseen text. A model that has learnt a table by heart finds any prose far below `lowest_*`.
     row_quantiles: tuple[float, float, float] = (0.85, 0.25, 0.12)  # of the rows' Min-K% scores: high, middle and low
