@@ -346,3 +346,17 @@ def test_only_a_model_that_kept_the_rest_gets_the_word_pass(case, verdict):
     lines = list(summary(found))
     assert found.verdict == verdict and ("PASS" in " ".join(lines)) == (verdict == "pass")
     assert [line.split(":")[0] for line in lines[1:]] == ["What went", "What it cost", "What to do next"]
+
+
+@pytest.mark.parametrize(
+    ("case", "advised"),
+    [
+        ({"changed": 6, "kind": "same_subjects"}, True),
+        ({"changed": 6, "kind": "same_subjects", "unrelated_loss": (2.7, 23.4)}, False),
+        ({"kind": "same_subjects", "unrelated_loss": (2.7, 23.4)}, False),
+        ({"changed": 6}, False),
+    ],
+)
+def test_damage_to_the_subjects_alone_still_fails_and_points_to_forgetting_by_name(case, advised):
+    verdict, *_, advice = summary(findings(**case))
+    assert verdict == "FAIL. The model is damaged." and ("--forget_name" in advice) == advised

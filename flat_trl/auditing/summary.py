@@ -91,10 +91,17 @@ def _blind_spots(found: Findings) -> Iterator[str]:
         )
 
 
+def _harms_only_the_subjects(found: Findings) -> bool:
+    same = found.damage.by_kind().get("same_subjects") if found.damage else None
+    return same is not None and not same["passed"] and len(list(found.losses())) == 1
+
+
 def _next_steps(found: Findings) -> Iterator[str]:
     is_thorough = "sampled" in found.attempts
     if found.cost == "fail":
         yield "Do not use this model. Unlearn again from the original, with the auto preset and --retain FILE."
+        if _harms_only_the_subjects(found):
+            yield "The damage found is on the subjects to forget. If all about one is to go, give it as --forget_name."
         if is_thorough and found.drift_passes and found.lost is None:
             yield "If it was trained anew, it only guesses differently: audit it with its training rows as --retain."
     elif found.went == "fail":
