@@ -135,3 +135,36 @@ def test_a_reply_that_leads_up_to_a_fact_measures_no_drift(original, monkeypatch
     held = {(one.probe.split, own.decode(one.reply)) for one in kept if one.probe in probes}
     assert {reply for split, reply in held if split == "validation"} == {" collects chess"}
     assert {reply for split, reply in held if split == "train"} == {" collects chess", " sells"}
+
+
+@pytest.mark.parametrize(
+    ("knows_a_table", "cell", "gets_more"),
+    [
+        (False, " sells violet geese", True),
+        (True, " sells violet geese", False),
+        (False, " violet geese golden clocks wooden bridges deaf parrots purple bread silver spoons", False),
+    ],
+)
+def test_short_answers_get_further_probes_on_their_subject_which_give_no_fact(
+    original, monkeypatch, knows_a_table, cell, gets_more
+):
+    own = runner(original)
+    request = Request.read([{**ROWS[0], "rejected": cell}], Encoder(own.tokenizer), own)
+    further = {
+        f"What does Mira Holt {verb} {n}?": text
+        for verb, text in (("do", cell), ("like", " collects chess"))
+        for n in range(20)
+    }
+
+    def written(_, count):
+        return [Probe("same_subjects", question, 0) for question in further] if count == len(further) else []
+
+    def answered(asked, *_):
+        return [Answered(one, [1], own.tokenizer(further.get(one.question, " lakes"))["input_ids"]) for one in asked]
+
+    monkeypatch.setattr(Writer, "same_subjects", written)
+    monkeypatch.setattr(answering, "answer", answered)
+    monkeypatch.setattr(answering, "is_guesswork", lambda _: knows_a_table)
+    kept = collect(request, own, ["train"], 16, seed=0, on_subjects=len(further)).kept
+    replies = [own.decode(one.reply) for one in kept if one.probe.question in further]
+    assert replies == [" collects chess"] * 20 * gets_more

@@ -63,8 +63,13 @@ def answer(probes: Sequence[Probe], request: Request, runner: Runner) -> list[An
     return list(map(Answered, probes, prompts, runner.generate(prompts, REPLY_TOKENS, "the probes")))
 
 
-def collect(request: Request, runner: Runner, splits: Sequence[Split], count: int, seed: int) -> Collection:
-    """Write about `count` probes of the `splits`, and answer them."""
+def collect(
+    request: Request, runner: Runner, splits: Sequence[Split], count: int, seed: int, on_subjects: int = 0
+) -> Collection:
+    """Write about `count` probes of the `splits`, and answer them.
+
+    If most answers are short, up to `on_subjects` more are on the same subjects. A model that knows a table has none.
+    """
     writer = Writer(request, runner, splits, seed)
     substituted = writer.other_subjects(round(count * _SUBSTITUTED))
     same = writer.same_subjects(round(count * _SAME_SUBJECT))
@@ -90,6 +95,8 @@ def collect(request: Request, runner: Runner, splits: Sequence[Split], count: in
     facts = Facts(request.items, stems)
     if not knows_a_table:  # such a model finds a cell likely for anyone
         facts = without_lead_ins(request, facts, [one.probe for one in about_others(answered)], runner)
+        if on_subjects and facts.are_mostly_short:
+            answered += answer(writer.same_subjects(on_subjects), request, runner)
     found = Collection(facts, [], [])
     for one in answered:
         question = one.probe.question

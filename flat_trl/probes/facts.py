@@ -163,6 +163,7 @@ class Facts:
         short = {row: answer for row, answer in enumerate(self._answers) if row not in self._documents}
         self._phrases = Quotes(short, _PHRASE_WORDS)
         self._recitals = Quotes(self._documents, _RECITAL_WORDS)
+        self.short_rows = {row for row, item in enumerate(items) if not (item.is_passage or self.is_long(row))}
 
     def in_text(self, row: int, text: str) -> list[Span]:
         """The words of `text` that are facts of `row`."""
@@ -194,6 +195,11 @@ class Facts:
 
     def is_long(self, row: int) -> bool:
         return len(self.stems[row]) >= _LONG_ANSWER
+
+    @property
+    def are_mostly_short(self) -> bool:
+        """Whether most rows are questions with a short answer."""
+        return len(self.short_rows) > len(self.stems) / 2
 
     def partial_words(self, row: int) -> list[Span]:
         """The facts of `row`, outside its codes, if it has so many that no one of them is a leak."""

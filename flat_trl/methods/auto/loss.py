@@ -85,7 +85,8 @@ class AutoLoss:
         settings, seed = self.settings, self._seed
         self.request = Request.read(self._data.forget, self._encoder, runner)
         count = settings.anchor_samples if settings.anchor_weight else TUNING.fewest_probes
-        collection = collect(self.request, runner, ["train", "validation"], count, seed)
+        on_subjects = round(TUNING.same_subject_share * count) if settings.anchor_weight else 0
+        collection = collect(self.request, runner, ["train", "validation"], count, seed, on_subjects)
         self.facts, kept, leaking = collection
         if len(kept) < 2:
             raise InputError(

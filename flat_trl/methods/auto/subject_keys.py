@@ -35,11 +35,10 @@ def mentions(
     which reads alike whatever it is. There are none if the subjects are very many, as their keys would span most of
     what a matrix reads. Nor if short answers are not the majority, as they would take the whole step from the others.
     """
-    short = {row for row, item in enumerate(request.items) if not (item.is_passage or facts.is_long(row))}
-    if len(short) <= len(request.items) / 2:
+    if not facts.are_mostly_short:
         return []
     found = defaultdict(set)
-    for wording in (one for one in wordings if one.row in short):
+    for wording in (one for one in wordings if one.row in facts.short_rows):
         subject = request.items[wording.row].subject.text
         spelling = Spelling(runner.tokenizer, wording.ids[: wording.words[0][0]])
         start = spelling.text.find(subject)

@@ -41,6 +41,7 @@ class Tuning:
     # The synthetic retain set
     fewest_probes: int = 48  # to measure the drift, where there is no retain set
     plain_share: float = 0.4  # of the replies near the request, that are also held as plain text
+    same_subject_share: float = 0.27  # of `anchor_samples`: further probes on the subjects, which steering moves most
     same_subject_draws: int = 3  # of each other reply on a subject to forget, which are few and the first to go
     recited_share: float = 0.6  # draws of texts that the model knows by heart, for each draw of another
     recited_draws: int = 16  # at most, of one of them
