@@ -42,7 +42,7 @@ def without_lead_ins(request: Request, facts: Facts, probes: Sequence[Probe], ru
 
 def _candidates(row: int, item: Item, facts: Facts) -> dict[str, float]:
     """The stems that may be the row's frame, in order, and the probability from which each is. One fact is left."""
-    if item.is_passage or facts.is_long(row):
+    if row not in facts.short_rows:
         return {}
     words = facts.in_text(row, item.answer)
     before_name = list(takewhile(lambda word: not facts.is_of_a_subject(word.stem), words))

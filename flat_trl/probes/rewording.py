@@ -112,7 +112,7 @@ class Reworder:
         """A question that gives a short answer's facts, so that a reply which names the subject gives the row away."""
         item = self._items[row]
         words = self._facts.in_text(row, item.answer)
-        if item.is_passage or self._facts.is_long(row) or not words:
+        if row not in self._facts.short_rows or not words:
             return None
         fact = item.answer[words[0].start : words[-1].end]
         if self._facts.mentions(row, fact, whole=False):

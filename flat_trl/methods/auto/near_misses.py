@@ -45,8 +45,7 @@ class NearMisses:
         self._random = rng
         self._common = {
             row: {word.stem for word in facts.partial_words(row) if is_common(word.text, runner.tokenizer)}
-            for row, item in enumerate(request.items)
-            if not (facts.is_long(row) or item.is_passage)
+            for row in sorted(facts.short_rows)
         }
         self._found = [self._without_common(wording) for wording in found if wording.row in self._common]
 
