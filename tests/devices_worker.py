@@ -1,5 +1,6 @@
 """One of the processes that `test_devices.py` launches: it trains every case, and the first saves the weights."""
 
+import gc
 import os
 import sys
 from pathlib import Path
@@ -92,6 +93,7 @@ def allow_fsdp_on_a_cpu():
 
 
 if __name__ == "__main__":
+    gc.freeze()  # as conftest.py does
     root = Path(sys.argv[1])
     for mode in sys.argv[2:]:
         extra = {}
