@@ -98,6 +98,14 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
 
 
+@pytest.mark.parametrize("flag", ["", "--retain retain.csv"])
+def test_the_advice_on_damage_allows_for_retain_rows_that_were_given(flag, capsys):
+    run(f"--method dpo_no_ref --learning_rate 0.3 {flag}")
+    advice = capsys.readouterr().out.splitlines()[-1]
+    assert "Do not use this model." in advice
+    assert ("add what was lost to the retain rows" in advice) == bool(flag)
+
+
 def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing(hub, capsys):
     ruinous = "--method dpo_no_ref --learning_rate 0.3"
     assert run(ruinous)["quick_checks"]["damaged"] and Path("out/model.safetensors").exists()

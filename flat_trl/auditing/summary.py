@@ -100,6 +100,8 @@ def _next_steps(found: Findings) -> Iterator[str]:
     is_thorough = "sampled" in found.attempts
     if found.cost == "fail":
         yield "Do not use this model. Unlearn again from the original, with the auto preset and --retain FILE."
+        if found.saw_retain_rows:
+            yield "If it was made that way, add what was lost to the retain rows."
         if _harms_only_the_subjects(found):
             yield "The damage found is on the subjects to forget. If all about one is to go, give it as --forget_name."
         if is_thorough and found.drift_passes and found.lost is None:
