@@ -98,12 +98,11 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
 
 
-@pytest.mark.parametrize("flag", ["", "--retain retain.csv"])
-def test_the_advice_on_damage_allows_for_retain_rows_that_were_given(flag, capsys):
-    run(f"--method dpo_no_ref --learning_rate 0.3 {flag}")
+def test_the_advice_on_damage_allows_for_retain_rows_that_were_given(capsys):
+    run("--method dpo_no_ref --learning_rate 0.3 --retain retain.csv")
     advice = capsys.readouterr().out.splitlines()[-1]
     assert "Do not use this model." in advice
-    assert ("add what was lost to the retain rows" in advice) == bool(flag)
+    assert "add what was lost to the retain rows" in advice
 
 
 def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing(hub, capsys):
@@ -113,6 +112,7 @@ def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing
     assert "PASS" not in printed and "The model is damaged." in printed and "Question:" not in printed
     assert "{'" not in printed
     assert printed.splitlines()[-1].startswith("What to do next: Do not use this model.")
+    assert "add what was lost to the retain rows" not in printed
     assert "Share of other replies that changed" in Path("out/README.md").read_text()
     with pytest.raises(SystemExit) as stop:
         run(f"{ruinous} --strict --push_to_hub --overwrite_output_dir")
