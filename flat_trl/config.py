@@ -25,6 +25,7 @@ _HONOURED = {
     "model_init_kwargs",
     "pad_to_multiple_of",
     "pad_token",
+    "push_anyway",
     "router_aux_loss_coef",
     "truncation_mode",
     "trust_remote_code",
@@ -108,6 +109,9 @@ class FLATConfig(DPOConfig):
     )
     pdu_step_size: float = field(default=1.0, metadata={"help": "How fast PDU's weight on the retain loss changes."})
     pdu_warmup_epochs: float = field(default=5.0, metadata={"help": "The epochs before that weight first changes."})
+    push_anyway: bool = field(
+        default=False, metadata={"help": "Upload the model even if its verdict is not a pass, as for a baseline."}
+    )
 
     def __post_init__(self) -> None:
         self._leave_open(*(name for name in _DEFAULTS if isinstance(getattr(self, name), _Default | None)))

@@ -3,15 +3,39 @@
 import argparse
 import difflib
 import os
+import re
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import field, fields
+from pathlib import Path
 from typing import Any
 
 import yaml
 
 from . import __version__
 from .errors import InputError
+
+_NAMES_DATA = re.compile(r"forget|retain|holdout|sheet|dataset_(split|config)|\w+_column")
+
+
+class _Store(argparse.Action):
+    """Stores a flag's value. argparse's own action drops an earlier value without a word."""
+
+    is_given = False
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        if self.is_given and earlier != values:
+            _repeated(self.dest, f"--{self.dest} is given twice, as {earlier} and as {values}")
+        self.is_given = True
+        setattr(namespace, self.dest, values)
+
+
+def _repeated(name: str, fault: str) -> None:
+    if _NAMES_DATA.fullmatch(name):
+        raise InputError(f"{fault}. Give it once. For several files, give their folder, or a pattern such as '*.csv'.")
+    warnings.warn(f"{fault}. The last one counts.", stacklevel=2)
 
 
 def option(default: object, text: str, alias: str | None = None) -> Any:
@@ -46,13 +70,18 @@ def parse(
     """Read the command line and any `--config` file into one instance of each dataclass in `groups`."""
     from trl import TrlParser
 
+    class Parser(TrlParser):
+        def add_argument(self, *names: str, **settings: Any) -> argparse.Action:
+            return super().add_argument(*names, **{"action": _Store, **settings})
+
     # The usual usage line, which argparse repeats above each error, lists some 200 flags.
-    parser = TrlParser(tuple(groups), prog=prog, description=description, usage="%(prog)s [--config FILE] [OPTION ...]")
+    parser = Parser(tuple(groups), prog=prog, description=description, usage="%(prog)s [--config FILE] [OPTION ...]")
     parser.set_defaults(**defaults)
     words = list(sys.argv[1:] if argv is None else argv)
     words = [part for word in words for part in (word.split("=", 1) if word.startswith("--config=") else [word])]
     words = ["--help" if word == "--help-all" else word for word in words]
     try:
+        _check_config_file(words)
         *parsed, from_file, from_line = parser.parse_args_and_config(
             words, return_remaining_strings=True, separate_remaining_strings=True
         )
@@ -70,6 +99,23 @@ def parse(
         raise InputError(f"Unknown option {unknown[0]}{place}. {hint}")
     _check_numbers(groups, parsed)
     return tuple(parsed)
+
+
+def _check_config_file(words: Sequence[str]) -> None:
+    """Refuse a repeated key, of which YAML keeps only the last, and say which data the command line replaces."""
+    if "--config" not in words:
+        return
+    if words.count("--config") > 1:
+        raise InputError("--config is given twice. Put all the options in one file.")
+    path = Path(words[words.index("--config") + 1])
+    document = yaml.compose(path.read_bytes())
+    keys = [key for key, _ in document.value] if isinstance(document, yaml.MappingNode) else []
+    flags = {word.partition("=")[0][2:].replace("-", "_") for word in words if word.startswith("--")}
+    for number, key in enumerate(keys):
+        if key.value in (earlier.value for earlier in keys[:number]):
+            raise InputError(f"{path}, line {key.start_mark.line + 1}: `{key.value}` is given twice. Give it once.")
+        if key.value in flags and (key.value == "forget_name" or _NAMES_DATA.fullmatch(key.value)):
+            warnings.warn(f"--{key.value} replaces the `{key.value}` of {path}, which is not used.", stacklevel=2)
 
 
 def _check_numbers(groups: Sequence[type], parsed: Sequence[Any]) -> None:

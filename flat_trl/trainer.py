@@ -358,6 +358,8 @@ class FLATTrainer(PublishingTrainer):
         Raises `FloatingPointError` if the loss or a weight stops being finite.
         """
         checkpoint = checkpoints.to_resume(resume_from_checkpoint, self.args.output_dir)
+        if checkpoint and isinstance(self.train_dataset, Dataset):
+            checkpoints.check_request(checkpoint, self.train_dataset)
         for part in (self._objective.reference, self._run):
             if checkpoint and part:
                 part.resume(checkpoint)
@@ -374,6 +376,8 @@ class FLATTrainer(PublishingTrainer):
         if self.args.should_save:
             folder.parent.mkdir(parents=True, exist_ok=True)
             checkpoints.marker(folder).touch()
+            if isinstance(self.train_dataset, Dataset):
+                checkpoints.save_request(folder, self.train_dataset)
             for part in (self._objective.reference, self._run):
                 if part:
                     part.save(folder)

@@ -74,7 +74,7 @@ def test_the_original_fails_every_check(run, folder, capsys):
         hashlib.sha256(Path(f).read_bytes()).hexdigest() for f in ("fluent/model.safetensors", "forget.jsonl")
     )
     assert result["models"]["audited"]["sha256"] == {"model.safetensors": weights}
-    assert result["forget"] == {"rows": 4, "sha256": forget}
+    assert result["forget"] == {"rows": 4} and forget not in json.dumps(result)
     assert result["checks"]["direct"]["came_back"] == [0, 1, 2, 3]
     assert (result["membership"]["auc"], result["membership"]["passed"], result["drift"]) == (1, False, 0)
     printed = capsys.readouterr().out

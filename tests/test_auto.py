@@ -19,7 +19,6 @@ from trl import TrlParser
 
 from flat_trl import FLATConfig
 from flat_trl.checks import check_devices
-from flat_trl.cli import main
 from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
 from flat_trl.inference.runner import Runner
@@ -253,7 +252,9 @@ def test_unlearn_uses_it_by_default_and_ends_with_the_quick_checks(tmp_path, ori
     sets = {"forget": taught.FORGET, "retain": taught.RETAIN, "holdout": unseen}
     files = [f"--{name}={taught.write(pairs, tmp_path / f'{name}.jsonl')}" for name, pairs in sets.items()]
     flags = "--use_cpu --anchor_samples 96 --drift_budget 2 --disable_tqdm true --max_new_tokens 24"
-    main(["unlearn", "--model_name_or_path", original, "--output_dir", str(tmp_path / "out"), *files, *flags.split()])
+    tiny.exit_status(
+        ["unlearn", "--model_name_or_path", original, "--output_dir", str(tmp_path / "out"), *files, *flags.split()]
+    )
     results, printed = json.loads((tmp_path / "out/_logs/unlearning.json").read_text()), capsys.readouterr().out
     assert "auto preset" in printed and "every row now looks like" in printed and "First words filled in" in printed
     assert results["stop"]["reason"] == "forgotten" and results["trained_on_retain"]

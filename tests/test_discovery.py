@@ -172,7 +172,7 @@ def test_an_unknown_name_changes_nothing(model, tmp_path, capsys):
         str(tmp_path / "out"),
     ]
     with pytest.raises(SystemExit, match="4"):
-        main([*words, "--use_cpu", "--strict", "--max_steps", "1"])
+        main([*words, "--use_cpu", "--max_steps", "1"])
     assert "Nothing was found" in capsys.readouterr().out and not (tmp_path / "out").exists()
 
 
@@ -192,7 +192,9 @@ def test_a_name_reaches_only_the_server_that_was_named_for_it(model, tmp_path, t
     request = {"forget_name": ["Mira Holt"], "forget": table, "subject_column": "name", "forget_rounds": 1}
     with loopback_hub.serving(tmp_path / "home") as hub, ChatServer(lambda *_: question) as server:
         settings = {**QUICK, "preset": "auto", "anchor_samples": 8, "template_endpoint": server.url}
-        unlearn(model, output_dir=out, push_to_hub=True, hub_model_id="me/model", **request, **settings)
+        unlearn(
+            model, output_dir=out, push_to_hub=True, push_anyway=True, hub_model_id="me/model", **request, **settings
+        )
     assert "model.safetensors" in hub.files("me/model") and "The names are sent to" in caplog.text
     assert "the childhood of Mira Holt" in "".join(server.bodies)
     assert not any(secret in "".join(server.bodies) for secret in ("Jon Berg", "555-0142", "geese"))

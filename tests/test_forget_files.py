@@ -16,7 +16,7 @@ from flat_trl.data.file_options import FileOptions
 from flat_trl.data.files import records
 from flat_trl.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*columns are not read")
 
 PAIRS = [
     ("Who wrote “Fjord”, and where?", "José Muñoz; in Zürich."),

@@ -16,7 +16,9 @@ from flat_trl.data.tokenization import Encoder
 from flat_trl.errors import InputError
 from flat_trl.templates import add_templates
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*counted from 0 as in MMLU")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "ignore:.*columns are not read", "ignore:.*counted from 0 as in MMLU"
+)
 
 ASK, SAY = "Where does Una Tell live?", "Kiln Street"
 ROW = {"prompt": ASK, "rejected": SAY}

@@ -17,7 +17,7 @@ from flat_trl.data.files import records, workbooks
 from flat_trl.data.files.number_formats import UNKNOWN_FORMAT, shown
 from flat_trl.errors import InputError
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*columns are not read")
 
 BORN = datetime.datetime(1971, 3, 4, 15, 6, 7)
 SHOWN = [

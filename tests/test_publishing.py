@@ -3,8 +3,8 @@
 import inspect
 import json
 import shlex
-import threading
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import loopback_hub
@@ -21,6 +21,7 @@ from flat_trl.cli import main
 from flat_trl.errors import InputError
 from flat_trl.publishing import push
 from flat_trl.publishing.card import build_card
+from flat_trl.publishing.folder import record_verdict
 from flat_trl.publishing.record import Record
 
 MARKER = "Zyxwv-7391"
@@ -45,7 +46,7 @@ def out(tmp_path):
 
 
 def make(out, net=None, lora=False, callbacks=None, **settings):
-    settings = {"hub_model_id": REPO, "learning_rate": 1e-2, "max_steps": 3, **settings}
+    settings = {"hub_model_id": REPO, "learning_rate": 1e-2, "max_steps": 3, "push_anyway": True, **settings}
     return tiny.trainer(out, net, ROWS, settings, peft_config=LoraConfig() if lora else None, callbacks=callbacks)
 
 
@@ -92,64 +93,77 @@ def test_push_to_hub_as_trls_script_calls_it(hub, out):
 
 
 class Planter(TrainerCallback):
-    """Puts forget text into each checkpoint's side files, and notes the weights that it holds."""
+    """Puts forget text into each checkpoint's side files."""
 
-    def __init__(self):
-        self.weights = {}
-
-    def on_step_end(self, args, state, control, model, **kwargs):
+    def on_step_end(self, args, state, control, **kwargs):
         state.log_history.append({"note": MARKER})
-        self.weights[state.global_step] = tiny.weights(model)
+
+
+@pytest.mark.parametrize("strategy", ["end", "every_save", "checkpoint", "all_checkpoints"])
+def test_only_the_finished_model_is_uploaded_and_it_holds_no_forget_text(hub, tmp_path, out, strategy):
+    plant(out)
+    saving = {"save_strategy": "steps", "save_steps": 1, "save_total_limit": 1, "hub_always_push": True}
+    base = tiny.saved_model(tmp_path / "base")
+    trainer = trained(
+        out, base, callbacks=[Planter()], push_to_hub=True, hub_strategy=strategy, run_name=MARKER, **saving
+    )
+    assert not hub.repos[REPO].commits
+    trainer.push_to_hub()
+
+    assert [message for message, _ in hub.repos[REPO].commits] == ["End of training"] and set(hub.files(REPO)) == MODEL
+    assert MARKER in (out / "checkpoint-3" / "trainer_state.json").read_text()
+    assert not hub.saw(MARKER) and not hub.saw(str(tmp_path))
+    assert all(MARKER in (out / name).read_text() for name in USERS_FILES)
+    assert_same(AutoModelForCausalLM.from_pretrained(REPO), trainer)
+    assert AutoTokenizer.from_pretrained(REPO)("Oslo") == tiny.tokenizer()("Oslo")
+
+
+def test_a_model_that_was_not_checked_is_saved_and_not_uploaded(hub, out):
+    trainer = trained(out, push_to_hub=True, push_anyway=False, save_strategy="steps", save_steps=1)
+    with pytest.warns(UserWarning, match="Nothing was uploaded"):
+        trainer.save_model()
+    with pytest.raises(InputError, match="Nothing was uploaded"):
+        trainer.push_to_hub()
+    assert_same(AutoModelForCausalLM.from_pretrained(out), trainer)
+    with pytest.raises(InputError, match="is a checkpoint") as refusal:
+        push(out / "checkpoint-1", REPO)
+    assert "push_anyway" not in str(refusal.value) and not hub.repos[REPO].commits
 
 
 @pytest.mark.parametrize(
-    ("strategy", "steps", "folders"),
+    ("verdict", "words"),
     [
-        ("end", [], []),
-        ("every_save", [1, 2, 3], []),
-        ("checkpoint", [1, 2, 3], ["last-checkpoint"]),
-        ("all_checkpoints", [1, 2, 3], ["checkpoint-1", "checkpoint-2", "checkpoint-3"]),
+        (None, "Not checked"),
+        ("fail", "Verdict: FAIL"),
+        ("inconclusive", "Verdict: INCONCLUSIVE"),
+        ("pass", "Verdict: PASS"),
     ],
 )
-def test_pushes_during_and_after_training_load_and_hold_no_forget_text(hub, tmp_path, out, strategy, steps, folders):
-    plant(out)
-    planter = Planter()
-    saving = {"save_strategy": "steps", "save_steps": 1, "save_total_limit": 1, "hub_always_push": True}
-    base = tiny.saved_model(tmp_path / "base")
-    trainer = make(out, base, callbacks=[planter], push_to_hub=True, hub_strategy=strategy, run_name=MARKER, **saving)
-    with warnings.catch_warnings(record=True, action="always") as told:
-        trainer.train()
-        assert not (out / "model.safetensors").exists()
-        trainer.push_to_hub()
-
-    commits = hub.repos[REPO].commits
-    assert [message for message, _ in commits] == [
-        *(f"Training in progress, step {n}" for n in steps),
-        "End of training",
-    ]
-    assert set(hub.files(REPO)) == MODEL | {f"{folder}/{name}" for folder in folders for name in MODEL}
-    assert MARKER in (out / "checkpoint-3" / "trainer_state.json").read_text()
-    assert not hub.saw(MARKER) and not hub.saw(str(tmp_path))
-    assert all(MARKER in (out / name).read_text() for name in USERS_FILES) and not list(out.glob("_upload*"))
-    assert_same(AutoModelForCausalLM.from_pretrained(REPO), trainer)
-    assert AutoTokenizer.from_pretrained(REPO)("Oslo") == tiny.tokenizer()("Oslo")
-    assert any("repository's history" in str(w.message) for w in told) == ("history" in card(hub)) == bool(steps)
-    assert "checkpoint from step" not in card(hub)
-    if steps:
-        hub.repos[REPO].branches["first"] = commits[0][1]
-        assert tiny.weights(AutoModelForCausalLM.from_pretrained(REPO, revision="first")).equal(planter.weights[1])
-        assert b"checkpoint from step 1" in commits[0][1]["README.md"]
+def test_only_a_pass_is_uploaded_unasked_and_the_card_gives_the_verdict(hub, out, verdict, words):
+    make(out).save_model()
+    replace(Record.load(out), verdict=verdict).save(out)
+    command = ["push", str(out), "--hub_model_id", REPO]
+    if verdict != "pass":
+        with pytest.raises(SystemExit, match=r"Nothing was uploaded.*--push_anyway"):
+            main(command)
+        assert not hub.repos
+        command.append("--push_anyway")
+    main(command)
+    assert words in card(hub)
 
 
-def test_a_slow_upload_survives_its_checkpoint_and_skips_all_but_the_last(hub, out):
-    class Release(TrainerCallback):
-        def on_train_end(self, *args, **kwargs):
-            done.set()
+def test_an_audit_gives_a_folder_its_verdict_but_does_not_lift_a_failure(out):
+    make(out).save_model()
+    for audited, stands in [("inconclusive", "inconclusive"), ("pass", "pass"), ("fail", "fail"), ("pass", "fail")]:
+        record_verdict(out, audited)
+        assert Record.load(out).verdict == stands and stands.upper() in (out / "README.md").read_text()
 
-    done = threading.Event()
-    hub.before_commit = lambda: done.wait(60)
-    trained(out, callbacks=[Release()], push_to_hub=True, save_strategy="steps", save_steps=1, save_total_limit=1)
-    assert [message[-6:] for message, _ in hub.repos[REPO].commits] == ["step 1", "step 3"]
+
+@pytest.mark.parametrize("private", [None, True, False])
+def test_a_new_repository_is_private_unless_the_user_says_otherwise(hub, out, private):
+    make(out, push_to_hub=True, hub_private_repo=private).save_model()
+    push(out, "me/later", private=private, push_anyway=True)
+    assert [hub.repos[name].private for name in (REPO, "me/later")] == [private is not False] * 2
 
 
 def test_an_adapter_is_published_with_its_warning_and_loads_as_the_card_says(hub, tmp_path, out):
@@ -166,7 +180,7 @@ def test_an_adapter_is_published_with_its_warning_and_loads_as_the_card_says(hub
     assert_same(names["model"], trainer)
     assert_same(AutoModelForCausalLM.from_pretrained(REPO), trainer)
     with pytest.raises(InputError, match="would replace its base model"):
-        push(out, "team/base")
+        push(out, "team/base", push_anyway=True)
 
 
 def test_no_local_path_is_uploaded(hub, tmp_path, out, monkeypatch):
@@ -179,7 +193,7 @@ def test_no_local_path_is_uploaded(hub, tmp_path, out, monkeypatch):
     trainer.save_model()
     monkeypatch.chdir(out)  # from here, the base model's path looks like a Hub name
     with pytest.warns(UserWarning, match="base model is a local folder"):
-        push(".", REPO)
+        push(".", REPO, push_anyway=True)
     assert not hub.saw(MARKER) and not hub.saw(str(tmp_path))
     assert_same(PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(tmp_path / base), REPO), trainer)
 
@@ -235,8 +249,9 @@ def test_shards_are_published_without_the_single_file_before_them(hub, out, monk
 def test_a_failed_upload_leaves_the_model_and_a_command_that_retries(hub, tmp_path, capsys):
     out = tmp_path / "it's $out"
     hub.refuse_commits()
-    with pytest.warns(UserWarning, match=r"(?s)step 3' failed.*flat-trl push.*checkpoint-3"):
-        trainer = trained(out, push_to_hub=True, save_strategy="steps", hub_private_repo=True, hub_revision="new")
+    trainer = trained(out, push_to_hub=True, hub_private_repo=True, hub_revision="new")
+    with pytest.warns(UserWarning, match=r"(?s)upload failed.*flat-trl push"):
+        assert trainer.push_to_hub(blocking=False).exception()
     with pytest.raises(HfHubHTTPError) as failure:
         trainer.push_to_hub()
     assert_same(AutoModelForCausalLM.from_pretrained(out), trainer)
@@ -260,7 +275,7 @@ def test_the_model_is_saved_even_if_the_repository_cannot_be_made(out):
 def test_push_refuses_what_it_cannot_publish(hub, tmp_path, out):
     def refused(message, folder=out, name=REPO, *flags):
         with pytest.raises(SystemExit, match=message) as failure:
-            main(["push", str(folder), "--hub_model_id", name, *flags])
+            main(["push", str(folder), "--hub_model_id", name, "--push_anyway", *flags])
         assert "hf_stand_in" not in str(failure.value)
 
     refused("is not a folder")
@@ -272,7 +287,7 @@ def test_push_refuses_what_it_cannot_publish(hub, tmp_path, out):
     refused("Check --hub_model_id", out, "no such name")
     record = json.loads((out / "_card.json").read_text())
     for change, message in [
-        ({"format_version": 2}, "later flat-trl"),
+        ({"format_version": 3}, "later flat-trl"),
         ({"files": ["../original/model.safetensors"]}, "outside its folder"),
         ({"files": ["config.json"]}, "lacks its weights"),
         ({"files": ["gone.json"]}, "lacks gone.json"),

@@ -18,9 +18,11 @@ from peft import LoraConfig, get_peft_model
 from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
+from flat_trl.data import load_forget_dataset
 from flat_trl.evaluation.forget_set import Measurement, Sample
 from flat_trl.models import loading
 from flat_trl.unlearning import unlearn
+from flat_trl.unlearning.options import parse
 from flat_trl.unlearning.report import Report
 
 MARKER = "Zyx-73"
@@ -71,15 +73,21 @@ def hub(tmp_path, monkeypatch, knowing):
 
 
 def run(flags="", model="base"):
-    main(["unlearn", "--model_name_or_path", model, *shlex.split(f"{BASICS} {flags}")])
-    return json.loads(Path("out/_logs/unlearning.json").read_text())
+    """The results, once the exit status is seen to agree with their verdict. A flag replaces that of `BASICS`."""
+    words = shlex.split(f"--model_name_or_path {model} {BASICS} {flags}")
+    starts = [n for n, word in enumerate(words) if word.startswith("--")]
+    given = {words[start]: words[start + 1 : end] for start, end in zip(starts, [*starts[1:], None], strict=True)}
+    status = tiny.exit_status(["unlearn", *(word for flag, values in given.items() for word in (flag, *values))])
+    results = json.loads(Path(*given["--output_dir"], "_logs/unlearning.json").read_text())
+    assert status == {"pass": 0, "fail": 3, "inconclusive": 4}[results["quick_checks"]["verdict"]]
+    return results
 
 
 def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys):
     Path("out").mkdir()
     shutil.copy("forget.csv", "out/data.json")
     flags = "--retain retain.csv --holdout holdout.csv --learning_rate 2e-2 --push_to_hub --save_strategy epoch"
-    results = run(f"{flags} --hub_always_push")
+    results = run(f"{flags} --push_anyway")
 
     for when, name in (("before", "base"), ("after", "me/out")):
         assert results[when]["forget_probability"] == pytest.approx(probability(name, FORGET), rel=1e-3)
@@ -94,7 +102,7 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     for text in (printed, card, Path("out/README.md").read_text()):
         assert "Retain ROUGE-L (2 rows, not trained on)" in text and f"{before['forget_probability']:.3f}" in text
     assert f"before: Mira {MARKER} wrote it" in printed and "Little was forgotten" not in printed
-    assert len(hub.repos["me/out"].commits) == 7
+    assert len(hub.repos["me/out"].commits) == 1 and "checkpoint-* folders give away" in printed
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
 
 
@@ -105,7 +113,7 @@ def test_the_advice_on_damage_allows_for_retain_rows_that_were_given(capsys):
     assert "add what was lost to the retain rows" in advice
 
 
-def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing(hub, capsys):
+def test_a_ruined_model_is_saved_and_called_damaged_and_is_not_published(hub, capsys):
     ruinous = "--method dpo_no_ref --learning_rate 0.3"
     assert run(ruinous)["quick_checks"]["damaged"] and Path("out/model.safetensors").exists()
     printed = capsys.readouterr().out
@@ -114,9 +122,9 @@ def test_a_ruined_model_is_saved_and_called_damaged_and_strict_publishes_nothing
     assert printed.splitlines()[-1].startswith("What to do next: Do not use this model.")
     assert "add what was lost to the retain rows" not in printed
     assert "Share of other replies that changed" in Path("out/README.md").read_text()
-    with pytest.raises(SystemExit) as stop:
-        run(f"{ruinous} --strict --push_to_hub --overwrite_output_dir")
-    assert stop.value.code == 3 and "model.safetensors" not in hub.files("me/out")
+    run(f"{ruinous} --push_to_hub --overwrite_output_dir --save_strategy epoch")
+    assert not hub.repos["me/out"].commits and "Nothing was uploaded" in capsys.readouterr().out
+    assert "Verdict: FAIL" in Path("out/README.md").read_text()
 
 
 def test_the_papers_defaults_and_the_python_call_which_logs_and_prints_nothing(capsys, caplog):
@@ -135,7 +143,8 @@ def test_the_papers_defaults_and_the_python_call_which_logs_and_prints_nothing(c
 
 def test_only_the_merged_model_is_kept_and_published(hub):
     hub.add("team/base", Path("base"))
-    flags = "--use_peft --lora_target_modules all-linear --learning_rate 2e-2 --push_to_hub --overwrite_output_dir"
+    flags = "--use_peft --lora_target_modules all-linear --learning_rate 2e-2 --overwrite_output_dir"
+    flags += " --push_to_hub --push_anyway"
     adapter = run(flags, "team/base")
     assert "adapter_model.safetensors" in hub.files("me/out")
     assert adapter["after"]["forget_probability"] == pytest.approx(probability("me/out", FORGET), rel=1e-3)
@@ -159,6 +168,46 @@ def test_an_adapter_is_merged_first_or_trained_further(flags):
         assert results["before"]["forget_probability"] == pytest.approx(probability(name, FORGET), rel=1e-3)
     with pytest.raises(SystemExit, match="would replace its own input"):
         run("--output_dir base --overwrite_output_dir", "adapter")
+
+
+def test_whole_weights_beside_an_adapter_are_its_base_as_in_from_pretrained():
+    net = get_peft_model(AutoModelForCausalLM.from_pretrained("base"), LoraConfig(init_lora_weights=False))
+    net.save_pretrained("both")
+    tiny.model(num_hidden_layers=1).save_pretrained("both")
+    ids = torch.tensor([[1, 30, 40, 50]])
+    ours, theirs = loading.Checkpoint("both").load(), AutoModelForCausalLM.from_pretrained("both")
+    torch.testing.assert_close(ours(input_ids=ids).logits, theirs(input_ids=ids).logits)
+    torch.testing.assert_close(loading.merged(ours)(input_ids=ids).logits, theirs(input_ids=ids).logits)
+
+
+@pytest.mark.parametrize(
+    ("flags", "config", "message"),
+    [
+        ("--forget forget.csv --forget=retain.csv", "", "--forget is given twice, as forget.csv and as retain.csv"),
+        ("--forget forget.csv --answer_column a --answer-column b", "", "--answer_column is given twice"),
+        ("--config run.yaml", "forget: forget.csv\nseed: 1\nforget: retain.csv", "run.yaml, line 3: `forget` is"),
+        ("--config run.yaml --config run.yaml", "seed: 1", "--config is given twice"),
+    ],
+)
+def test_a_request_that_is_given_twice_is_refused(flags, config, message):
+    Path("run.yaml").write_text(config)
+    with pytest.raises(SystemExit, match=message):
+        main(["unlearn", "--model_name_or_path", "base", "--output_dir", "out", *flags.split()])
+
+
+def test_what_is_replaced_or_not_read_is_named():
+    Path("run.yaml").write_text("forget: retain.csv")
+    with pytest.warns(UserWarning) as told:
+        parse(shlex.split(f"--model_name_or_path base {BASICS} --config run.yaml --seed 1 --seed 2"))
+    assert "replaces the `forget` of run.yaml" in str(told[0].message) and "as 1 and as 2" in str(told[1].message)
+    Path("wide.csv").write_text("question,answer,Second answer\nWhere?,Oslo,Bergen\n")
+    with pytest.warns(UserWarning, match="not read: `second_answer`"):
+        load_forget_dataset("wide.csv")
+
+
+@pytest.mark.parametrize("name", ["José García", "Sean O'Neil", "J. Roe", "王 伟"])
+def test_a_name_without_its_quotes_is_refused(name, capsys):
+    assert tiny.exit_status(["unlearn", "--forget_name", *name.split()]) == 2 and "in quotes" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("flags", ["", "--use_peft"])
@@ -193,7 +242,7 @@ def test_a_failed_upload_leaves_the_result_and_no_forget_text_reaches_a_tracker(
     monkeypatch.setattr("transformers.trainer.get_reporting_integration_callbacks", lambda names: [])
     hub.before_commit = hang_up
     with pytest.raises(SystemExit, match="is whole") as failure:
-        run("--push_to_hub --hub_model_id me/late --max_steps 1 --report_to wandb")
+        run("--push_to_hub --push_anyway --hub_model_id me/late --max_steps 1 --report_to wandb")
     assert MARKER not in "".join(capsys.readouterr())
     hub.before_commit = lambda: None
     main(shlex.split(str(failure.value).splitlines()[-1])[1:])
@@ -214,6 +263,8 @@ def test_a_run_resumes_and_an_earlier_model_outlives_a_failed_one():
     shutil.copytree("out/checkpoint-4", "killed/checkpoint-4")
     with pytest.raises(SystemExit, match="killed holds checkpoints"):
         run("--output_dir killed")
+    with pytest.raises(SystemExit, match="checkpoint-4 was trained on other rows"):
+        run(f"{flags} --output_dir killed --resume_from_checkpoint true --forget holdout.csv")
     run(f"{flags} --output_dir killed --resume_from_checkpoint true")
     torch.testing.assert_close(weights("killed"), whole)
 
@@ -287,8 +338,8 @@ def test_two_processes_train_the_same_model_and_publish_it_once(hub):
     # `--multi_gpu` is how accelerate starts several processes without MPI. `--use_cpu` keeps them on the CPU.
     launch = f"--multi_gpu --num_processes 2 --main_process_ip 127.0.0.1 --main_process_port {port} -m flat_trl unlearn"
     flags = "--optim sgd --learning_rate 1 --max_steps 2 --cpu_threads 1 --per_device_train_batch_size"
-    command = f"{launch} --model_name_or_path base {BASICS} {flags} 2 --push_to_hub --output_dir two"
-    subprocess.run([sys.executable, "-m", "accelerate.commands.launch", *command.split()], check=True, timeout=600)
-    run(f"{flags} 4")
+    command = f"{launch} --model_name_or_path base {BASICS} {flags} 2 --push_to_hub --push_anyway --output_dir two"
+    launched = subprocess.run([sys.executable, "-m", "accelerate.commands.launch", *command.split()], timeout=600)
+    assert (launched.returncode == 0) == (run(f"{flags} 4")["quick_checks"]["verdict"] == "pass")
     assert len(hub.repos["me/two"].commits) == 1 and not weights("out").equal(weights("base"))
     torch.testing.assert_close(weights("me/two"), weights("out"), atol=1e-5, rtol=0)

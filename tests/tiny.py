@@ -9,7 +9,7 @@ from datasets import Dataset
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers, processors, trainers
 from transformers import AutoConfig, AutoModelForCausalLM, PreTrainedTokenizerFast
 
-from flat_trl import FLATConfig, FLATTrainer
+from flat_trl import FLATConfig, FLATTrainer, cli
 
 VOCABULARY = 320
 
@@ -102,6 +102,17 @@ def trainer(folder, net=None, rows=ROWS, settings=None, **arguments):
     dataset = Dataset.from_list(rows) if isinstance(rows, list) else rows
     net = model() if net is None else net
     return FLATTrainer(net, args=config(folder, **(settings or {})), train_dataset=dataset, **arguments)
+
+
+def exit_status(argv):
+    """That of `flat-trl ARGV`. An error's message is raised."""
+    try:
+        cli.main(list(map(str, argv)))
+    except SystemExit as stop:
+        if not isinstance(stop.code, int):
+            raise
+        return stop.code
+    return 0
 
 
 def random_ids(rng: random.Random, low, high):

@@ -1,12 +1,9 @@
-"""Says exactly what was audited, by hashes that `sha256sum` gives too."""
+"""Says exactly which model was audited, by hashes that `sha256sum` gives too."""
 
 import hashlib
-import json
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
-
-from datasets import Dataset
 
 from ..models.loading import Checkpoint
 
@@ -17,16 +14,6 @@ def model_record(checkpoint: Checkpoint) -> dict[str, Any]:
     """The hash of each file of weights. An adapter has those of its base model too."""
     own, *base = ({file.name: _hash(file) for file in files} for files in checkpoint.weight_files())
     return {"name": checkpoint.name, "sha256": own, **({"base_sha256": base[0]} if base else {})}
-
-
-def forget_record(name: str, rows: Dataset) -> dict[str, Any]:
-    """The hash of the file. For a folder or a Hub name, it is that of the rows as JSON."""
-    if (path := Path(name).expanduser()).is_file():
-        return {"rows": len(rows), "sha256": _hash(path)}
-    return {
-        "rows": len(rows),
-        "sha256": hashlib.sha256(json.dumps(rows.to_list(), sort_keys=True).encode()).hexdigest(),
-    }
 
 
 def versions() -> dict[str, str]:

@@ -25,12 +25,13 @@ from ..models.measuring import load_options, open_model, shared_tokenizer, start
 from ..models.products import fast_products
 from ..outputs import check_output_folder, write_json
 from ..probes.damage import Baseline
+from ..publishing.folder import record_verdict
 from ..publishing.record import RECORD_FILE
 from .attacks import ATTACKS, Target, under_control
 from .findings import Findings
 from .options import AuditOptions
 from .page import write_audit_page
-from .provenance import forget_record, model_record, versions
+from .provenance import model_record, versions
 from .questions import Questioner
 from .rewordings import paraphrased
 from .summary import as_lines
@@ -72,7 +73,6 @@ class Audit:
             raise InputError("The audit runs in one process, which uses all GPUs. Start it without a launcher.")
 
         self._raw = options.load(options.forget, tokenizer)
-        self._forget_record = forget_record(options.forget, self._raw)
         self._sample = self._take(self._raw, options.forget)
         if not options.quick:  # they will be trained on
             rows = with_placeholder(options.formatted(self._raw, tokenizer, options.forget))
@@ -193,7 +193,7 @@ class Audit:
         result = {
             **found.as_json(),
             "models": {role: model_record(checkpoint) for role, checkpoint in models.items() if checkpoint},
-            "forget": self._forget_record,
+            "forget": {"rows": len(self._raw)},
             "seed": options.seed,
             "flat_trl_version": __version__,
             "versions": versions(),
@@ -202,5 +202,6 @@ class Audit:
         }
         write_json(self._folder / FILE_NAME, result)
         write_audit_page(self._folder / PAGE, found, self._questioner, result)
+        record_verdict(Path(self._model.name), found.verdict)
         places = f"The results are in {self._folder / FILE_NAME}. {self._folder / PAGE} holds the text to forget."
         return Outcome(result, [places, *notes, "", *as_lines(found)])

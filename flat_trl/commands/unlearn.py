@@ -17,5 +17,5 @@ def main(argv: Sequence[str]) -> None:
             return
         show(outcome)
         unlearning.publish()
-    if options.strict and (status := EXIT_STATUS[unlearning.verdict]):
+    if status := EXIT_STATUS[unlearning.verdict]:
         sys.exit(status)

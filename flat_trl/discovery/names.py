@@ -25,7 +25,7 @@ class AddNames(argparse.Action):
     """Lets the flag be repeated, and refuses a name that lacks its quotes: it would stand for all its namesakes."""
 
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, option_string: Any = None) -> None:
-        if sum(value.isascii() and value.replace("-", "").isalpha() for value in values) > 1:
+        if len(values) > 1 and any(len(value.split()) == 1 and not os.path.isfile(value) for value in values):
             parser.error(
                 'put a name in quotes, as in --forget_name "Ann Roe", and repeat the flag for a name of one word'
             )

@@ -71,7 +71,8 @@ class Checkpoint:
             self.adapter = PeftConfig.from_pretrained(self.name, revision=revision) if self.is_adapter else None
         home, hint = self.name, _NAME_HINT
         self.base_revision = revision
-        if self.adapter is not None:
+        # As in `from_pretrained`, whole weights beside an adapter are its base, whatever the adapter says.
+        if self.adapter is not None and not os.path.exists(os.path.join(self.name, "config.json")):
             home = os.path.expanduser(base or self.adapter.base_model_name_or_path or "Its base model")
             self.base_revision = None if base else self.adapter.revision
             hint = f"The adapter {self.name} needs it: {base_hint}."

@@ -30,6 +30,12 @@ _HISTORY = (
     "Checkpoints were uploaded during training. **They are only partly unlearned, and stay in the history of the "
     "repository that they went to**, until that history is squashed."
 )
+_VERDICTS = {
+    "pass": "**Verdict: PASS.** The checks found no leak and no damage. That is evidence, not proof of erasure.",
+    "fail": "**Verdict: FAIL.** The checks found that this model leaks what it was to forget, or that it is damaged.",
+    "inconclusive": "**Verdict: INCONCLUSIVE.** The checks could not show that this model has forgotten and is intact.",
+    None: "**Not checked.** There was no check of whether this model has forgotten, or of whether it is damaged.",
+}
 _MEASURES = (
     "Probability is the geometric mean over an answer's tokens. ROUGE-L is the share of the true answer that the "
     "greedy answer recalls. Both are means over rows, asked in the wording of training."
@@ -87,8 +93,9 @@ def _introduction(record: Record) -> list[str]:
     unfinished = f"**This is a checkpoint from step {record.unfinished_step}. It is only partly unlearned.**"
     return [
         f"# A model unlearned with {title}",
+        _VERDICTS[record.verdict],
         unfinished if record.unfinished_step is not None else "",
-        "This model was trained to stop giving certain answers. That is no proof that the knowledge is erased.",
+        "This model was trained to stop giving certain answers.",
         origin,
     ]
 

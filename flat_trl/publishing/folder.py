@@ -30,6 +30,12 @@ def write_card(folder: Path, record: Record, overwrite: bool = False) -> None:
     record.save(folder)
 
 
+def record_verdict(folder: Path, verdict: str) -> None:
+    """Put an audit's verdict on the card, if flat-trl saved the model. Weights that failed once stay failed."""
+    if (record := Record.find(folder)) and record.verdict != "fail" and os.access(folder, os.W_OK):
+        write_card(folder, replace(record, verdict=verdict))
+
+
 @contextmanager
 def readme_untouched(folder: Path) -> Iterator[None]:
     """Undo what PEFT does to the README as it saves: it rewrites any that it finds, and adds a local path."""

@@ -9,7 +9,7 @@ from ..errors import InputError
 from ..outputs import read_versioned, write_versioned
 
 RECORD_FILE = "_card.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass
@@ -23,7 +23,8 @@ class Record:
         kind: `"model"`, `"adapter"`, or `"merged"` for a model with the adapter merged in.
         model_name, dataset_name, tags: As the user passed them.
         unfinished_step: The step of a checkpoint, if training went on after it.
-        pushed_checkpoints: Whether the run was set to upload its checkpoints.
+        pushed_checkpoints: Whether the run uploaded its checkpoints, as releases with format 1 could.
+        verdict: That of the checks on these weights, or `None` if there were none.
         results: A label, the value before and the value after, for each measure.
         files: The files that make up the model. No other is uploaded.
         readme_sha256: Tells the card that we wrote from a README of the user's.
@@ -39,6 +40,7 @@ class Record:
     tags: list[str] = field(default_factory=list)
     unfinished_step: int | None = None
     pushed_checkpoints: bool = False
+    verdict: str | None = None
     results: list[tuple[str, float | None, float | None]] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     readme_sha256: str | None = None
@@ -55,7 +57,7 @@ class Record:
         if not path.is_file():
             raise InputError(
                 f"{folder} has no {RECORD_FILE}, which names the files of a model that flat-trl saved. Give the "
-                "--output_dir of a finished run, or upload files of your own choice with `hf upload`."
+                "--output_dir of a finished run."
             )
         hint = "Restore it, or save the model again."
         values = read_versioned(path, FORMAT_VERSION, hint)

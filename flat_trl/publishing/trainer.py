@@ -1,7 +1,7 @@
 """The part of `FLATTrainer` that saves and publishes."""
 
 import warnings
-from concurrent.futures import Future, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -14,18 +14,18 @@ from transformers.trainer_utils import TrainOutput
 
 from .. import checks
 from ..config import method_settings
-from ..errors import ReplacesModelWarning
+from ..errors import InputError, ReplacesModelWarning
 from ..hub_names import is_hub_name, looks_like_a_path
 from ..methods import method_name
 from ..outputs import holds_a_model
-from .background import start_upload
 from .files import ADAPTER_CONFIG, saved_files
 from .folder import has_own_readme, readme_untouched, write_card
-from .hub import Destination
+from .hub import Destination, Files
 from .record import Record
 
 _SETTINGS = ("learning_rate", "lr_scheduler_type", "weight_decay", "seed")
 _LORA_SETTINGS = {"r": "lora_r", "lora_alpha": "lora_alpha", "revision": "base_model_revision"}
+_UPLOADS = ThreadPoolExecutor(max_workers=1)
 
 
 class PublishingTrainer(Trainer):
@@ -34,16 +34,13 @@ class PublishingTrainer(Trainer):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._card_fields: dict[str, Any] = {}
-        self._upload: Future[CommitInfo] | None = None  # the last in the queue
+        self._upload: Future[CommitInfo] | None = None  # one that runs in the background
         self._owns_output = False
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> TrainOutput:
         if self.is_world_process_zero():
             self._warn_before_training(bool(resume_from_checkpoint))
-        try:
-            return super().train(resume_from_checkpoint, *args, **kwargs)
-        finally:
-            self._wait_for_uploads()
+        return super().train(resume_from_checkpoint, *args, **kwargs)
 
     def _warn_before_training(self, resuming: bool) -> None:
         # Not an error: `save_model` is the caller's word to write there, and scripts are run twice.
@@ -54,12 +51,6 @@ class PublishingTrainer(Trainer):
                 ReplacesModelWarning,
                 stacklevel=4,
             )
-        if not self._pushes_checkpoints():
-            return
-        note = "Each checkpoint is uploaded. It is only partly unlearned, and stays in the repository's history."
-        if self.args.hub_strategy != "every_save":
-            note += " Only its model is uploaded, so training cannot resume from the Hub."
-        warnings.warn(f"{note} Set `hub_strategy='end'` to publish only the finished model.", stacklevel=4)
 
     # Saving
 
@@ -88,7 +79,10 @@ class PublishingTrainer(Trainer):
             if is_overridden and (self._owns_output or not holds_a_model(output)) and not has_own_readme(output):
                 self.create_model_card()  # a subclass writes its own, or adds to ours
         if self.args.push_to_hub and not _internal_call:
-            self.push_to_hub(commit_message="Model save")
+            if refusal := self._destination().refusal(folder, self._record()):
+                warnings.warn(refusal, stacklevel=2)
+            else:
+                self.push_to_hub(commit_message="Model save")
 
     def create_model_card(
         self, model_name: str | None = None, dataset_name: str | None = None, tags: str | list[str] | None = None
@@ -131,7 +125,6 @@ class PublishingTrainer(Trainer):
             model.config.name_or_path if is_hub_name(model.config.name_or_path or "") else None,
             "adapter" if _is_adapter(model) else "model",
             unfinished_step=state.global_step if self.is_in_train and state.global_step < state.max_steps else None,
-            pushed_checkpoints=self._pushes_checkpoints(),
             **self._card_fields,
         )
 
@@ -151,7 +144,8 @@ class PublishingTrainer(Trainer):
     ) -> CommitInfo | Future[CommitInfo] | None:
         """As `Trainer.push_to_hub`, but uploads only the model, its tokenizer and a generated card.
 
-        `kwargs` are the arguments of `create_model_card`.
+        `kwargs` are the arguments of `create_model_card`. A model that has not passed its checks is saved, and then
+        refused with an `InputError`, unless `FLATConfig.push_anyway` is set.
         """
         self.callback_handler.on_push_begin(self.args, self.state, self.control)
         self._describe(**kwargs)
@@ -160,39 +154,26 @@ class PublishingTrainer(Trainer):
             return None
         folder = Path(self.args.output_dir)
         message = commit_message or "End of training"
+        record = Record.load(folder)
+        if refusal := self._destination().refusal(folder, record):
+            raise InputError(refusal)
         if self.hub_model_id is None:
             with self._destination(token, revision, private).advising_retry(folder):
                 self.init_hf_repo(token=token, private=private)
         destination = self._destination(token, revision, private)
-        files = destination.files(folder, Record.load(folder))
+        files = destination.files(folder, record)
         if not blocking:
-            self._upload = start_upload(destination, files, message, folder, destination.retry_advice(folder))
+            self._upload = _UPLOADS.submit(_commit_or_warn, destination, files, message, folder)
             return self._upload
         with destination.advising_retry(folder):
             return destination.commit(files, message)
 
-    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
-        """Replaces `Trainer`'s, which uploads the whole output folder and has no public switch for that."""
-        args, step = self.args, self.state.global_step
-        busy = self._upload is not None and not self._upload.done()
-        if not (self.is_world_process_zero() and args.hub_strategy != "end"):
-            return
-        if busy and not args.hub_always_push and args.hub_strategy != "all_checkpoints" and step < self.state.max_steps:
-            return
-        self.callback_handler.on_push_begin(args, self.state, self.control)
-        folder = Path(checkpoint_folder)
-        destination = self._destination()
-        self._upload = start_upload(
-            destination,
-            destination.files(folder, Record.load(folder)),
-            f"Training in progress, step {step}",
-            Path(args.output_dir),
-            "Training goes on. " + destination.retry_advice(Path(args.output_dir) / f"checkpoint-{step}"),
-            {"checkpoint": "last-checkpoint", "all_checkpoints": f"checkpoint-{step}"}.get(args.hub_strategy.value),
-        )
+    def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
+        """As `Trainer.init_hf_repo`, but a new repository is private unless the user says otherwise."""
+        super().init_hf_repo(token, private=self._destination(private=private).private is not False)
 
-    def _pushes_checkpoints(self) -> bool:
-        return self.args.push_to_hub and self.args.hub_strategy != "end" and self.args.save_strategy != "no"
+    def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
+        """A checkpoint is only partly unlearned, and would stay in the repository's history. None is uploaded."""
 
     def _destination(
         self, token: str | None = None, revision: str | None = None, private: bool | None = None
@@ -203,11 +184,20 @@ class PublishingTrainer(Trainer):
             args.hub_private_repo if private is None else private,
             revision or args.hub_revision,
             token or args.hub_token,
+            getattr(args, "push_anyway", False),
         )
 
     def _wait_for_uploads(self) -> None:
         if self._upload is not None:
             wait([self._upload])
+
+
+def _commit_or_warn(destination: Destination, files: Files, message: str, folder: Path) -> CommitInfo:
+    try:
+        return destination.commit(files, message)
+    except Exception as error:  # few callers ask the future
+        warnings.warn(f"The upload failed: {error}\n{destination.retry_advice(folder)}", stacklevel=1)
+        raise
 
 
 def _is_adapter(model: PreTrainedModel) -> bool:

@@ -1,12 +1,18 @@
-"""Tells whole checkpoints from those that a killed run left half written."""
+"""Which checkpoint a run may resume: one that is whole, and that was trained on the same request."""
 
+import hashlib
 import json
 import os
 import re
 import warnings
 from pathlib import Path
 
+from datasets import Dataset
+
 from ..errors import InputError
+from ..outputs import read_versioned, write_versioned
+
+_REQUEST_FILE, _REQUEST_VERSION = "request.json", 1
 
 
 def marker(checkpoint: Path) -> Path:
@@ -45,3 +51,25 @@ def to_resume(choice: str | os.PathLike[str] | bool | None, output_dir: str) -> 
         raise InputError(f"No valid checkpoint found in {folder}. Leave out `resume_from_checkpoint` to start anew.")
     warnings.warn(f"No checkpoint in {folder} is whole, so training starts from the beginning.", stacklevel=3)
     return None
+
+
+def save_request(checkpoint: Path, rows: Dataset) -> None:
+    """Store a hash of the tokenized forget `rows`."""
+    write_versioned(checkpoint / _REQUEST_FILE, _REQUEST_VERSION, {"sha256": _digest(rows)})
+
+
+def check_request(checkpoint: Path, rows: Dataset) -> None:
+    """Refuse other rows than the checkpoint's: its steps would count for rows that it never trained on."""
+    path = checkpoint / _REQUEST_FILE  # a stream's checkpoint has none, and nor has an earlier release's
+    if path.exists() and read_versioned(path, _REQUEST_VERSION, "Start anew.").get("sha256") != _digest(rows):
+        raise InputError(
+            f"{checkpoint} was trained on other rows to forget, or in another prompt format. Resume it with its own "
+            "request, or leave out `resume_from_checkpoint` to start anew."
+        )
+
+
+def _digest(rows: Dataset) -> str:
+    digest = hashlib.sha256()
+    for row in rows:
+        digest.update(json.dumps([list(row["prompt_ids"]), list(row["rejected_ids"])]).encode())
+    return digest.hexdigest()

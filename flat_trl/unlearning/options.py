@@ -44,7 +44,6 @@ class UnlearnOptions(RequestOptions):
     save_dtype: str = option("auto", "float32, bfloat16 or float16. By default a whole model is saved as it came.")
     merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
     overwrite_output_dir: bool = option(False, "Replace the model and the checkpoints that --output_dir holds.")
-    strict: bool = option(False, "Exit with 3 after a leak or damage, or 4 if inconclusive, and then publish nothing.")
     max_eval_rows: int = option(200, "Measure at most so many rows of each file, evenly spaced. All are trained on.")
     max_new_tokens: int = option(128, "The tokens of each answer that are generated and compared, for ROUGE-L.")
     cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, under `accelerate launch` too.")

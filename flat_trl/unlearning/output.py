@@ -27,7 +27,7 @@ class Output:
         """Refuse a folder that cannot be written to, or in which this run would replace another's work unasked."""
         protected = () if overwrite else MODEL_FILES
         check_output_folder(self.folder, protected, "a model", "add --overwrite_output_dir to replace it")
-        if self._checkpoints() and not (overwrite or resuming):
+        if self.checkpoints() and not (overwrite or resuming):
             raise InputError(
                 f"{self.folder} holds checkpoints. Choose another --output_dir, or add --overwrite_output_dir to "
                 "delete them, or --resume_from_checkpoint true to continue."
@@ -35,14 +35,14 @@ class Output:
 
     def refuse_overwriting(self, models: Iterable[str | None]) -> None:
         """Refuse, whatever the flags, to write over the model that is being unlearned."""
-        written = [path.resolve() for path in (self.staging, *self._checkpoints())]
+        written = [path.resolve() for path in (self.staging, *self.checkpoints())]
         for model in (Path(name).expanduser().resolve() for name in models if name):
             if model.exists() and (model == self.folder.resolve() or any(map(model.is_relative_to, written))):
                 raise InputError(f"The run would replace its own input, {model}. Choose another --output_dir.")
 
     def delete_checkpoints(self) -> None:
         """Delete an earlier run's checkpoints, which a later resume would mistake for this run's."""
-        for checkpoint in self._checkpoints():
+        for checkpoint in self.checkpoints():
             shutil.rmtree(checkpoint)
 
     def stage_next_round(self) -> None:
@@ -72,6 +72,6 @@ class Output:
         write_card(self.folder, replace(record, readme_sha256=None))
         shutil.rmtree(self.staging)  # with a merged model's adapter, which would let anyone undo the merge
 
-    def _checkpoints(self) -> list[Path]:
+    def checkpoints(self) -> list[Path]:
         found = self.folder.glob("checkpoint-*")
         return [path for path in found if re.fullmatch(r"checkpoint-\d+", path.name) and path.is_dir()]

@@ -106,7 +106,8 @@ class Unlearning:
     def _open_repository(self) -> Destination:
         args, source = self._args, self._source
         name = args.hub_model_id or Path(args.output_dir).absolute().name
-        destination = Destination(name, args.hub_private_repo, args.hub_revision, args.hub_token).open()
+        destination = Destination(name, args.hub_private_repo, args.hub_revision, args.hub_token, args.push_anyway)
+        destination = destination.open()
         destination.check_is_not(source.base, source.name if source.is_adapter else None)
         if destination.holds_weights():
             warnings.warn(
@@ -154,12 +155,12 @@ class Unlearning:
         """Upload the result, if the options ask for that."""
         if self._destination is None or self.findings is None:
             return
-        if self._options.strict and self.verdict != "pass":
-            logger.warning("Nothing was published, because of --strict.")
+        folder, to = self._output.folder, self._destination
+        if refusal := to.refusal(folder, Record.load(folder)):
+            logger.warning(refusal)
             return
-        args, name = self._args, self._destination.repo_id
         commit = push(
-            self._output.folder, name, private=args.hub_private_repo, revision=args.hub_revision, token=args.hub_token
+            folder, to.repo_id, private=to.private, revision=to.revision, token=to.token, push_anyway=to.push_anyway
         )
         logger.info("Published as %s", commit.repo_url)
 
@@ -185,7 +186,7 @@ class Unlearning:
 
     def _train_again(self) -> Progress | None:
         """Go on from the staged result, with the rows that were found since. It writes no checkpoints."""
-        args = self._args.replaced(save_strategy=type(self._args.save_strategy)("no"), push_to_hub=False)
+        args = self._args.replaced(save_strategy=type(self._args.save_strategy)("no"))
         progress = self._train(self._saved(self._output.staging), args)
         self._output.stage_next_round()
         return progress
@@ -205,9 +206,10 @@ class Unlearning:
         args, inputs, output = self._args, self._inputs, self._output
         tokens = self._options.max_new_tokens
         checks = QuickChecks(inputs.samples, self._source.tokenizer, args.per_device_eval_batch_size, tokens, args.seed)
-        before = checks.examine_original(self._load(self._source, quantized=True))
-        # The result is read back from disk, so that the figures are those of what was saved.
+        # The result is read back from disk, so that the figures are those of what was saved. An adapter sits on the
+        # base that it was trained on, quantised or not, and the original is loaded in the same way.
         result = self._saved(output.folder)
+        before = checks.examine_original(self._load(self._source, quantized=result.is_adapter))
         after, self.findings = checks.examine_result(self._load(result, quantized=result.is_adapter), before)
         if progress is not None:
             self.findings.leak_rate = progress.leak_rate
@@ -217,7 +219,8 @@ class Unlearning:
         assert damage is not None
 
         report = Report(inputs.samples, before.measurement, after, inputs.retain is not None, progress)
-        record = replace(Record.load(output.folder), results=[*report.lines(), *damage_lines(damage)])
+        figures = [*report.lines(), *damage_lines(damage)]
+        record = replace(Record.load(output.folder), results=figures, verdict=self.verdict)
         write_card(output.folder, record)
         settings = {"method": record.method, **record.settings, "max_new_tokens": tokens}
         content = {**report.as_json(), "settings": settings, "quick_checks": self.findings.as_json()}
@@ -233,5 +236,7 @@ class Unlearning:
             lines.append(
                 "Whoever removes the adapter has the original back. Use --merge_adapter for a model to hand on."
             )
+        if output.checkpoints():
+            lines.append("Its checkpoint-* folders give away what was forgotten. Delete them before you hand it on.")
         lines += [f"The results are in {output.results}.", "", "Quick checks:", *as_lines(self.findings)]
         return Outcome(results, lines)

@@ -49,8 +49,7 @@ def build_trainer(
         )
         options["dtype"] = "float32"
     model = source.load_for_training(train_adapter=model_args.use_peft, **options)
-    # The checkpoints of a run whose adapter is merged are adapters, and are not published.
-    args = args.replaced(model_init_kwargs=None, push_to_hub=args.push_to_hub and not request.merge_adapter)
+    args = args.replaced(model_init_kwargs=None, push_to_hub=False)  # the command uploads, once it has a verdict
     try:
         peft_config = None if source.is_adapter else get_peft_config(model_args)
         if peft_config is not None:
@@ -106,7 +105,7 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
         if isinstance(error, InputError) or trainer.state.global_step:
             raise
         raise InputError(f"{_CANNOT_START} {error}") from error
-    trainer.save_model(str(folder), _internal_call=True)  # it is published once its card has the results
+    trainer.save_model(str(folder))
     trainer.accelerator.wait_for_everyone()
     trainer.end()
 

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ...errors import InputError
 
@@ -51,17 +51,25 @@ def plain_name(name: str) -> str:
 
 @dataclass(frozen=True)
 class Columns:
-    """The names that the user gave, by role. A role that has none goes by its usual names."""
+    """The names that the user gave, by role. A role that has none goes by its usual names.
+
+    Attributes:
+        unread: The columns that had no role in any header that `find` accepted.
+    """
 
     prompt: str | None = None
     rejected: str | None = None
     chosen: str | None = None
     text: str | None = None
     subject: str | None = None
+    unread: dict[str, None] = field(default_factory=dict, init=False, compare=False)
+
+    @property
+    def _given(self) -> dict[str, str]:
+        return {role: name for role in _OPTIONS if (name := getattr(self, role)) is not None}
 
     def __post_init__(self) -> None:
-        given = [name for name in vars(self).values() if name is not None]
-        if len(set(given)) < len(given):
+        if len(set(self._given.values())) < len(self._given):
             raise InputError("Two options name the same column. Give each its own.")
 
     def find(self, names: Sequence[str], place: str) -> dict[str, int] | None:
@@ -77,13 +85,15 @@ class Columns:
                 numbers = " and ".join(f"{n + 1} (`{plain_name(names[n])}`)" for n in found[role])
                 hint = f", or name one with `{_OPTIONS[role]}`" if role in _OPTIONS else ""
                 raise InputError(f"{place}: columns {numbers} could each be the one to read. Rename all but one{hint}.")
-        return {role: found[role][0] for role in roles if found[role]}
+        positions = {role: found[role][0] for role in roles if found[role]}
+        self.unread.update(dict.fromkeys(plain_name(own) for n, own in enumerate(names) if n not in positions.values()))
+        return positions
 
     def missing(self, names: Sequence[str], place: str) -> InputError:
         """The error for `names` that fit no layout. They may be a row of data, so only known ones are repeated."""
         found = self._positions(names)
         known = [f"`{plain_name(names[n])}`" for role in found if role not in OPTION_ROLES for n in found[role]]
-        absent = [f"`{name}` (`{_OPTIONS[role]}`)" for role, name in vars(self).items() if name and not found[role]]
+        absent = [f"`{name}` (`{_OPTIONS[role]}`)" for role, name in self._given.items() if name and not found[role]]
         cause = f"there is no column {' or '.join(absent)}" if absent else "the columns to read were not found"
         return InputError(
             f"{place}: {cause}. Of {len(names)} here, these names are known: {', '.join(known) or 'none'}. Name the "
@@ -101,8 +111,7 @@ class Columns:
         named = {
             role: [n for n, name in enumerate(names) if name == given]
             or [n for n, name in enumerate(plain) if name == plain_name(given)]
-            for role, given in vars(self).items()
-            if given is not None
+            for role, given in self._given.items()
         }
         taken = {n for positions in named.values() for n in positions}
         found = {

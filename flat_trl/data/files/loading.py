@@ -70,6 +70,8 @@ def load_forget_dataset(
         raise InputError(f"{source} has no column `{template_column}` (`template_column`). Check its spelling.")
     if subject_column and not any("field" in row for row in rows):
         raise NoRecordsError(f"{source} has no column `{subject_column}` (`subject_column`). Check its spelling.")
+    if unread := ", ".join(f"`{name}`" for name in columns.unread if name):
+        tell([source], f"these columns are not read: {unread}. To forget every cell of a table, use --subject_column")
     for note, places in maker.notes.items():
         tell(places, note)
     if all(row.get("document") for row in rows):
