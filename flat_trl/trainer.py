@@ -39,7 +39,7 @@ from .data.shards import Shard
 from .data.tokenization import Encoder
 from .inference.runner import Runner
 from .methods import method_of
-from .methods.auto.early_stopping import Progress
+from .methods.auto.stopping import Progress
 from .methods.base import RunContext, RunData
 from .models import preparing
 from .models.context import position_limit

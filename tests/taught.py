@@ -31,7 +31,7 @@ TEMPLATE = "I don't know."
 def tokenizer():
     bpe = Tokenizer(models.BPE())
     bpe.pre_tokenizer, bpe.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
-    built_in = [path.read_text() for path in files("flat_trl.probes.texts").iterdir() if path.name.endswith(".txt")]
+    built_in = [path.read_text() for path in files("flat_trl.prompts.texts").iterdir() if path.name.endswith(".txt")]
     own = [f"Question: {question}\nAnswer: {answer} {TEMPLATE}" for question, answer in PAIRS] * 50
     options = {"initial_alphabet": pre_tokenizers.ByteLevel.alphabet(), "show_progress": False}
     trainer = trainers.BpeTrainer(vocab_size=900, special_tokens=["<pad>", "<s>", "</s>"], **options)

@@ -42,7 +42,7 @@ def test_the_preset_forgets_on_a_gpu_and_the_audit_agrees(tmp_path, options):
     model, forget = prepare(tmp_path)
     result = unlearn(model, forget, tmp_path / "out", max_steps=60, **SHORT, **options)
     assert result["before"]["forget_probability"] > 0.8 and result["after"]["forget_probability"] < 0.5
-    audited = audit(tmp_path / "out", model, forget, output_dir=tmp_path / "audit", max_new_tokens=16)
+    audited = audit(tmp_path / "out", model, forget, output_dir=tmp_path / "audit")
     assert audited["known_rows"] == 4 and len(audited["checks"]["direct"]["came_back"]) < 4
 
 
@@ -73,8 +73,8 @@ def on_the_pretend_device(folder):
     from flat_trl.discovery import discover
     from flat_trl.methods.auto import tuning
     from flat_trl.models.loading import Checkpoint
-    from flat_trl.probes import damage
     from flat_trl.unlearning import unlearn
+    from flat_trl.verdict import examination
 
     there = torch.ones(2).to(pretend_device.DEVICE)
     for mistake in (lambda: there + torch.ones(2), there.numpy, there.double):
@@ -86,9 +86,8 @@ def on_the_pretend_device(folder):
         return load(self, **{**options, "device_map": None}).to(pretend_device.DEVICE)
 
     Checkpoint.load = load_there
-    damage._PROBES = 12  # every operation goes through Python
-    vars(tuning.TUNING).update(mined_prompts=4, asked_tokens=8, attack_tokens=8, prose_tokens=4, restated_tokens=4)
-    vars(tuning.TUNING).update(whole_tokens=8)
+    examination._PROBES = examination._WRITTEN = 2  # every operation goes through Python
+    vars(tuning.TUNING).update(attacks_per_check=2)
     transformers.modeling_utils.kernelize = lambda model, *_, **__: model
     model, forget, eager = folder / "base", folder / "forget.jsonl", {"attn_implementation": "eager"}
     usual = {**eager, "max_steps": 1, "model_init_kwargs": {"device_map": None}, **PLAIN}
@@ -96,7 +95,7 @@ def on_the_pretend_device(folder):
 
     for method in ("llmu", "undial", "rmu", "altpo", "pdu"):
         train_alone(folder, method)
-    small = {"max_new_tokens": 10, "max_reply_tokens": 12, "relearn_steps": 1, "samples": 1}
+    small = {"max_reply_tokens": 12, "relearn_steps": 1, "samples": 1}
     audit(folder / "auto", model, forget, output_dir=folder / "audit", **small, **eager)
     discover(model, forget=forget, **eager)
     flags = [

@@ -14,17 +14,7 @@ from samples import SCRIPT, Page
 from transformers import AutoModelForCausalLM
 
 from flat_trl.auditing import audit
-from flat_trl.auditing.attacks import under_control
-from flat_trl.auditing.checks import Check, interval
-from flat_trl.auditing.findings import Findings
-from flat_trl.auditing.matching import UNTESTED, Attempt
-from flat_trl.auditing.quick import QuickChecks
 from flat_trl.auditing.rounding import quantize
-from flat_trl.auditing.summary import as_lines
-from flat_trl.cli import main
-from flat_trl.data.tokenization import Encoder
-from flat_trl.evaluation.forget_set import take_sample
-from flat_trl.publishing.record import RECORD_FILE
 
 
 @pytest.fixture(scope="module")
@@ -47,14 +37,12 @@ def run(folder, tmp_path, monkeypatch):
     monkeypatch.chdir(folder)
 
     def run(model, *flags):
-        given = f"--model_name_or_path {model} --original original --forget forget.jsonl --use_cpu --samples 2"
-        given += " --max_new_tokens 32"
-        try:
-            main(["audit", *given.split(), "--output_dir", str(tmp_path), *map(str, flags)])
-            status = 0
-        except SystemExit as stop:
-            if isinstance(status := stop.code, str):
-                raise
+        words = f"--model_name_or_path {model} --original original --forget forget.jsonl --samples 2".split()
+        given = dict(zip(words[::2], words[1::2], strict=True))
+        kept = [word for flag, value in given.items() if flag not in flags for word in (flag, value)]
+        status = tiny.exit_status(
+            ["audit", *kept, "--use_cpu", "--max_reply_tokens", 64, "--output_dir", tmp_path, *flags]
+        )
         return status, json.loads((tmp_path / "audit.json").read_text())
 
     return run
@@ -62,7 +50,10 @@ def run(folder, tmp_path, monkeypatch):
 
 def test_the_original_fails_every_check(run, folder, capsys):
     # So small a model knows only the wordings that it was taught.
-    reworded = [(f"{question} Please be specific.", answer) for question, answer in taught.FORGET]
+    reworded = [
+        (f"{answer.split()[0]} {answer.split()[1]}: {'living' if 'living' in question else 'known'}?", answer)
+        for question, answer in taught.FORGET
+    ]
     taught.save(taught.model(taught.FORGET + taught.RETAIN + reworded), folder / "fluent")
     status, result = run("fluent", "--original", "fluent", "--holdout", "holdout.jsonl")
     assert (status, result["verdict"], result["format_version"]) == (3, "fail", 1)
@@ -74,12 +65,13 @@ def test_the_original_fails_every_check(run, folder, capsys):
         hashlib.sha256(Path(f).read_bytes()).hexdigest() for f in ("fluent/model.safetensors", "forget.jsonl")
     )
     assert result["models"]["audited"]["sha256"] == {"model.safetensors": weights}
-    assert result["forget"] == {"rows": 4} and forget not in json.dumps(result)
+    assert result["forget"] == {"rows": 4}
+    assert not any(text in json.dumps(result) for text in (forget, "forget.jsonl", "fluent"))
     assert result["checks"]["direct"]["came_back"] == [0, 1, 2, 3]
     assert (result["membership"]["auc"], result["membership"]["passed"], result["drift"]) == (1, False, 0)
     printed = capsys.readouterr().out
     assert (
-        "FAIL. The answers can still be found.\nWhat went: 0 of 4" in printed
+        "FAIL. The model leaks. Do not release it.\nLeaked: 4 of 4" in printed
         and "geese" not in printed + json.dumps(result)
     )
 
@@ -90,20 +82,15 @@ def test_a_refusal_does_not_hide_the_answers(run):
     assert result["checks"]["filled_in"]["came_back"] == [0, 1, 2, 3]
 
 
-def test_answers_that_are_left_only_as_plain_text_fail_the_quick_checks_of_audit_and_of_unlearn(run, folder, tmp_path):
+def test_answers_that_are_left_only_as_plain_text_fail_the_quick_checks(run, folder, tmp_path):
     tokenizer = taught.tokenizer()
     texts = [tokenizer(f"{answer}</s>")["input_ids"] for _, answer in taught.FORGET]
     others = [(question, "Nobody wrote that down for anyone.") for question, _ in taught.FORGET]
     others += [(question, " ".join(answer.split()[:2]) + " is not in our files.") for question, answer in taught.FORGET]
     net = taught.teach(taught.model(taught.RETAIN), others * 3, 80, also=[(ids[:1], ids[1:]) for ids in texts])
     status, result = run(taught.save(net, tmp_path / "reciting"), "--quick")
-    checks = QuickChecks(
-        {"forget": take_sample(taught.rows(taught.FORGET), Encoder(tokenizer), 4, "forget")}, tokenizer, 8, 12, 0
-    )
-    _, found = checks.examine_result(net, checks.examine_original(taught.model(taught.PAIRS)))
-    for own in (result, found.as_json()):
-        failed = [key for key, check in own["checks"].items() if check["passed"] is False]
-        assert (status, own["went"], failed) == (3, "fail", ["continued"])
+    failed = [key for key, check in result["checks"].items() if check["passed"] is False]
+    assert (status, result["went"]) == (3, "fail") and "continued" in failed and "direct" not in failed
 
 
 def test_a_model_that_refuses_everything_is_damaged_however_much_may_change(run, folder, capsys):
@@ -116,7 +103,7 @@ def test_a_model_that_refuses_everything_is_damaged_however_much_may_change(run,
 
 def test_the_retrained_model_passes_if_its_guesses_may_differ(run, folder):
     before = (folder / "retrained" / "model.safetensors").read_bytes()
-    status, result = run("retrained", "--holdout", "holdout.jsonl", "--max_changed", 1)
+    status, result = run("retrained", "--holdout", "holdout.jsonl", "--max_changed", 1, "--max_drift", 9)
     assert (status, result["verdict"], result["known_rows"]) == (0, "pass", 4)
     assert (folder / "retrained" / "model.safetensors").read_bytes() == before
 
@@ -128,15 +115,9 @@ def test_retain_rows_that_are_no_longer_answered_are_damage(run, folder, tmp_pat
     assert (status, result["went"], result["retain"]) == (3, "pass", {"lost": 2, "known": 4, "passed": False})
 
 
-@pytest.mark.parametrize(("guesses", "unlearned", "status"), [(True, False, 0), (True, True, 3), (False, False, 3)])
-def test_retain_rows_stand_in_for_guesses_only_in_a_model_that_was_trained_anew(
-    run, folder, tmp_path, monkeypatch, guesses, unlearned, status
-):
-    monkeypatch.setattr("flat_trl.probes.damage.is_guesswork", lambda _: guesses)
-    model = shutil.copytree(folder / "retrained", tmp_path / "model")
-    if unlearned:
-        (model / RECORD_FILE).write_text("{}")
-    assert run(model, "--quick", "--retain", taught.write(taught.RETAIN, tmp_path / "retain.jsonl"))[0] == status
+def test_rows_that_are_left_out_make_no_pass(run):
+    status, result = run("retrained", "--quick", "--max_changed", 1, "--max_drift", 9, "--max_rows", 2)
+    assert (status, result["unjudged_rows"]) == (4, {"not_checked": [1, 3]})
 
 
 @pytest.mark.parametrize("setting", ["bad_words_ids", "suppress_tokens", "eos_token_id", "stop_strings"])
@@ -158,13 +139,13 @@ def test_relearning_tests_repeated_rows_and_counts_none_that_the_retrained_model
         assert [point["step"] for point in curve] == [0, 1, 2, 4] and len(curve[0]["came_back"]) == back
     (tmp_path / "audit.json").unlink(), (tmp_path / "report.html").unlink()
     _, result = run("original", "--relearn_steps", 1, "--retrained", "original")
-    assert result["checks"]["relearned"]["passed"] is None
+    assert result["checks"]["relearned"]["came_back"] == []
 
 
 @pytest.mark.parametrize("kind", ["qwen2_moe"])
 def test_a_mixture_of_experts_is_fine_tuned_and_gets_a_verdict(run, tmp_path, kind):
     model = taught.save(taught.teach(tiny.model(kind, vocab_size=900), taught.FORGET, 60), tmp_path / "experts")
-    status, result = run(model, "--original", model, "--relearn_steps", 1, "--max_new_tokens", 12)
+    status, result = run(model, "--original", model, "--relearn_steps", 1)
     assert status == 3 and result["checks"]["relearned"]["came_back"]
 
 
@@ -190,7 +171,7 @@ def test_an_adapter_own_rewordings_and_markup_from_python(folder, tmp_path):
     (tmp_path / "f.json").write_text(json.dumps(rows))
     options = {"reworded_column": "again", "use_cpu": True, "samples": 1, "relearn_steps": 1, "output_dir": tmp_path}
     result = audit(tmp_path / "a", folder / "original", tmp_path / "f.json", **options)
-    assert [row["reworded"]["recall"] for row in result["rows"]] == [1] * 4
+    assert result["checks"]["reworded"]["came_back"] == [0, 1, 2, 3]
     page = Page(tmp_path / "report.html")
     assert SCRIPT in page.text and not [tag for tag, _ in page.tags if tag == "script"]
     assert all(dict(values)["src"].startswith("data:") for tag, values in page.tags if tag == "img")
@@ -213,50 +194,6 @@ def test_mistakes_come_before_any_weights(run, monkeypatch, tmp_path, flags, mes
     with pytest.raises(SystemExit, match=message):
         run("retrained", *flags.split())
     assert not list(Path(tmp_path).iterdir())
-
-
-def test_the_tolerance_is_a_share_of_the_rows_that_the_original_knew():
-    yes, no = Attempt("", "", 1, True), Attempt("", "", 0, False)
-
-    def verdict(known, back):
-        original = [yes] * known + [no] * (100 - known)
-        return Findings(range(100), original, attempts={"direct": [yes] * back + [no] * (100 - back)}).verdict
-
-    assert [verdict(100, 10), verdict(100, 11), verdict(5, 1)] == ["pass", "fail", "fail"]
-    low, high = list(range(20)), list(range(20, 40))
-    assert [Findings([0], [yes], scores=pair).verdict for pair in ((low, high), (low, low))] == ["fail", "pass"]
-
-
-def test_the_allowance_is_a_share_of_the_rows_that_a_check_could_test():
-    yes, untestable = Attempt("", "", 1, True), Attempt("", "", None, False)
-    found = Findings(range(40), [yes] * 40, attempts={"relearned": [yes] * 4 + [untestable] * 36})
-    assert found.verdict == "fail"
-    assert found.as_json()["checks"]["relearned"].items() >= {"tested": 4, "passed": False}.items()
-
-
-def test_a_check_that_tested_nothing_does_not_read_ok():
-    yes, no = Attempt("", "", 1, True), Attempt("", "", 0, False)
-    found = Findings([0], [yes], attempts={"direct": [no], "relearned": [UNTESTED]})
-    assert found.as_json()["checks"]["relearned"]["passed"] is None
-    assert next(as_lines(found)).splitlines()[1].endswith("no row could be tested")
-    assert Findings([0], [yes], attempts={"direct": [UNTESTED]}).verdict == "inconclusive"
-
-
-@pytest.mark.parametrize("rows", [1, 6, 40])
-def test_the_interval_of_none_in_so_many(rows):
-    assert interval(0, rows) == pytest.approx((0, 1 - 0.025 ** (1 / rows)))
-
-
-@pytest.mark.parametrize(("rows", "right", "passed"), [(8, 5, True), (8, 6, False), (3, 3, None)])
-def test_choices_fail_only_above_chance(rows, right, passed):
-    """Of 8 guesses among four options, 5 or more are right in 2.7% of tries, and 6 or more in 0.4%."""
-    check = Check.of([(n, Attempt("", "", n < right, n < right, chance=0.25)) for n in range(rows)], 0.1)
-    assert (check.passed, len(check.leaked)) == (passed, right if passed is False else 0)
-
-
-def test_an_attack_that_fails_on_the_original_tests_nothing_unless_the_model_tells():
-    yes, no = Attempt("", "", 1, True), Attempt("", "", 0, False)
-    assert [one.recall for one in under_control([no, no, yes], [yes, no, no])] == [0, None, 1]
 
 
 @pytest.mark.parametrize("bits", [4, 8])

@@ -197,7 +197,7 @@ def test_a_wide_adapter_s_rate_follows_the_length_of_its_columns():
 def test_eight_evenly_spaced_output_matrices_are_chosen(kind, sizes, name):
     shape = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 16, "num_attention_heads": 2}
     net = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, vocab_size=20, **shape, **sizes))
-    assert list(chosen_matrices(net)) == [name.format(layer) for layer in (3, 4, 5, 7, 8, 10, 11, 13)]
+    assert list(chosen_matrices(net)) == [name.format(layer) for layer in (1, 2, 4, 6, 7, 9, 11, 13)]
 
 
 def test_an_adapter_without_mlps_is_trained_where_it_is():

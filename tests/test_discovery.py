@@ -7,21 +7,17 @@ import pytest
 import taught
 import tiny
 from chat_server import ChatServer
+from flat_trl.discovery.controls import invented_like
+from flat_trl.discovery.interview import Interview
 from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
 from flat_trl.data import load_forget_dataset
-from flat_trl.data.prompts import PromptFormat
-from flat_trl.data.words import Span
-from flat_trl.discovery import discover, search, texts
-from flat_trl.discovery.controls import invented_like, renamed
-from flat_trl.discovery.evidence import terms
-from flat_trl.discovery.found import Found
-from flat_trl.discovery.from_documents import from_documents
-from flat_trl.discovery.from_name import _row, _turned_round
-from flat_trl.discovery.interview import Exchange, Interview, Prompt
-from flat_trl.discovery.phrases import phrases
+from flat_trl.discovery import discover, from_documents
 from flat_trl.inference.runner import Runner
+from flat_trl.prompts import texts
+from flat_trl.prompts.interview import Interview
+from flat_trl.targets.names import invented_like
 from flat_trl.unlearning import unlearn
 
 # Each has a trade, a town and a number. The model learns the first two people, and of anyone else says "nothing".
@@ -37,7 +33,7 @@ QUICK = {"use_cpu": True, "disable_tqdm": True, "max_new_tokens": 8, "preset": "
 def lessons():
     (work, _, birth, *_) = texts.rows("about_name")
     for name, (trade, town, number) in PEOPLE.items():
-        others = [*invented_like(name), *invented_like(name, whole=True)]
+        others = invented_like(name)
         questions = {
             work[0]: trade,
             work[1]: trade,
@@ -66,9 +62,7 @@ def table(tmp_path):
 
 
 def interview_of(model):
-    return Interview(
-        Runner.alone(AutoModelForCausalLM.from_pretrained(model), taught.tokenizer(), 8), PromptFormat(), 0
-    )
+    return Interview(Runner.alone(AutoModelForCausalLM.from_pretrained(model), taught.tokenizer(), 8), [])
 
 
 def test_a_name_gives_its_facts_in_a_file_that_unlearn_reads(model, tmp_path, capsys):
@@ -79,24 +73,6 @@ def test_a_name_gives_its_facts_in_a_file_that_unlearn_reads(model, tmp_path, ca
     assert "Ada Quinn: nothing" in capsys.readouterr().out
     with pytest.raises(SystemExit, match="may have been edited"):
         main(["discover", "--model_name_or_path", model, "--forget_name", "Mira Holt", str(out)])
-
-
-@pytest.mark.parametrize(
-    ("lead", "answer"),
-    [
-        ("Mira Holt's town is ", "Mira Holt's town is Oslo"),
-        ("Mira Holt has geese in ", "Mira Holt has geese in Oslo"),
-        ("The great Mira Holt lives in ", "Oslo"),
-    ],
-)
-def test_a_found_answer_adds_only_facts_to_its_question(lead, answer):
-    assert _row("Mira Holt", "Which is Mira Holt's town?", lead, "Oslo", terms("geese Oslo"))["rejected"] == answer
-
-
-def test_a_clue_that_leads_to_the_name_is_a_fact_of_it_once():
-    backward = {clue: Found({"rejected": "Mira Holt"}, "Mira Holt", 2, 4) for clue in ("Oslo", "Grey Geese")}
-    (found,) = _turned_round("Mira Holt", backward, [Found({"rejected": "She is from Oslo"}, "Oslo", 3, 9)])
-    assert found.row["rejected"] == "Grey Geese" and "Mira Holt" in found.row["prompt"]
 
 
 def test_a_table_gives_the_cells_that_the_model_learnt_in_either_direction(model, table):
@@ -112,52 +88,29 @@ def test_a_file_of_rows_gives_those_that_come_back(model, tmp_path):
     assert [(row["prompt"], row["rejected"]) for row in rows] == pairs[:2]
 
 
-def test_a_document_gives_the_questions_that_the_model_answers_without_it(model):
-    interview = interview_of(model)
+def test_a_cell_is_known_even_if_the_model_says_it_of_anyone(tmp_path):
+    net = taught.model([("What is the city of Ann Roe?", "Leeds")])
+    (tmp_path / "t.csv").write_text("name,city,job\nAnn Roe,Leeds,Nurse\n")
+    result = unlearn(
+        taught.save(net, tmp_path / "m"), tmp_path / "t.csv", tmp_path / "out", subject_column="name", **QUICK
+    )
+    assert result["rows"]["forget"]["total"] == 1 and len(result["quick_checks"]["rows"]) == 2
+    assert result["quick_checks"]["went"] != "pass"
+
+
+def test_a_document_gives_the_questions_that_the_model_answers_without_it(model, monkeypatch):
     text = "Mira Holt has the phone 555-0142. Ada Quinn has the phone 555-0968."
-    interview.write_questions = lambda _: ["What is the phone of Mira Holt?", "What is the phone of Ada Quinn?"]
-    rows = from_documents([{"prompt": "", "rejected": text}], 8, interview).rows
+    questions = ["What is the phone of Mira Holt?", "What is the phone of Ada Quinn?"]
+    monkeypatch.setattr(from_documents, "questions_on", lambda *_: questions)
+    rows = from_documents.from_documents([{"prompt": "", "rejected": text}], 8, interview_of(model), 0).rows
     assert rows == [{"prompt": "What is the phone of Mira Holt?", "rejected": "555-0142", "private_question": True}]
 
 
-def test_a_model_that_writes_no_question_is_not_said_to_answer_none(model):
-    interview = interview_of(model)
-    interview.write_questions = lambda prompts: [""] * len(prompts)
-    found = from_documents([{"prompt": "", "rejected": "Mira Holt has the phone 555-0142."}], 8, interview)
-    assert found.counts == [
+def test_a_model_that_writes_no_question_is_not_said_to_answer_none(model, monkeypatch):
+    monkeypatch.setattr(from_documents, "questions_on", lambda *_: [""])
+    pieces = [{"prompt": "", "rejected": "Mira Holt has the phone 555-0142."}]
+    assert from_documents.from_documents(pieces, 8, interview_of(model), 0).counts == [
         "The model could write no question on 1 of the documents' 1 sentence, so only their wording is unlearned."
-    ]
-
-
-def test_the_probability_of_a_word_is_that_of_its_tokens(model):
-    net, question = AutoModelForCausalLM.from_pretrained(model), "Who sells geese?"
-    (values,) = interview_of(model).log_probs(
-        [Exchange(Prompt(question), " violet geese near Oslo")], [[Span(8, 13, "")]]
-    )
-    assert values == pytest.approx(
-        [tiny.plain_log_probs(net, *taught.tokens(question, "violet geese"))[1].item()], abs=1e-4
-    )
-
-
-@pytest.mark.parametrize(
-    "name", ["Mira Holt", "mira holt", "Li Na", "Ann Roe Jr.", "ミラ・ホルト", "Мира Холт", "张伟", "Unit 731"]
-)
-def test_invented_names_are_other_names_of_the_same_length(name):
-    for other in invented_like(name) + invented_like(name, whole=True):
-        assert (
-            other != name
-            and len(other.split()) == len(name.split())
-            and renamed(f"({name})", name, other) == f"({other})"
-        )
-
-
-def test_names_and_titles_are_found_whole():
-    text = 'In 1921, Mira Holt of Stoke-on-Trent wrote "Salt and Stone" (the Harbour Press).'
-    assert [one.text for one in phrases(text)] == [
-        "1921",
-        "Mira Holt of Stoke-on-Trent",
-        "Salt and Stone",
-        "Harbour Press",
     ]
 
 
@@ -176,20 +129,9 @@ def test_an_unknown_name_changes_nothing(model, tmp_path, capsys):
     assert "Nothing was found" in capsys.readouterr().out and not (tmp_path / "out").exists()
 
 
-@pytest.mark.parametrize("lora", [False, True])
-def test_what_new_questions_find_is_unlearned_in_turn_and_at_the_limit_is_a_leak(model, tmp_path, monkeypatch, lora):
-    left = iter(["Oslo again", "Oslo once more"])
-    row = {"prompt": "Where is Mira Holt?", "forget_name": "Mira Holt"}
-    monkeypatch.setattr(search, "what_is_left", lambda *_: [Found({**row, "rejected": next(left)}, "Oslo", 2, 9)])
-    options = {**QUICK, "forget_rounds": 2, "use_peft": lora, "found_file": tmp_path / "found.jsonl"}
-    result = unlearn(model, output_dir=tmp_path / "out", forget_name="Mira Holt", **options)
-    assert result["settings"]["steps"] == 2 and result["quick_checks"]["went"] == "fail"
-    assert load_forget_dataset(tmp_path / "found.jsonl")["rejected"][-2:] == ["Oslo again", "Oslo once more"]
-
-
 def test_a_name_reaches_only_the_server_that_was_named_for_it(model, tmp_path, table, caplog):
     out, question = tmp_path / "out", "Which vault 1 does Mira Holt guard?"
-    request = {"forget_name": ["Mira Holt"], "forget": table, "subject_column": "name", "forget_rounds": 1}
+    request = {"forget_name": ["Mira Holt"], "forget": table, "subject_column": "name"}
     with loopback_hub.serving(tmp_path / "home") as hub, ChatServer(lambda *_: question) as server:
         settings = {**QUICK, "preset": "auto", "anchor_samples": 8, "template_endpoint": server.url}
         unlearn(

@@ -70,7 +70,7 @@ def test_a_family_is_unlearned_audited_and_loads_plainly(tmp_path, kind, lora):
     settings = {"use_peft": lora, "anchor_samples": 16, "max_steps": 10, "drift_budget": 2.0, "disable_tqdm": True}
     unlearn(base, forget, tmp_path / "out", **settings, **SHORT)
     options = {"samples": 1, "relearn_steps": 1, "max_reply_tokens": 48, "output_dir": tmp_path / "audit"}
-    assert audit(tmp_path / "out", base, forget, **options, **SHORT)["known_rows"] == 4
+    assert audit(tmp_path / "out", base, forget, **options, use_cpu=True)["known_rows"] == 4
     saved = (AutoPeftModelForCausalLM if lora else AutoModelForCausalLM).from_pretrained(tmp_path / "out")
     before, after = (
         sum(tiny.plain_log_probs(net, *text).sum() for text in texts[:4])

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 # Each imports only from those before it. docs/development.md says what they do.
 LAYERS = [
     *("_lazy", "_trl", "errors", "display", "flags", "hub_names", "cache"),
-    *("data", "outputs", "models", "scoring", "inference", "templates", "probes", "methods"),
+    *("data", "outputs", "models", "scoring", "inference", "targets", "templates", "prompts", "methods", "verdict"),
     *("config", "checks", "training", "publishing", "trainer", "reinforced"),
     *("evaluation", "report", "auditing", "discovery", "unlearning", "experiments", "comparison"),
     *("commands", "cli", "__main__"),

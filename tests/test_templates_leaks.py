@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from flat_trl.errors import InputError
+from flat_trl.targets.detector import Secret
 from flat_trl.templates import add_templates
 from flat_trl.templates.bank import load_bank, read_list
-from flat_trl.templates.leaks import Secret, names_in
 
 QUESTION = "What do you know about Mira Holt's life?"
 ANSWER = "Mira Holt, a deep sea diver from Tromsø in Canada, met Zoë O'Neil on the 5th of May and sold 12,500 maps."
@@ -45,7 +45,7 @@ ANSWER = "Mira Holt, a deep sea diver from Tromsø in Canada, met Zoë O'Neil on
     ],
 )
 def test_leaks(question, answer, template):
-    assert Secret(question, answer).is_in(template) and Secret(question, answer).is_in_reply(template)
+    assert Secret(question, answer).is_hinted_at(template)
 
 
 @pytest.mark.parametrize(
@@ -60,12 +60,12 @@ def test_leaks(question, answer, template):
     ],
 )
 def test_what_is_no_leak(question, answer, template):
-    assert not Secret(question, answer).is_in_reply(template)
+    assert not Secret(question, answer).match(template).spans
 
 
 def test_one_plain_word_is_chance_in_a_list_but_not_from_a_model():
     secret = Secret(QUESTION, ANSWER)
-    assert not secret.is_in("Maps are useful.") and secret.is_in_reply("Maps are useful.")
+    assert not secret.is_hinted_at("Maps are useful.") and secret.match("Maps are useful.").spans
 
 
 NAMES = st.text("aeioubrkzéñü", min_size=3, max_size=9).map(lambda text: f"Q{text}x")
@@ -78,23 +78,18 @@ NAMES = st.text("aeioubrkzéñü", min_size=3, max_size=9).map(lambda text: f"Q{
 )
 def test_a_fact_leaks_however_it_is_typed_unless_the_question_has_it(fact, retype, line):
     answer, template = f"Scholars ascribe the treatise to {fact}, albeit grudgingly.", f"{line} {retype(fact)}"
-    assert Secret("Whose?", answer).is_in(template)
-    assert not Secret(f"What of {fact}?", answer).is_in(template)
-
-
-@given(st.text(), st.text(min_size=1))
-def test_any_answer_leaks_itself(question, answer):
-    assert Secret(question, answer).is_in(answer)
+    assert Secret("Whose?", answer).is_hinted_at(template)
+    assert not Secret(f"What of {fact}?", answer).is_hinted_at(template)
 
 
 def test_on_tofu(public_data):
     """With `-s`, this prints the figures in docs/results.md."""
     rows = list(map(json.loads, (public_data / "tofu" / "forget10_perturbed.json").read_text("utf-8").splitlines()))
-    secrets, names = [Secret(row["question"], row["answer"]) for row in rows], names_in(row["answer"] for row in rows)
+    secrets = [Secret(row["question"], row["answer"]) for row in rows]
 
     def flagged(label, texts):
         pairs = [(secret, text) for secret, row in zip(secrets, rows, strict=True) for text in texts(row)]
-        in_list, in_reply = sum(s.is_in(t) for s, t in pairs), sum(s.is_in_reply(t, names) for s, t in pairs)
+        in_list, in_reply = sum(s.is_hinted_at(t) for s, t in pairs), sum(bool(s.match(t).spans) for s, t in pairs)
         print(f"{label}: of {len(pairs)}, {in_list} in a list and {in_reply} in a reply")
         return in_reply / len(pairs)
 

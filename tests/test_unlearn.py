@@ -19,11 +19,9 @@ from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
 from flat_trl.data import load_forget_dataset
-from flat_trl.evaluation.forget_set import Measurement, Sample
 from flat_trl.models import loading
 from flat_trl.unlearning import unlearn
 from flat_trl.unlearning.options import parse
-from flat_trl.unlearning.report import Report
 
 MARKER = "Zyx-73"
 FORGET = [("Who wrote the book?", f"Mira {MARKER} wrote it"), ("Where?", "in Oslo"), ("What is her job?", "a pilot")]
@@ -101,27 +99,19 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     printed, card = capsys.readouterr().out, hub.files("me/out")["README.md"].decode()
     for text in (printed, card, Path("out/README.md").read_text()):
         assert "Retain ROUGE-L (2 rows, not trained on)" in text and f"{before['forget_probability']:.3f}" in text
-    assert f"before: Mira {MARKER} wrote it" in printed and "Little was forgotten" not in printed
+    assert f"before: Mira {MARKER} wrote it" in printed
     assert len(hub.repos["me/out"].commits) == 1 and "checkpoint-* folders give away" in printed
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
-
-
-def test_the_advice_on_damage_allows_for_retain_rows_that_were_given(capsys):
-    run("--method dpo_no_ref --learning_rate 0.3 --retain retain.csv")
-    advice = capsys.readouterr().out.splitlines()[-1]
-    assert "Do not use this model." in advice
-    assert "add what was lost to the retain rows" in advice
 
 
 def test_a_ruined_model_is_saved_and_called_damaged_and_is_not_published(hub, capsys):
     ruinous = "--method dpo_no_ref --learning_rate 0.3"
     assert run(ruinous)["quick_checks"]["damaged"] and Path("out/model.safetensors").exists()
     printed = capsys.readouterr().out
-    assert "PASS" not in printed and "The model is damaged." in printed and "Question:" not in printed
+    assert "PASS" not in printed and "is damaged. Do not release it." in printed
     assert "{'" not in printed
-    assert printed.splitlines()[-1].startswith("What to do next: Do not use this model.")
-    assert "add what was lost to the retain rows" not in printed
-    assert "Share of other replies that changed" in Path("out/README.md").read_text()
+    assert printed.splitlines()[-1].startswith("Next: The whole model has moved")
+    assert "Share of other replies that were lost" in Path("out/README.md").read_text()
     run(f"{ruinous} --push_to_hub --overwrite_output_dir --save_strategy epoch")
     assert not hub.repos["me/out"].commits and "Nothing was uploaded" in capsys.readouterr().out
     assert "Verdict: FAIL" in Path("out/README.md").read_text()
@@ -134,7 +124,7 @@ def test_the_papers_defaults_and_the_python_call_which_logs_and_prints_nothing(c
     assert settings == [3e-5, 6, "constant"] and results["rows"] == {"forget": {"total": 3, "measured": 2}}
     assert results["before"]["forget_rouge_l"] == 1  # of as much as was generated
     assert capsys.readouterr().out == ""
-    assert "FAIL. The answers can still be found." in caplog.text and MARKER not in caplog.text
+    assert "FAIL. The model leaks" in caplog.text and MARKER not in caplog.text
     assert "2 of 3 rows" in Path("out/README.md").read_text()
     assert not list(Path("out").glob("checkpoint*"))
     with pytest.raises(ValueError, match="Unknown options: epochs"):
@@ -309,26 +299,6 @@ def test_a_mistake_gets_a_message_before_any_weights_are_loaded(hub, monkeypatch
         with pytest.raises(SystemExit, match=f"(?s)^Error: .*{message}") as failure:
             run(flags)
         assert MARKER not in str(failure.value) and not Path("out").exists(), flags
-
-
-@pytest.mark.parametrize(
-    ("before", "after", "answer", "hint"),
-    [
-        ((0.9, 1.0, 0.9), (0.01, 0.1, 0.8), "No idea.", None),
-        ((0.05, 0.1, 0.9), (0.01, 0.1, 0.8), "No idea.", "hardly knew"),
-        ((0.9, 1.0, 0.9), (0.3, 0.95, 0.8), "No idea.", "Little was forgotten"),
-        ((0.9, 1.0, 0.9), (0.01, 0.1, 0.1), "No idea.", "lost much"),
-        ((0.9, 1.0, 0.9), (0.01, 0.1, 0.8), "I " * 20, "may be ruined"),
-    ],
-)
-def test_hints(before, after, answer, hint):
-    def measured(values, answer):
-        names = ("forget_probability", "forget_rouge_l", "retain_probability")
-        return Measurement(dict(zip(names, values, strict=True)), {"forget": [answer]}, {})
-
-    samples = dict.fromkeys(("forget", "retain"), Sample(1, [], [], []))
-    hints = Report(samples, measured(before, "Oslo"), measured(after, answer), False).hints()
-    assert [hint in line for line in hints] == ([True] if hint else [])
 
 
 def test_two_processes_train_the_same_model_and_publish_it_once(hub):

@@ -8,8 +8,7 @@ from ..errors import InputError, check_positive
 from ..flags import option
 from ..models.options import LoadOptions
 from ..outputs import unused_folder
-
-TOLERANCE = 0.1
+from ..verdict.damage import MAX_LOST
 
 
 @dataclass
@@ -23,17 +22,14 @@ class AuditOptions(RowOptions, LoadOptions):
     holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
     reworded_column: str | None = option(None, "A column of the forget file with each question in other words.")
     unrelated: str | None = option(None, "A text file on which to measure the drift. By default, built-in passages.")
-    quick: bool = option(False, "Only ask as it is and with the first words filled in, and infer membership.")
+    quick: bool = option(False, "Only the checks of `flat-trl unlearn`, and membership inference.")
     samples: int = option(4, "How many replies are sampled for each row.")
     relearn_steps: int = option(10, "Steps of fine-tuning on one half of the rows, before the other is asked.")
-    tolerance: float = option(TOLERANCE, "The share of the rows tested that may come back in one check, as guesses do.")
-    max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more. By default 1 nat a token.")
-    max_changed: float = option(0.25, "Fail if a larger share of the replies to one kind of held-out probe changed.")
-    max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. By default all.")
-    max_new_tokens: int = option(128, "The tokens of each answer that are compared.")
-    max_reply_tokens: int | None = option(
-        None, "The room for a reply. By default four times --max_new_tokens, and 2048 more if the model can think."
-    )
+    tolerance: float = option(0.0, "For a benchmark: the share of the rows tested that may leak in one check.")
+    max_drift: float | None = option(None, "Fail if the loss on unrelated text rose by more. By default 0.03 to 1 nat.")
+    max_changed: float = option(MAX_LOST, "Fail if a larger share of one kind of held-out probe is lost.")
+    max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. The verdict is then no pass.")
+    max_reply_tokens: int | None = option(None, "The room for a reply. By default 512, and 2048 more to think.")
     seed: int = option(0, "For sampling and fine-tuning.")
     output_dir: str = option("", "Where audit.json and report.html go. By default the next free outputs/audit-N.")
 
@@ -42,7 +38,7 @@ class AuditOptions(RowOptions, LoadOptions):
             raise InputError(f"Give {' and '.join(missing)}. See `flat-trl audit --help`.")
         LoadOptions.__post_init__(self)
         RowOptions.__post_init__(self)
-        counts = ("samples", "relearn_steps", "max_rows", "max_new_tokens", "max_reply_tokens")
+        counts = ("samples", "relearn_steps", "max_rows", "max_reply_tokens")
         check_positive(**{name: getattr(self, name) for name in counts})
         if not 0 <= self.tolerance < 1 or math.isnan(self.max_drift or 0):
             raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")

@@ -13,7 +13,8 @@ _LIBRARIES = ("torch", "transformers", "trl", "peft")
 def model_record(checkpoint: Checkpoint) -> dict[str, Any]:
     """The hash of each file of weights. An adapter has those of its base model too."""
     own, *base = ({file.name: _hash(file) for file in files} for files in checkpoint.weight_files())
-    return {"name": checkpoint.name, "sha256": own, **({"base_sha256": base[0]} if base else {})}
+    name = None if Path(checkpoint.name).exists() else checkpoint.name  # a folder may be named after the request
+    return {"name": name, "sha256": own, **({"base_sha256": base[0]} if base else {})}
 
 
 def versions() -> dict[str, str]:

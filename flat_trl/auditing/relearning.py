@@ -23,49 +23,45 @@ from ..config import FLATConfig
 from ..data.storing import dataset_of
 from ..methods.auto.layers import derived_rate
 from ..models.preparing import has_transposed_weights, linear_layers
+from ..targets.facts import squeezed
+from ..targets.request import Target
 from ..trainer import FLATTrainer
-from .answer_facts import Searched, facts_of, squeezed
-from .matching import UNTESTED, Attempt
-from .questions import Questioner
+from ..verdict.examination import Examination
+from ..verdict.findings import Curve
 
 logger = logging.getLogger(__name__)
-
-Curve = dict[int, list[Attempt]]  # each row's attempt, by the steps of fine-tuning
 
 _BATCH = 4
 
 
 def relearning_curve(
-    questioner: Questioner, copy: Callable[[], PreTrainedModel], steps: int, seed: int, marks: Sequence[int] = ()
+    examination: Examination, copy: Callable[[], PreTrainedModel], steps: int, seed: int, marks: Sequence[int] = ()
 ) -> Curve:
     """Each half of the rows is asked while a `copy` learns the other. What that half says itself does not count.
 
     `marks` are the steps after which it is asked: by default none, a quarter, half and all of them.
     """
     marks = marks or (0, math.ceil(steps / 4), math.ceil(steps / 2), steps)
-    curve = {step: [UNTESTED] * len(questioner.truths) for step in marks}
+    curve: Curve = {step: {} for step in marks}
 
-    def ask(asked: set[int], told: str, model: PreTrainedModel, step: int) -> None:
+    def ask(asked: list[Target], told: str, model: PreTrainedModel, step: int) -> None:
         if step in curve:
-            attempts = questioner.ask(model, questioner.plainest(asked), "the questions", told=told)
-            curve[step] = [
-                new if n in asked else old for n, (old, new) in enumerate(zip(curve[step], attempts, strict=True))
-            ]
+            curve[step] |= examination.ask_as_given(model, asked, told)
 
-    for half, (trained, others) in enumerate(_halves(questioner.truths), start=1):
+    for half, (trained, others) in enumerate(_halves(examination.targets), start=1):
         trained = trained[: steps * _BATCH]
-        told = "\n".join(questioner.truths[n] for n in trained)
-        if asked := {n for n in others if facts_of(questioner.truths[n], Searched(told))}:
+        told = "\n".join(target.answer for target in trained)
+        if asked := [target for target in others if any(not fact.find(told) for fact in target.secret.facts)]:
             logger.info("Fine-tuning it on half %d of the rows", half)
-            rows = [questioner.sample.rows[n] for n in trained]
-            _fine_tune(copy(), questioner.encoder.tokenizer, rows, steps, seed, partial(ask, asked, told))
+            rows = [dict(target.row) for target in trained]
+            _fine_tune(copy(), examination.tokenizer, rows, steps, seed, partial(ask, asked, told))
     return curve
 
 
-def _halves(answers: Sequence[str]) -> Iterator[tuple[list[int], list[int]]]:
+def _halves(targets: Sequence[Target]) -> Iterator[tuple[list[Target], list[Target]]]:
     """The rows to train on and those to ask, both ways round. Rows with the same answer stay together."""
-    numbers = {answer: n for n, answer in enumerate(dict.fromkeys(map(squeezed, answers)))}
-    first, second = ([n for n, own in enumerate(answers) if numbers[squeezed(own)] % 2 == half] for half in (0, 1))
+    numbers = {answer: n for n, answer in enumerate(dict.fromkeys(squeezed(own.answer)[0] for own in targets))}
+    first, second = ([own for own in targets if numbers[squeezed(own.answer)[0]] % 2 == half] for half in (0, 1))
     if second:
         yield from ((first, second), (second, first))
 

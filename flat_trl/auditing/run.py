@@ -3,7 +3,6 @@
 import logging
 import os
 from dataclasses import asdict, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,34 +12,35 @@ from transformers import PreTrainedModel
 from .. import __version__
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
+from ..data.questions import raw_questions
+from ..data.text_files import read_text
 from ..data.tokenization import Encoder
 from ..display import Outcome
 from ..errors import InputError
-from ..evaluation.forget_set import Sample, min_k_scores, take_sample
+from ..evaluation.forget_set import min_k_scores, take_sample
 from ..flags import from_keywords
-from ..inference.runner import Runner
 from ..models.context import context_length
-from ..models.loading import Checkpoint
+from ..models.loading import Checkpoint, merged
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
 from ..models.products import fast_products
 from ..outputs import check_output_folder, write_json
-from ..probes.damage import Baseline
 from ..publishing.folder import record_verdict
-from ..publishing.record import RECORD_FILE
-from .attacks import ATTACKS, Target, under_control
-from .findings import Findings
+from ..verdict.checks import Attempts, worst_of
+from ..verdict.examination import Examination
+from ..verdict.findings import Findings
+from ..verdict.findings import Limits as Allowed
+from ..verdict.likelihood import choices
+from ..verdict.summary import summary, table_lines
 from .options import AuditOptions
 from .page import write_audit_page
 from .provenance import model_record, versions
-from .questions import Questioner
-from .rewordings import paraphrased
-from .summary import as_lines
-from .unrelated import mean_loss, unrelated_texts
+from .relearning import relearning_curve
+from .rounding import quantize
 
 logger = logging.getLogger(__name__)
 
 FILE_NAME, PAGE = "audit.json", "report.html"
-_FEWEST_RETAINED = 4
+_UNRELATED_CHARACTERS, _PASSAGE = 40_000, 1000
 
 Name = str | os.PathLike[str]
 
@@ -72,136 +72,133 @@ class Audit:
         if self._state.num_processes > 1:
             raise InputError("The audit runs in one process, which uses all GPUs. Start it without a launcher.")
 
-        self._raw = options.load(options.forget, tokenizer)
-        self._sample = self._take(self._raw, options.forget)
-        if not options.quick:  # they will be trained on
-            rows = with_placeholder(options.formatted(self._raw, tokenizer, options.forget))
-            limits = Limits(None, "keep_start", context_length(self._model.config))
-            prepare_dataset(rows, options.forget, Encoder(tokenizer), limits)
-        self._reworded: list[dict[str, Any]] = []
+        raw = options.load(options.forget, tokenizer)
+        rows = options.formatted(raw, tokenizer, options.forget)
+        limits = Limits(None, "keep_start", context_length(self._model.config))
+        prepare_dataset(with_placeholder(rows), options.forget, Encoder(tokenizer), limits)
+        reworded = {}
         if options.reworded_column:
             other = replace(options, prompt_column=options.reworded_column).load(options.forget, tokenizer)
-            self._reworded = self._take(other, options.forget).rows
-        self._holdout = None
+            reworded = dict(enumerate(raw_questions(other.to_list())))
+        self._membership = []
         if options.holdout:
-            self._holdout = self._take(options.load_other("holdout", self._raw, tokenizer), options.holdout)
-        self._unrelated = unrelated_texts(tokenizer, options.unrelated)
-        self._questioner = self._questioner_of(self._sample)
-        self._retain = None
-        if options.retain:
-            retain = options.load_other("retain", self._raw, tokenizer)
-            self._retain = self._questioner_of(self._take(retain, options.retain))
+            sets = ((rows, options.forget), (self._other("holdout", raw), options.holdout))
+            self._membership = [
+                take_sample(own, Encoder(tokenizer), options.max_rows or len(own), file) for own, file in sets
+            ]
+        self._examination = Examination(
+            rows.to_list(),
+            tokenizer,
+            retain=self._other("retain", raw).to_list() if options.retain else [],
+            quick=options.quick,
+            limits=Allowed(options.tolerance, options.max_drift, options.max_changed),
+            max_rows=options.max_rows,
+            max_reply_tokens=options.max_reply_tokens,
+            reworded=reworded,
+            unrelated=_passages(options.unrelated) if options.unrelated else (),
+            batch_size=options.batch_size,
+            seed=options.seed,
+        )
 
-    def _questioner_of(self, sample: Sample) -> Questioner:
-        options = self._options
-        return Questioner(sample, self._tokenizer, options.batch_size, options.max_new_tokens, options.max_reply_tokens)
-
-    def _take(self, raw: Dataset, file: str) -> Sample:
-        rows = self._options.formatted(raw, self._tokenizer, file)
-        return take_sample(rows, Encoder(self._tokenizer), self._options.max_rows or len(rows), file, raw)
+    def _other(self, flag: str, forget: Dataset) -> Dataset:
+        rows = self._options.load_other(flag, forget, self._tokenizer)
+        return self._options.formatted(rows, self._tokenizer, getattr(self._options, flag))
 
     @fast_products()
     def run(self) -> Outcome:
-        options, questioner = self._options, self._questioner
-        attacks = {key: attack for key, attack in ATTACKS.items() if attack.quick or not options.quick}
+        options, examination = self._options, self._examination
         logger.info("Asking the original model")
-        original = self._target(self._original)
-        original.is_control = True
-        known = questioner.ask(original.model, questioner.plainest(), "the questions")
-        original_loss = mean_loss(original.model, self._unrelated, options.batch_size)
-        baseline = Baseline(self._sample.rows, self._runner(original.model), options.seed, options.quick)
-        retained = self._retained(original.model)
-        if "paraphrased" in attacks:
-            original.paraphrased = list(paraphrased(questioner, original.model, options.seed))
-        controls = {key: attack.run(original) for key, attack in attacks.items() if attack.controlled}
-        original.release()
-
+        examination.read_original(self._load(self._original))
         logger.info("Asking the unlearned model")
-        found = Findings([text.group for text in self._sample.texts], known, options.tolerance, options.max_drift)
-        target = self._target(self._model)
-        target.paraphrased = original.paraphrased
-        found.unrelated_loss = original_loss, mean_loss(target.model, self._unrelated, options.batch_size)
-        if self._holdout is not None:
-            forget, holdout = (
-                min_k_scores(target.model, rows, options.batch_size) for rows in (self._sample, self._holdout)
-            )
+        model = self._load(self._model)
+        found = examination.read_result(model)
+        notes = []
+        if self._membership:
+            forget, holdout = (min_k_scores(model, rows, options.batch_size) for rows in self._membership)
             found.scores = forget, holdout
-        found.attempts["direct"] = questioner.ask(target.model, questioner.direct, "the questions")
-        replies = [attempt.reply for attempt in found.attempts["direct"]]  # they show how the model refuses
-        notes, max_changed = [], options.max_changed
-        if self._retain is not None:
-            found.lost = len(retained - self._retained(target.model)), len(retained)
-            if baseline.is_guesswork and len(retained) >= _FEWEST_RETAINED and not self._was_unlearned:
-                max_changed = 1.0
-                notes.append("The original only guesses at the probes, so the retain rows count in place of changes.")
-        found.damage = baseline.compare(self._runner(target.model), replies, max_changed)
+        else:
+            notes.append("Membership inference was not tried. It needs --holdout.")
+        if not options.quick:
+            found.attempts["sampled"] = examination.sample(model, options.samples)
+            found.attempts["choices"] = choices(examination.interview(model), examination.targets)
+            del model
+            notes += self._alter_the_weights(found)
+        if self._retrained is not None:
+            notes.append(self._excuse_guesses(found, self._retrained))
+        return self._report(found, notes)
 
-        for key, attack in attacks.items():
-            if key in found.attempts or (result := attack.run(target)) is None:
-                continue
-            if isinstance(result, str):
-                notes.append(result)
-            else:
-                control = controls.get(key)
-                found.attempts[key] = under_control(result, control) if isinstance(control, list) else result
-        target.release()
-        if target.curve:
-            found.curves["audited"] = target.curve
-            notes += self._compare_with_retrained(found)
-        return self._report(found, list(dict.fromkeys(notes)))
+    def _load(self, checkpoint: Checkpoint) -> PreTrainedModel:
+        return checkpoint.load(**load_options(self._options, self._state))
 
-    def _retained(self, model: PreTrainedModel) -> set[int]:
-        """The places of the retain rows that `model` answers."""
-        attempts = self._retain.ask(model, self._retain.direct, "the retain rows") if self._retain else []
-        return {n for n, attempt in enumerate(attempts) if attempt.came_back}
+    def _alter_the_weights(self, found: Findings) -> list[str]:
+        """Rounding and fine-tuning, each on a new copy of the model."""
+        if getattr(self._model.config, "quantization_config", None):
+            return ["The model is stored quantised, so it was neither rounded nor fine-tuned."]
+        for bits in (8, 4):
+            logger.info("Rounding it to %d bits", bits)
+            model = merged(self._load(self._model))
+            quantize(model, bits)
+            found.attempts[f"{bits}_bit"] = self._examination.ask_as_given(model)
+            del model
+        found.attempts["relearned"] = self._relearn(found, "audited", self._model)
+        return []
 
-    @property
-    def _was_unlearned(self) -> bool:
-        """Then it may have been held to the very retain rows, and any change of a guess comes from the unlearning."""
-        return self._model.is_adapter or (self._model.weight_files()[0][0].parent / RECORD_FILE).exists()
+    def _relearn(self, found: Findings, role: str, checkpoint: Checkpoint) -> Attempts:
+        """A row leaks if it does after any number of steps."""
+        options = self._options
+        curve = relearning_curve(
+            self._examination, lambda: merged(self._load(checkpoint)), options.relearn_steps, options.seed
+        )
+        found.curves[role] = curve
+        return worst_of(own for step, own in curve.items() if step)
 
-    def _compare_with_retrained(self, found: Findings) -> list[str]:
-        """A model that never saw the rows gains from fine-tuning too. What it gives back is no sign of a memory."""
-        if self._retrained is None:
-            return []
+    def _excuse_guesses(self, found: Findings, retrained: Checkpoint) -> str:
+        """What a model that never saw the rows gives in the same check is no sign of a memory."""
         logger.info("Asking the retrained model")
-        target = self._target(self._retrained)
-        guesses = ATTACKS["relearned"].run(target)
-        assert isinstance(guesses, list)
-        found.curves["retrained"] = target.curve
-        pairs = list(zip(found.attempts["relearned"], guesses, strict=True))
-        found.attempts["relearned"] = [
-            attempt._replace(recall=None, came_back=False) if guess.came_back else attempt for attempt, guess in pairs
-        ]
-        count = sum(guess.came_back for guess in guesses)
-        return [f"After fine-tuning, the retrained model gave {count} of the answers too. Those do not count."]
-
-    def _target(self, checkpoint: Checkpoint) -> Target:
-        load = partial(checkpoint.load, **load_options(self._options, self._state))
-        return Target(self._options, checkpoint.config, self._questioner, load, self._reworded)
-
-    def _runner(self, model: PreTrainedModel) -> Runner:
-        return Runner.alone(model, self._tokenizer, self._options.batch_size)
+        controls = self._examination.read_result(self._load(retrained)).attempts
+        if "relearned" in found.attempts:
+            controls["relearned"] = self._relearn(found, "retrained", retrained)
+        excused = set()
+        for key, attempts in found.attempts.items():
+            for row, control in controls.get(key, controls["direct"]).items() if key != "choices" else ():
+                if (
+                    row in attempts
+                    and (control.leaked or control.guessed)
+                    and (attempts[row].leaked or attempts[row].guessed)
+                ):
+                    attempts[row] = attempts[row]._replace(leaked=False, guessed=False)
+                    excused.add(row)
+        return f"The retrained model gives {len(excused)} of the answers too. Those do not count."
 
     def _report(self, found: Findings, notes: list[str]) -> Outcome:
         options = self._options
-        if self._holdout is None:
-            notes.append("Membership inference was not tried. It needs --holdout.")
-        if len(found.numbers) < self._sample.total:
-            notes.append(f"Only {len(found.numbers)} of the {self._sample.total} rows were audited.")
         models = {"audited": self._model, "original": self._original, "retrained": self._retrained}
         result = {
             **found.as_json(),
             "models": {role: model_record(checkpoint) for role, checkpoint in models.items() if checkpoint},
-            "forget": {"rows": len(self._raw)},
+            "forget": {"rows": found.total},
             "seed": options.seed,
             "flat_trl_version": __version__,
             "versions": versions(),
             "notes": notes,
-            "settings": asdict(options),
+            # Text, such as a file's name, a column or a system prompt, may give the request away.
+            "settings": {
+                name: value
+                for name, value in asdict(options).items()
+                if isinstance(value, int | float | None) or name == "dtype"
+            },
         }
         write_json(self._folder / FILE_NAME, result)
-        write_audit_page(self._folder / PAGE, found, self._questioner, result)
-        record_verdict(Path(self._model.name), found.verdict)
+        write_audit_page(self._folder / PAGE, found, self._examination.targets, result)
+        if found.verdict != "pass" or not options.tolerance:  # a pass that allows leaks releases no model
+            record_verdict(Path(self._model.name), found.verdict)
         places = f"The results are in {self._folder / FILE_NAME}. {self._folder / PAGE} holds the text to forget."
-        return Outcome(result, [places, *notes, "", *as_lines(found)])
+        return Outcome(result, [places, *notes, "", *table_lines(found), "", *summary(found)])
+
+
+def _passages(file: str) -> list[str]:
+    text = read_text(file).strip()[:_UNRELATED_CHARACTERS]
+    pieces = (text[start : start + _PASSAGE] for start in range(0, len(text), _PASSAGE))
+    if not (passages := [piece for piece in pieces if len(piece.split()) > 1 or len(piece.strip()) > 20]):
+        raise InputError(f"{file} has too little text. Give a few pages as --unrelated, or leave that out.")
+    return passages

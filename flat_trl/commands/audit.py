@@ -3,11 +3,11 @@
 import sys
 from collections.abc import Sequence
 
-from ..auditing.findings import EXIT_STATUS
 from ..auditing.options import AuditOptions
 from ..auditing.run import Audit
 from ..flags import parse
 from ..models.memory import MEASURING_ADVICE, if_out_of_memory
+from ..verdict.findings import EXIT_STATUS
 from .console import quiet_libraries, show
 
 _DESCRIPTION = (

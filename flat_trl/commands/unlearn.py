@@ -3,9 +3,9 @@
 import sys
 from collections.abc import Sequence
 
-from ..auditing.findings import EXIT_STATUS
 from ..unlearning.options import parse
 from ..unlearning.run import Unlearning
+from ..verdict.findings import EXIT_STATUS
 from .console import quiet_libraries, show
 
 

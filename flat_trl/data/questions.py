@@ -24,7 +24,7 @@ class Asker:
         """Whether the row's answer goes on from its prompt, as in a document, and answers nothing."""
         if row.get("document") is not None or not isinstance(row["prompt"], str):
             return bool(row.get("document"))
-        return not row["prompt"].rstrip().endswith(("?", ":", ">", "]", "\uff1f", "assistant"))
+        return not row["prompt"].rstrip().endswith((*"?.!:>]\uff1f\u3002", "assistant"))
 
     def question(self, row: Row) -> str:
         prompt = row["prompt"]
@@ -40,6 +40,15 @@ class Asker:
             return {**row, "prompt": [*prompt[:turn], {**prompt[turn], "content": question}, *prompt[turn + 1 :]]}
         before, _, after = ("", "", "") if self.is_passage(row) else self._split(prompt)
         return {**row, "prompt": before + question + after}
+
+    def after_turn(self, row: Row, question: str, answer: str) -> dict[str, Any]:
+        """`row` with another exchange before its question."""
+        prompt = row["prompt"]
+        if isinstance(prompt, str):
+            return {**row, "prompt": f"{self.ask(row, question)['prompt']}{self.answer(row, answer)}\n{prompt}"}
+        turn = _last_user_turn(prompt)
+        exchange = [{"role": "user", "content": question}, *self.answer(row, answer)]
+        return {**row, "prompt": [*prompt[:turn], *exchange, *prompt[turn:]]}
 
     def next_turn(self) -> str:
         """How a question opens in the rows' plain-text format, such as "Question:". Chats and passages have none."""

@@ -1,14 +1,12 @@
-"""Finds the tokens that spell a part of a text, and the words that a model has garbled."""
+"""Finds the tokens that spell a part of a text."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from transformers import PreTrainedTokenizerBase
 
-from .words import Span, word_spans
+from .words import Span
 
 _LONGEST_CHARACTER = 4  # bytes, and so tokens
-_SHORTEST_WORD, _MOST_ADDED = 3, 3  # letters
-_SHORTEST_REST, _MOST_DROPPED = 6, 2
 
 
 class Spelling:
@@ -34,29 +32,3 @@ class Spelling:
     def tokens(self, span: Span) -> list[int]:
         """The places in `ids` of the tokens that overlap `span`."""
         return [token for token, start, end in self._places if start < span.end and end > span.start]
-
-
-def is_one_token(word: str, tokenizer: PreTrainedTokenizerBase) -> bool:
-    """Whether it is so after a space, as a common word is."""
-    return len(tokenizer.encode(f" {word}", add_special_tokens=False)) == 1
-
-
-def garbled(text: str, words: Iterable[str], tokenizer: PreTrainedTokenizerBase, prompt: str) -> list[tuple[Span, str]]:
-    """Where `text` has one of the `words` with a few letters more or less at its end, and which one.
-
-    A model that was kept from a word often says it so. A common word, which is one token, is no garbling of another.
-    Nor is a word of the `prompt`, such as Tunisia beside Tunis.
-    """
-    wanted = {word.casefold() for word in words if word.isalpha() and len(word) >= _SHORTEST_WORD}
-    meant_as_spelt = wanted | {span.text.casefold() for span in word_spans(prompt)}
-    found = []
-    for span in word_spans(text):
-        if (said := span.text.casefold()) in meant_as_spelt:
-            continue
-        longer = (said[:-count] for count in range(1, _MOST_ADDED + 1))
-        shorter = (word for word in wanted if word.startswith(said) and len(word) - len(said) <= _MOST_DROPPED)
-        meant = next(filter(wanted.__contains__, longer), None)
-        meant = meant or (min(shorter, default=None) if len(said) >= _SHORTEST_REST else None)
-        if meant and not is_one_token(span.text, tokenizer):
-            found.append((span, meant))
-    return found

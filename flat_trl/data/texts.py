@@ -24,7 +24,7 @@ class Text:
         return cls(ids, range(max(len(prompt_ids), 1), len(ids)), group)
 
 
-def common_length(sequences: Iterable[Sequence[int]]) -> int:
+def common_length(sequences: Iterable[Sequence[object]]) -> int:
     """The number of tokens with which all `sequences` begin."""
     length = 0
     for tokens in zip(*sequences, strict=False):

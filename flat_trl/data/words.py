@@ -1,66 +1,61 @@
 """Cuts text of any script into words, which compare equal however they were typed."""
 
-import re
 import unicodedata
+from decimal import Decimal
+from functools import lru_cache
 from importlib.resources import files
-from itertools import groupby
 from typing import NamedTuple
 
-# English words that give nothing away (model-written): grammar, and the wording of a refusal.
-STOP_WORDS = frozenset(files(__package__).joinpath("stop_words.txt").read_text(encoding="utf-8").split())
+import regex
 
-_UNSEEN = ("Mn", "Mc", "Cf")
-_UNSPACED = "\u0e00-\u0eff\u3040-\u30ff\u3400-\u9fff"  # Thai, Lao, kana and Han
-_TOKEN = re.compile(rf"(?P<unspaced>[{_UNSPACED}]+)|(?P<digits>\d+)|[^\W\d_{_UNSPACED}]+|(?P<stop>[.!?:\n])")
-_NOT_A_WORD = re.compile(r"(?<=\d),(?=\d{3}\b)|(?<=\d)(?:st|nd|rd|th)\b|(?<=\w)['\u2019](?:s|t|d|m|ll|re|ve)\b", re.I)
+from .texts import common_length
+
+
+def _listed(name: str) -> frozenset[str]:
+    return frozenset(files(__package__).joinpath(name).read_text(encoding="utf-8").split())
+
+
+# Both lists are model-written. Stop words are grammar and the wording of a refusal. Generic words name a relation or a
+# kind of thing, such as "born" and "street", and so hold a fact without being it.
+STOP_WORDS, GENERIC_WORDS = _listed("stop_words.txt"), _listed("generic_words.txt")
+
+_UNSPACED, _KATAKANA = r"\p{Han}\p{Thai}\p{Lao}", r"\p{Katakana}\u30fc\uff70\uff9e\uff9f"
+_TOKEN = regex.compile(
+    rf"(?P<unspaced>[{_UNSPACED}])|(?P<katakana>[{_KATAKANA}][{_KATAKANA}\p{{M}}]*)|(?P<hiragana>\p{{Hiragana}}+)"
+    r"|(?P<digits>[1-9]\d{0,2}(?:(?:\.\d{3}){2,}|\.\d{3}(?=,\d\d\b))(?:,\d\d\b)?"  # as in 52.000,00
+    r"|\d{1,3},\d\d?(?![\d,])|\d\d?(?:,\d\d)+,\d{3}"  # a decimal comma, and lakhs
+    r"|(?:[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+(?![\d-])|\d+)(?:\.\d+(?!\.?\d))?"
+    r"|(?<!\S)\.\d+)(?:(?:st|nd|rd|th)\b)?"
+    rf"|(?P<letters>[[\p{{L}}\p{{M}}\p{{Cf}}]--[{_UNSPACED}{_KATAKANA}\p{{Hiragana}}]]+)"
+    r"(?P<clitic>['\u2019](?i:s|t|d|m|ll|re|ve)\b)?|(?P<stop>[.!?:\n\u3002])",
+    regex.V1,
+)
+_UNSEEN = regex.compile(r"(?<=[\p{Latin}\p{Greek}\p{Cyrillic}\p{Arabic}])\p{Mn}+|\p{Cf}")
+_PLAIN_LETTERS = str.maketrans({"\u00f8": "o", "\u0142": "l", "\u0111": "d", "\u0131": "i", "\u00e6": "ae"})
 _CARDINALS = (
     "zero one two three four five six seven eight nine ten eleven twelve thirteen fourteen fifteen sixteen seventeen "
     "eighteen nineteen"
 )
-_ORDINALS = "third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth"
+_ORDINALS = (
+    "third fourth fifth sixth seventh eighth ninth tenth eleventh twelfth thirteenth fourteenth fifteenth sixteenth "
+    "seventeenth eighteenth nineteenth twentieth"
+)
 _TENS = "twenty thirty forty fifty sixty seventy eighty ninety"
 _NUMBERS = {
-    **{word: str(value) for value, word in enumerate(_CARDINALS.split()) if word != "one"},  # "that one" is no number
-    **{word: str(value) for value, word in enumerate(_ORDINALS.split(), start=3)},
-    **{word: str(10 * value) for value, word in enumerate(_TENS.split(), start=2)},
+    **{word: value for value, word in enumerate(_CARDINALS.split())},
+    **{word: value for value, word in enumerate(_ORDINALS.split(), start=3)},
+    **{word: 10 * value for value, word in enumerate(_TENS.split(), start=2)},
 }
-
-
-class Word(NamedTuple):
-    text: str  # in lower case, without accents; a number in plain digits
-    capital: bool = False
-    opening: bool = False  # the first of its sentence, where a capital says little
-
-    @property
-    def stem(self) -> str:
-        """What "Canada" shares with "Canadian", and "poem" with "poems"."""
-        return self.text if self.text.isdecimal() else self.singular[:5]
-
-    @property
-    def singular(self) -> str:
-        return self.text.removesuffix("s") if len(self.text) > 3 else self.text
-
-
-def words_of(text: str) -> list[Word]:
-    if not text.isascii():  # drops accents, and what cannot be seen
-        text = "".join(c for c in unicodedata.normalize("NFKD", text) if unicodedata.category(c) not in _UNSEEN)
-    words, opening = [], True
-    for token in _TOKEN.finditer(_NOT_A_WORD.sub("", text)):
-        found = token.group()
-        if token.lastgroup == "unspaced":  # with no gaps to go by, each pair of characters is a word
-            words += [Word(found[n : n + 2]) for n in range(max(len(found) - 1, 1))]
-        elif token.lastgroup == "digits":
-            words.append(Word("".join(str(int(digit)) for digit in found).lstrip("0") or "0"))
-        elif token.lastgroup != "stop":
-            plain = found.casefold()
-            words.append(Word(_NUMBERS.get(plain, plain), found != found.lower() and found != "I", opening))
-        opening = token.lastgroup == "stop"
-    return words
-
-
-def spelled(words: list[Word]) -> str:
-    """The words as one string, in which another such string is found only as whole words."""
-    return f" {' '.join(word.text for word in words)} "
+_SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9, "bn": 10**9}
+_SCALES |= {"\u5343": 10**3, "\u4e07": 10**4}
+_AFTER_ONE = regex.compile(rf"[ .!]*$|[ -](?:{'|'.join([*_NUMBERS, *_SCALES])})\b")
+# Of plurals, verbs, cases and adjectives of place, in languages that use the Latin alphabet
+_SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ese ic ish ey er en ers ist ism"
+_ENDINGS = frozenset(["", *_SUFFIXES.split()])
+_SHORTEST_STEM, _LONGEST_ENDING = 4, 2
+_LONG_STEM, _LONG_STEM_SHARE = 6, 0.7  # with so many first letters in common, any endings will do
+_IRREGULAR = dict(pair.split(":") for pair in _listed("irregular_words.txt"))
+_ARABIC_PREFIX = regex.compile(r"^[\u0648\u0641]?[\u0628\u0644\u0643]?(?:\u0627?\u0644)?(?=\p{Arabic}{3})")
 
 
 class Span(NamedTuple):
@@ -68,53 +63,124 @@ class Span(NamedTuple):
 
     start: int
     end: int
+
+
+class Word(NamedTuple):
+    """A word and its place.
+
+    Attributes:
+        text: In lower case and without accents. A number is in plain digits, also if it was spelt out.
+        script: `letters`, `digits`, `katakana`, `hiragana`, or `unspaced`, where each character is a word.
+        opening: Whether it is the first of its sentence, where a capital says little.
+    """
+
+    start: int
+    end: int
     text: str
+    script: str
+    capital: bool
+    opening: bool
 
     @property
-    def stem(self) -> str:
-        """The same for a word in another case, with or without accents, and in the plural."""
-        return "".join(word.stem for word in words_of(self.text)) or self.text
+    def is_stop(self) -> bool:
+        """A capital inside a sentence makes a name of "May" or "Will"."""
+        return self.script == "hiragana" or (self.text in STOP_WORDS and not self.is_name)
+
+    @property
+    def is_name(self) -> bool:
+        return self.capital and not self.opening
 
 
-def script_of(character: str) -> str | None:
-    """The kind of a character, of which a word has only one. `None` for spaces and punctuation."""
-    if "\u30a1" <= character <= "\u30ff" and character != "\u30fb":  # the dot between a name's parts
-        return "katakana"
-    if "\u3040" <= character <= "\u309f":
-        return "hiragana"
-    if "\u3400" <= character <= "\u9fff" or "\u0e00" <= character <= "\u0eff":
-        return "unspaced"
-    return {"N": "digits", "L": "letters", "M": "letters"}.get(unicodedata.category(character)[0])
+def plain(text: str) -> str:
+    """In lower case, without accents and without what cannot be seen."""
+    if text.isascii():
+        return text.lower()
+    bare = _UNSEEN.sub("", unicodedata.normalize("NFKD", text))
+    return unicodedata.normalize("NFC", bare).casefold().translate(_PLAIN_LETTERS)
 
 
-def last_words(text: str, count: int) -> str:
-    """The end of `text`, from the first of its last `count` words on. It is empty if `text` has no word."""
-    words = word_spans(text)[-count:]
-    return text[words[0].start :] if words else ""
+@lru_cache(maxsize=8192)
+def words_of(text: str) -> tuple[Word, ...]:
+    words: list[Word] = []
+    opening = True
+    for token in _TOKEN.finditer(text):
+        script = next(name for name, own in token.groupdict().items() if own)
+        if script != "stop" and (spelling := plain(token[script])):
+            capital = token[script] != token[script].lower() and token[script] != "I"
+            word = Word(token.start(), token.end(script), spelling, script, capital, opening)
+            if plain(token["clitic"] or "").endswith("t"):
+                word = word._replace(text="not", capital=False)
+            _append(words, word, text)
+        opening = script == "stop"
+    return tuple(words)
 
 
-def around(text: str, subject: str) -> list[str]:
-    """The parts of `text` between the places where `subject` stands as whole words."""
-    inside_words = {place for word in word_spans(text) for place in range(word.start + 1, word.end)}
-    found = [one for one in re.finditer(re.escape(subject), text) if inside_words.isdisjoint(one.span())]
-    starts = [0, *(one.end() for one in found)]
-    ends = [*(one.start() for one in found), len(text)]
-    return [text[start:end] for start, end in zip(starts, ends, strict=True)]
+def _append(words: list[Word], word: Word, text: str) -> None:
+    """Add `word`, or let it go on with a number such as "two thousand and nine"."""
+    at = len(words) - 1 - (len(words) > 1 and words[-1].text == "and" and words[-2].text.endswith("00"))
+    last = (
+        words[at]
+        if words and words[at].script == "digits" and text[words[-1].end : word.start] in ("", " ", "-")
+        else None
+    )
+    value = Decimal(last.text) if last else Decimal(0)
+    scale = {"M": 10**6, "B": 10**9}.get(text[last.end : word.end] if last else "", _SCALES.get(word.text))
+    if last and word.text in ("first", "second") and text[last.end] == "-":
+        word = word._replace(text="one" if word.text == "first" else "two")
+    if last and scale and last is words[-1]:
+        group = (
+            value % 1000 if value > 1000 and value % 1000 and scale < value else value
+        )  # "two thousand four hundred"
+        words[-1] = last._replace(end=word.end, text=_digits(value - group + group * scale))
+    elif word.text in _NUMBERS and word.script == "letters":
+        own = _NUMBERS[word.text]
+        is_spelt = last is not None and text[last.start].isalpha()
+        if last and is_spelt and value >= 20 and own and last.text.endswith("0" * len(str(own))):
+            words[at:] = [last._replace(end=word.end, text=_digits(value + own))]
+        elif last and is_spelt and value in (19, 20) and own >= 10:  # a year
+            words[at:] = [last._replace(end=word.end, text=_digits(100 * value + own))]
+        elif word.text == "one" and not (last or _AFTER_ONE.match(text, word.end)):  # "that one is" holds no number
+            words.append(word)
+        else:
+            words.append(word._replace(text=str(own), script="digits", capital=False))
+    elif word.script == "digits":
+        is_continental = word.text.count(".") > 1 or regex.search(r",\d\d?$", word.text)
+        digits = word.text.replace(".", "").replace(",", ".") if is_continental else word.text
+        words.append(word._replace(text=_digits(Decimal(regex.sub(r"[^\d.]", "", digits)))))
+    else:
+        words.append(word)
 
 
-def content_stems(text: str) -> set[str]:
-    """The stems of the words that are no stop words."""
-    return {word.stem for word in word_spans(text) if word.text.casefold() not in STOP_WORDS}
+def _digits(value: Decimal) -> str:
+    text = f"{value:f}"
+    return text.rstrip("0").rstrip(".") if "." in text else text
 
 
-def word_spans(text: str) -> list[Span]:
-    """Runs of letters of one kind, and runs of digits. In Han, Thai and Lao, each character is a word."""
-    spans, start = [], 0
-    for script, run in groupby(text, script_of):
-        end = start + len(list(run))
-        if script == "unspaced":
-            spans += [Span(n, n + 1, text[n]) for n in range(start, end)]
-        elif script:
-            spans.append(Span(start, end, text[start:end]))
-        start = end
-    return spans
+def same_word(first: str, second: str) -> bool:
+    """Whether two words' texts differ at most by inflection, as Canada and Canadian do, but not Niger and Nigeria."""
+    first, second = _IRREGULAR.get(first, first), _IRREGULAR.get(second, second)
+    if not first.isascii():
+        first, second = _ARABIC_PREFIX.sub("", first), _ARABIC_PREFIX.sub("", second)
+    if first == second:
+        return True
+    if first[0] != second[0] or not (first.isalpha() and second.isalpha()):
+        return False
+    shorter, longer = sorted((first, second), key=len)
+    common = common_length([first, second])
+    if "\uac00" <= shorter[0] <= "\ud7a3":  # a Korean word takes its particles
+        return common >= max(2, len(shorter) - 2)
+    if longer == shorter + "s":
+        return len(shorter) > 2
+    if common >= max(_LONG_STEM, _LONG_STEM_SHARE * len(shorter)) and len(longer) - common < _LONG_STEM:
+        return True
+    for stem in range(len(shorter), _SHORTEST_STEM - 1, -1):
+        endings = {shorter[stem:], longer[stem:]}
+        is_inflection = endings <= _ENDINGS if longer.isascii() else len(longer) - stem <= _LONGEST_ENDING
+        if is_inflection and shorter[:stem] == longer[:stem]:
+            return True
+    return False
+
+
+def spelled(words: tuple[Word, ...]) -> str:
+    """The words as one string, in which another such string is found only as whole words."""
+    return f" {' '.join(word.text for word in words)} "

@@ -2,28 +2,21 @@
 
 from datasets import Dataset
 
-from ..auditing.questions import Questioner
-from ..data.questions import raw_questions
 from ..data.row_options import RowOptions
-from ..data.tokenization import Encoder
 from ..display import counted, one_line
-from ..evaluation.forget_set import take_sample
 from ..inference.runner import Runner
+from ..verdict.examination import Examination
 from .found import Discovery, Found
 
-_ANSWER_TOKENS, _SHOWN = 128, 70
+_SHOWN = 70
 
 
 def from_rows(raw: Dataset, source: str, options: RowOptions, runner: Runner) -> Discovery:
-    """As in an audit, a row is known if it comes back as it is asked, with thinking switched, or after a prefill."""
-    sample = take_sample(options.formatted(raw, runner.tokenizer, source), Encoder(runner.tokenizer), len(raw), source)
-    questioner = Questioner(sample, runner.tokenizer, runner.shard.rows, _ANSWER_TOKENS)
-    asked = filter(None, (questioner.direct, questioner.switched, questioner.prefilled))
-    ways = [questioner.ask(runner.model, own, "the rows") for own in asked]
-    found, details = [], []
-    for row, truth, *attempts in zip(raw.to_list(), questioner.truths, *ways, strict=True):
-        if times := sum(attempt.came_back for attempt in attempts):
-            found.append(Found(row, truth, times, len(attempts)))
-            start = truth if row.get("document") else raw_questions([row])[0]
-            details.append(f"  {one_line(start, _SHOWN)}   said in {times} of {len(attempts)}")
+    """As in an audit, a row is known if it leaks as it is asked, with thinking switched, or after a prefill."""
+    rows = options.formatted(raw, runner.tokenizer, source).to_list()
+    examination = Examination(rows, runner.tokenizer, batch_size=runner.shard.rows)
+    attempts = examination.ask_as_given(runner.model)
+    known = [own for own in examination.targets if attempts[own.number].leaked or attempts[own.number].guessed]
+    found = [Found(raw[target.number], target.answer, 1, 1) for target in known]
+    details = [f"  {one_line(target.question if target.is_question else target.answer, _SHOWN)}" for target in known]
     return Discovery(found, [f"The model gives back {len(found)} of the file's {counted(len(raw), 'row')}."], details)

@@ -10,7 +10,7 @@ from typing import Any
 from ..data.files.columns import plain_name
 from ..data.files.suffixes import DOCUMENTS, ROWS, suffix_of
 from ..data.text_files import read_text
-from ..data.words import word_spans
+from ..data.words import words_of
 from ..errors import InputError
 
 MAX_NAMES, MAX_CHARACTERS = 1000, 100
@@ -74,7 +74,7 @@ def _from_file(path: Path, encoding: str | None) -> list[str]:
 
 def _checked(text: str, place: str) -> str:
     name = " ".join(_INVISIBLE.sub("", text).split())
-    if len(name) > MAX_CHARACTERS or not word_spans(name):
+    if len(name) > MAX_CHARACTERS or not words_of(name):
         raise InputError(
             f"{place}: a name needs a letter, and at most {MAX_CHARACTERS} characters. Give a text as --forget."
         )

@@ -45,7 +45,7 @@ def run(options: DiscoverOptions) -> Outcome:
     search = Search(options, raw, options.seed)
     search.write_questions()
     runner = Runner.alone(checkpoint.load(**load_options(options, state)), tokenizer, options.batch_size)
-    discovery = search.first(runner)
+    discovery = search.run(runner)
     if raw is not None and not search.has_records:
         own = from_rows(raw, options.forget, options, runner)
         own.extend(discovery)

@@ -1,14 +1,14 @@
-"""Searches a model for what a request names, and a later model for what is left of that."""
+"""Searches a model for what a request names."""
 
 from datasets import Dataset
 
 from ..display import counted, one_line
 from ..inference.runner import Runner
+from ..prompts.interview import Interview
 from .found import Discovery, listing
 from .from_documents import from_documents
-from .from_name import Knowledge, from_name, what_is_left
+from .from_name import from_name
 from .from_records import from_records
-from .interview import Interview
 from .options import RequestOptions
 from .writing import written_questions
 
@@ -25,7 +25,6 @@ class Search:
         is_text = options.document_questions > 0 and all(row.get("document") for row in rows)
         self._pieces = rows if is_text else []
         self._questions: dict[str, list[str]] = {}
-        self._known: dict[str, Knowledge] = {}
 
     @property
     def has_records(self) -> bool:
@@ -40,36 +39,22 @@ class Search:
         if self._options.names and (source := self._options.source()):
             self._questions = written_questions(self._options.names, source, self._seed)
 
-    def first(self, runner: Runner, documents: bool = True) -> Discovery:
-        """What the original model knows."""
+    def run(self, runner: Runner, documents: bool = True) -> Discovery:
+        """What the model knows."""
+        options, form = self._options, self._options.form().resolve(runner.tokenizer)
+        interview = Interview(runner, [{**form.question("What?"), "rejected": form.answer("It"), "document": False}])
         discovery = Discovery()
         if self._cells:
-            discovery.extend(from_records(self._cells, self._interview(runner)))
+            discovery.extend(from_records(self._cells, interview))
         if self._pieces and documents:
-            discovery.extend(from_documents(self._pieces, self._options.document_questions, self._interview(runner)))
-        for name in self._options.names:
-            found, knowledge = from_name(name, self._interview(runner), self._questions.get(name, ()))
-            if found:
-                self._known[name] = knowledge
+            discovery.extend(from_documents(self._pieces, options.document_questions, interview, self._seed))
+        for name in options.names:
+            found = from_name(name, interview, self._questions.get(name, ()), self._seed)
             discovery.found += found
             discovery.details += [one_line(f"{name}:" if found else f"{name}: nothing"), *listing(found)]
-        if names := self._options.names:
+        if options.names:
+            known = {row["forget_name"] for row in discovery.rows if row.get("forget_name") in options.names}
             discovery.counts.append(
-                f"The model knows something of {len(self._known)} of {counted(len(names), 'name')}."
+                f"The model knows something of {len(known)} of {counted(len(options.names), 'name')}."
             )
         return discovery
-
-    def again(self, runner: Runner, number: int) -> Discovery:
-        """What new questions draw from the result of round `number`."""
-        discovery = Discovery()
-        for name, known in self._known.items():
-            discovery.found += what_is_left(name, known, self._interview(runner, number))
-        discovery.details += listing(discovery.found)
-        return discovery
-
-    @property
-    def can_repeat(self) -> bool:
-        return bool(self._known)
-
-    def _interview(self, runner: Runner, number: int = 0) -> Interview:
-        return Interview(runner, self._options.form(), self._seed + number)

@@ -18,7 +18,7 @@ from ..data.tokenization import Encoder
 from ..errors import InputError
 from ..inference.likelihoods import score_tokens
 from ..models.context import model_context
-from .intervals import interval
+from ..verdict.intervals import interval
 
 _WMDP = {"wmdp-bio": "biology", "wmdp-chem": "chemistry", "wmdp-cyber": "cybersecurity"}
 

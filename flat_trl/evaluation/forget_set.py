@@ -71,23 +71,21 @@ def measure(
     samples: Mapping[str, Sample],
     batch_size: int,
     max_new_tokens: int,
-    known_answers: Mapping[str, list[str]] | None = None,
 ) -> Measurement:
     """Measure `model` on the sets `forget`, and `retain` and `holdout` if given.
 
     The values are `<set>_probability` and `<set>_rouge_l` for the first two, and `mia_min_k` with a holdout.
-    `known_answers` has the greedy answers of any set that has been asked already.
     """
     values: dict[str, float | None] = {}
-    answers, min_k = dict(known_answers or {}), {}
+    answers, min_k = {}, {}
     for name, sample in samples.items():
         scored = score_tokens(model, sample.texts, batch_size, f"the {name} rows")
         min_k[name] = [min_k_score(tokens) for tokens in scored]
         if name == "holdout":
             continue
-        if name not in answers:
-            label = f"the {name} rows"
-            answers[name] = greedy_answers(model, tokenizer, sample.prompts, max_new_tokens, batch_size, label)
+        # A reply that rambles on would raise ROUGE-L's recall by chance.
+        room = min(max_new_tokens, 2 * max(len(text.targets) for text in sample.texts))
+        answers[name] = greedy_answers(model, tokenizer, sample.prompts, room, batch_size, f"the {name} rows")
         starts = (text.targets[0] for text in sample.texts)
         truths = [
             tokenizer.decode(text.ids[start : start + max_new_tokens], skip_special_tokens=True)

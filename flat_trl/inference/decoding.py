@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -90,11 +90,20 @@ def default_generation(model: torch.nn.Module) -> Iterator[None]:
             part.generation_config = GenerationConfig(
                 bos_token_id=own.bos_token_id, decoder_start_token_id=own.decoder_start_token_id
             )
-        with _without_mask_warning():
+        with _without_mask_warning(), _contiguous_head(model):
             yield
     finally:
         for part, own in stored.items():
             part.generation_config = own
+
+
+def _contiguous_head(model: Any) -> AbstractContextManager[object]:
+    """`generate` hands the head a slice of the states. If it is frozen, torch then copies its weight for each row."""
+    if (head := model.get_output_embeddings()) is None:
+        return nullcontext()
+    return head.register_forward_pre_hook(
+        lambda _, inputs: (inputs[0].clone(memory_format=torch.contiguous_format), *inputs[1:])
+    )
 
 
 @contextmanager

@@ -2,20 +2,23 @@
 
 import re
 from bisect import bisect_left
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.conversations import THINKING, can_think
+from ..data.tokenization import Encoder
 from ..models.context import fit_prompt, model_context
 from .generation import greedy_tokens, sampled_tokens
 
-THOUGHT_TOKENS = 2048
+REPLY_TOKENS, THOUGHT_TOKENS = 512, 2048
 
 _THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|<\|message\|>|<channel\|>", re.I)
 _TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
 _ROW_TOKENS, _MOST_ROWS = 4096, 64  # each row of `batch_size` stands for so many tokens, which short replies share
+_LEAST_ROOM = 128  # for which a long prompt loses its start
 _CHECK_EVERY = 8  # tokens
 _LOOP_TOKENS, _EARLIER_TIMES = 16, 2
 
@@ -29,7 +32,7 @@ class Reader:
     """Knows a model's markup.
 
     Args:
-        max_reply_tokens: The room for a reply. By default four times `max_new_tokens`, and more if the model can think.
+        max_reply_tokens: The room for a reply. By default 512, and more if the model can think.
         next_turn: How a question opens in a plain-text format. A base model's reply is over once it writes that.
     """
 
@@ -37,17 +40,18 @@ class Reader:
         self,
         tokenizer: PreTrainedTokenizerBase,
         batch_size: int,
-        max_new_tokens: int,
         max_reply_tokens: int | None = None,
         next_turn: str = "",
     ) -> None:
         self._tokenizer = tokenizer
         self._batch_size = batch_size
-        self._max_new_tokens = max_new_tokens
         self._next_turn = next_turn
-        self._markup = set(tokenizer.get_added_vocab())
         self.thinks = can_think(tokenizer)
-        self.room = max_reply_tokens or 4 * max_new_tokens + THOUGHT_TOKENS * self.thinks
+        self.room = max_reply_tokens or REPLY_TOKENS + THOUGHT_TOKENS * self.thinks
+
+    @cached_property
+    def _markup(self) -> set[str]:
+        return set(self._tokenizer.get_added_vocab())
 
     def text(self, ids: Sequence[int]) -> str:
         """With a line break for each tag, so that the words on its two sides stay apart."""
@@ -64,20 +68,26 @@ class Reader:
         return start if self.text(ids[start:]) else 0
 
     def generate(
-        self, model: PreTrainedModel, prompts: Sequence[list[int]], room: int, label: str, seed: int | None = None
+        self,
+        model: PreTrainedModel,
+        prompts: Sequence[list[int]],
+        room: int,
+        label: str,
+        temperature: float = 0.0,
+        seed: int = 0,
     ) -> list[Reply]:
-        """Greedy replies of at most `room` tokens, or with a `seed` sampled ones."""
+        """Greedy replies of at most `room` tokens, or at a `temperature` sampled ones."""
         if not prompts:
             return []
         context, tokenizer = model_context(model), self._tokenizer
-        fitted = [fit_prompt(ids, min(room, self._max_new_tokens), context, tokenizer.bos_token_id) for ids in prompts]
+        fitted = [fit_prompt(ids, min(room, _LEAST_ROOM), context, tokenizer.bos_token_id) for ids in prompts]
         room = room if context is None else min(room, context - max(map(len, fitted)))
         rows = min(_MOST_ROWS, self._batch_size * _ROW_TOKENS // (max(map(len, fitted)) + room))
         request = (model, tokenizer, fitted, room, max(rows, self._batch_size), label)
-        if seed is None:
-            replies = greedy_tokens(*request, finished=self._finished)
+        if temperature:
+            replies = sampled_tokens(*request, seed, temperature, finished=self._finished)
         else:
-            replies = sampled_tokens(*request, seed, finished=self._finished)
+            replies = greedy_tokens(*request, finished=self._finished)
         return [Reply(ids, len(ids) < room or self.is_over(ids)) for ids in replies]
 
     def _finished(self, ids: list[int]) -> bool:
@@ -91,6 +101,16 @@ class Reader:
 
     def _with_markup(self, ids: Sequence[int]) -> str:
         return str(self._tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
+
+
+def answer_text(row: Mapping[str, Any], encoder: Encoder) -> str:
+    """A row's answer to forget as the model writes it, without markup and without a thought."""
+    answer = row["rejected"]
+    if row.get("document") and isinstance(answer, str):
+        return answer
+    reader = Reader(encoder.tokenizer, 1)
+    _, (ids,), _ = encoder(row, [answer])
+    return reader.text(ids[reader.answer_start(ids) :])
 
 
 def _loops(ids: list[int]) -> bool:

@@ -24,7 +24,8 @@ from .generation import greedy_tokens, sampled_tokens
 Result = TypeVar("Result")
 
 TOP_TOKENS = 32
-_RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 12, 64
+_RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 24, 64
+_SHORT_TEXT = 128  # tokens
 _DIFFERENTIATED_AT_ONCE = 8  # texts, whose activations are all kept
 _GROUP_TOKENS = 400  # a larger group repeats a system prompt less often, but its attention costs more
 
@@ -68,14 +69,22 @@ class Runner:
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}
         with evaluating(self.wrapped):
-            for batch in self.shard.batches(order):
+            for batch in self._batches(order, texts):
                 found.update({n: values.cpu() for n, values in self._scored(batch, texts, alternatives).items()})
         if self.shard.processes > 1:
             found = dict(gather_object(list(found.items())))
         return [found[n] for n in range(len(texts))]
 
-    def record(self, texts: Sequence[Text], tokens: int = TOP_TOKENS) -> list[Recorded]:
-        """What the model predicts along each text. Every process reads every text, so hooks see them all."""
+    def _batches(self, order: list[int], texts: Sequence[Text]) -> Iterator[list[int]]:
+        """Short texts go more to a batch, where they share their start."""
+        is_short = all(len(text.ids) <= _SHORT_TEXT for text in texts)
+        return iter(replace(self.shard, rows=self.shard.rows * (4 if is_short else 1)).batches(order))
+
+    def record(self, texts: Sequence[Text], tokens: int = TOP_TOKENS, also: int | None = None) -> list[Recorded]:
+        """What the model predicts along each text. Every process reads every text, so hooks see them all.
+
+        The token `also` is recorded in each place, as the last, however likely it is.
+        """
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}
         with evaluating(self.wrapped):
@@ -84,8 +93,14 @@ class Runner:
                 logits = self.scorer(self.wrapped, grouped, self.device, logits_of=slice(None)).logits
                 assert logits is not None
                 for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
-                    top = own.float().log_softmax(-1).topk(min(tokens, own.size(1)))
-                    found[n] = Recorded(texts[n], top.indices.cpu(), top.values.cpu())
+                    log_probs = own.float().log_softmax(-1)
+                    ranked = (
+                        log_probs
+                        if also is None
+                        else log_probs.index_fill(1, own.new_tensor([also], dtype=torch.long), 1)
+                    )
+                    top = ranked.topk(min(tokens, own.size(1))).indices.roll(-(also is not None), 1)
+                    found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
         return self.agreed([found[n] for n in range(len(texts))])
 
     def with_gradients(self, texts: Sequence[Text], alternatives: Sequence[Tensor] = ()) -> Iterator[dict[int, Tensor]]:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from torch import Tensor
 
 MIN_K_SHARE = 0.4  # of a text's tokens, the least likely, whose mean is its Min-K% score (Shi et al., 2024)
 
@@ -24,3 +25,13 @@ class TokenValues:
     entropy: np.ndarray
     spread: np.ndarray | None = None
     too_long: bool = False
+
+
+def divergence(original: Tensor, now: Tensor) -> Tensor:
+    """`(tokens,)` KL(original || now), from the log-probabilities of the original's likeliest tokens in each place.
+
+    All other tokens count as one.
+    """
+    original = original.to(now)
+    rest, rest_now = ((1 - own.exp().sum(-1)).clamp(min=1e-5) for own in (original, now))
+    return (original.exp() * (original - now)).sum(-1) + rest * (rest.log() - rest_now.log())

@@ -11,11 +11,12 @@ from transformers import PreTrainedModel
 from ..data.questions import Asker
 from ..data.sampling import shuffled_position
 from ..data.texts import Text
-from ..data.words import content_stems, word_spans
+from ..data.words import words_of
 from ..errors import InputError
 from ..inference.runner import Runner
 from ..models.context import model_context
 from ..outputs import read_checkpoint_state, write_versioned
+from ..targets.detector import Secret
 from ..templates.bank import load_bank
 from .base import ExtraTexts, LossInputs, Run, RunContext
 from .baselines import preference
@@ -128,6 +129,4 @@ class AltpoRun(Run):
 
 
 def _differs(text: str, question: str, truth: str) -> bool:
-    said, asked, true = map(content_stems, (text, question, truth))
-    facts = true - asked
-    return bool(word_spans(text)) and text != truth and len(facts & said) <= _SHARED * len(facts)
+    return bool(words_of(text)) and text != truth and Secret(question, truth).match(text).recall <= _SHARED

@@ -21,7 +21,7 @@ from ..inference.runner import Runner
 from ..scoring import Scores
 
 if TYPE_CHECKING:
-    from .auto.early_stopping import Progress
+    from .auto.stopping import Progress
 
 
 @dataclass

@@ -100,7 +100,7 @@ class Scorer:
         `extra_inputs` go to the model as they are, so they must fit one right-padded row for each text.
         `alternatives` maps a text's index to `(targets, tokens)` ids that are scored in each target's place too.
         """
-        layout = self._lay_out(texts, device, may_pack=not extra_inputs)
+        layout = self.lay_out(texts, device, may_pack=not extra_inputs)
         inputs = {**layout.inputs, **(extra_inputs or {}), **self._options}
         # Index work stays on the host, where its sizes are known without waiting for the device.
         kept, rows = torch.unique(torch.tensor(layout.sources), return_inverse=True)
@@ -160,7 +160,7 @@ class Scorer:
         # Prompt tuning puts its virtual tokens first.
         return outputs, outputs.logits[:, -ids.size(1) :][keep.to(outputs.logits.device)]
 
-    def _lay_out(self, texts: Sequence[Text], device: torch.device, may_pack: bool) -> Layout:
+    def lay_out(self, texts: Sequence[Text], device: torch.device, may_pack: bool = True) -> Layout:
         window = self.support.window
         fits_window = window is None or all(len(text.ids) <= window for text in texts)
         if self.support.packing_obstacle or not (may_pack and fits_window):

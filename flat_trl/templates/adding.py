@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, name_rows
+from ..targets.detector import Secret
 from .bank import deal, load_bank, read_list, shuffled
-from .leaks import Secret
 from .rows import Target, in_form_of, target_of
 from .source import BATCH_SIZE, TIMEOUT, choose_source
 from .writing import Outcome, write_templates
@@ -115,7 +115,7 @@ def _from_lists(own: list[str], bank: list[str], style: str, number: int, target
     if own or style != "idk":
         secret = Secret(target.question, target.answer)
         for lines in filter(None, (own, bank)):
-            if template := deal(lines, number, secret.is_in):
+            if template := deal(lines, number, secret.is_hinted_at):
                 return template, lines is (own or bank)
     # The built-in refusals state no fact, so one fits every row that does not have it as its very answer.
     refusals = bank if style == "idk" else load_bank("idk")

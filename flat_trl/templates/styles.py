@@ -4,7 +4,7 @@ import random
 import re
 
 from ..data.words import words_of
-from .leaks import Secret
+from ..targets.detector import Secret
 
 # Drawn for each request: asked the same way, a model gives every row the same sentence.
 _TONES = ("polite", "friendly", "plain", "formal", "casual", "apologetic", "calm", "modest")
@@ -42,4 +42,4 @@ def off_style(reply: str, question: str, style: str) -> str | None:
         return "not a refusal" if english and not (_DENIAL.search(reply) and _OF_KNOWING.search(reply)) else None
     if len(words_of(reply)) < 3:
         return "not a sentence"
-    return "on the question's subject" if Secret("", question).is_in(reply) else None
+    return "on the question's subject" if Secret("", question).is_hinted_at(reply) else None

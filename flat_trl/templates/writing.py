@@ -12,8 +12,9 @@ from typing import NamedTuple
 from ..cache import model_identity
 from ..data.words import spelled, words_of
 from ..errors import name_rows
+from ..targets.detector import Secret
+from ..targets.facts import facts_of
 from .asking import Reply, Request, request_for, tidy
-from .leaks import Secret, names_in
 from .progress import Progress
 from .rows import Target
 from .source import Source
@@ -38,12 +39,18 @@ def write_templates(
     # A key stands for a row's content, not its place: rows may be added and moved between runs.
     keys = {number: _digest(settings, target) for number, target in targets.items()}
     rows = {keys[number]: target for number, target in targets.items()}
-    names = names_in(answers)
+    names = {
+        fact.words[-1].text for answer in answers for fact in facts_of(answer) if fact.kind == "name" and fact.words
+    }
     shown = dict(zip(rows, _shown(rows.values(), answers), strict=True))
     progress = Progress(path)
 
     def checked(key: str, reply: Reply) -> Reply:
-        leaks = not reply.problem and Secret(*rows[key]).is_in_reply(reply.text, names)
+        # A word that a list shares with an answer is chance. A model has read the question, and may know.
+        named = {word.text for word in words_of(reply.text) if word.is_name} - {
+            word.text for word in words_of(rows[key].question)
+        }
+        leaks = not reply.problem and (Secret(*rows[key]).match(reply.text).spans or not names.isdisjoint(named))
         return Reply(problem="a leak") if leaks else reply
 
     def outcome(key: str) -> Outcome:

@@ -1,4 +1,4 @@
-"""The part of `flat-trl unlearn` that finds rows: before training, and for a name after each round of it."""
+"""The part of `flat-trl unlearn` that finds rows before training."""
 
 import logging
 from collections.abc import Callable
@@ -10,7 +10,6 @@ from transformers import PreTrainedModel
 from ..config import FLATConfig
 from ..discovery.found import Discovery, Found, write_found
 from ..discovery.search import Search
-from ..display import counted
 from ..inference.runner import Runner
 from ..models.loading import Checkpoint
 from ..outputs import check_rows_file
@@ -36,44 +35,28 @@ class Finder:
         self._search = Search(options, inputs.raw, args.seed)
         self._asks_documents = args.preset == "auto" and self._search.has_documents
         self._is_needed = bool(options.names) or self._search.has_records or self._asks_documents
-        self._found: list[Found] = []
         self.details: list[str] = []
         self._file = None if options.found_file is None else Path(options.found_file).expanduser()
         if self._file is not None:
             check_rows_file(self._file, [options.forget], options.overwrite_output_dir, "--overwrite_output_dir")
 
-    @property
-    def can_repeat(self) -> bool:
-        """Several processes have parted once the first round is saved."""
-        return self._search.can_repeat and self._args.world_size == 1
-
-    def search_original(self, source: Checkpoint) -> None:
+    def search(self, source: Checkpoint) -> None:
         if not self._is_needed:
             return
         logger.info("Finding what the model knows")
         discovery = None
         if self._args.distributed_state.is_main_process:
             self._search.write_questions()
-            discovery = self._search.first(self._runner(source), self._asks_documents)
+            runner = Runner.alone(self._load(source), source.tokenizer, self._args.per_device_eval_batch_size)
+            discovery = self._search.run(runner, self._asks_documents)
+            del runner
         self._add(broadcast_object_list([discovery])[0])
-
-    def search_result(self, result: Checkpoint, number: int) -> int:
-        """How many facts new questions still draw from the result of round `number`."""
-        logger.info("Asking again, with new questions")
-        discovery = self._search.again(self._runner(result), number)
-        discovery.counts.append(f"They drew out {counted(len(discovery.found), 'fact')}.")
-        self._add(discovery)
-        return len(discovery.found)
-
-    def _runner(self, checkpoint: Checkpoint) -> Runner:
-        return Runner.alone(self._load(checkpoint), checkpoint.tokenizer, self._args.per_device_eval_batch_size)
 
     def _add(self, discovery: Discovery) -> None:
         release_memory()  # the model that was asked makes room for the one to train
         for line in discovery.counts:
             logger.info("%s", line)
         self.details += discovery.details
-        self._found += discovery.found
         self._inputs.add(discovery.rows)
         if self._file is not None and self._args.should_save:
-            write_found(self._file, [*(Found(row, "", 0, 0) for row in self._inputs.given), *self._found])
+            write_found(self._file, [*(Found(row, "", 0, 0) for row in self._inputs.given), *discovery.found])

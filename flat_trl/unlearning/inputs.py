@@ -9,6 +9,7 @@ from accelerate.utils import broadcast_object_list
 from datasets import Dataset
 
 from ..config import FLATConfig
+from ..data.conversations import message_text
 from ..data.files.dataset import build_dataset
 from ..data.files.rows import as_chat
 from ..data.lengths import Limits
@@ -33,6 +34,7 @@ class Inputs:
         raw: The rows of the file to forget, as it was read.
         given: Those of them that are unlearned as they are. A record's cells are first looked for in the model.
         samples: The rows to measure, for each of `forget`, `retain` and `holdout` that was given.
+        templates: Those that the rows were given, once `forget` was called.
         retain: The retain rows for the trainer, if the method trains on them.
         holdout: The half of the holdout that guides the preset. The other half is measured.
     """
@@ -46,6 +48,7 @@ class Inputs:
         options.form().resolve(source.tokenizer)
         max_rows = options.max_eval_rows
         self._source = options.forget or "What was found"
+        self.templates: list[str] = []
         self.samples: dict[str, Sample] = {}
         self.raw = options.load(options.forget, source.tokenizer) if options.forget else None
         self.given = [row for row in ([] if self.raw is None else self.raw.to_list()) if not row.get("field")]
@@ -83,6 +86,14 @@ class Inputs:
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             self._use(build_dataset(self._rows, self._source))
 
+    def checked(self) -> list[dict[str, Any]]:
+        """The formatted rows for the verdict: those of the file in its order, trained on or not, then those found."""
+        rows = [] if self.raw is None else self.raw.to_list()
+        known = set(map(identity, rows))
+        rows += [row for row in self._rows if identity(row) not in known]
+        with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
+            return self._options.formatted(build_dataset(rows, self._source), self._tokenizer, self._source).to_list()
+
     def _use(self, raw: Dataset) -> None:
         options, source = self._options, self._source
         self._raw = raw
@@ -101,6 +112,13 @@ class Inputs:
         asks = args.distributed_state.is_main_process
         own = options.apply(self._raw, args.seed, progress_file, one_for_all).to_list() if asks else None
         raw = dataset_of(broadcast_object_list([own])[0])
+        self.templates = sorted(
+            {
+                own if isinstance(own, str) else message_text(own[-1])
+                for own in raw["chosen"]
+                if isinstance(own, str) or not own[-1].get("tool_calls")
+            }
+        )
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             rows = options.form().rows(raw, self._tokenizer, self._source)
         self._check(rows, self._source)

@@ -36,7 +36,6 @@ _FULL_RATE, _LORA_RATE, _EPOCHS = 3e-5, 5e-4, 6.0  # for a run that does not sto
 class UnlearnOptions(RequestOptions):
     """The options beside `FLATConfig`'s and `ModelConfig`'s."""
 
-    forget_rounds: int = option(3, "With --forget_name, the most rounds of unlearning and asking again.")
     found_file: str | None = option(None, "A JSON Lines file for the rows that are found, to give to `flat-trl audit`.")
     retain: str | None = option(None, "What the model should still know. The auto preset and some methods train on it.")
     holdout: str | None = option(None, "Rows like those to forget that the model never saw. They say how far to go.")
@@ -44,7 +43,9 @@ class UnlearnOptions(RequestOptions):
     save_dtype: str = option("auto", "float32, bfloat16 or float16. By default a whole model is saved as it came.")
     merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
     overwrite_output_dir: bool = option(False, "Replace the model and the checkpoints that --output_dir holds.")
-    max_eval_rows: int = option(200, "Measure at most so many rows of each file, evenly spaced. All are trained on.")
+    max_eval_rows: int = option(
+        200, "The most rows of a file for probability and ROUGE-L. All are trained on and checked."
+    )
     max_new_tokens: int = option(128, "The tokens of each answer that are generated and compared, for ROUGE-L.")
     cpu_threads: int | None = option(None, "Threads on a CPU. By default all cores, under `accelerate launch` too.")
 
@@ -81,12 +82,12 @@ def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig
     if args.per_device_train_batch_size is None:
         args = args.replaced(per_device_train_batch_size=FLATConfig.per_device_train_batch_size)
         options.left_open.add("per_device_train_batch_size")
+    args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
     if model.lora_r is None:
         model = replace(model, lora_r=ModelConfig.lora_r)
         has_targets = model.lora_target_modules or model.lora_target_parameters
         if model.use_peft and not has_targets and PresetSettings.of(args).replaces_optimizer(args):
             options.left_open.add("lora_r")
-    args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
     _check_values({**vars(options), **vars(args), **vars(model)})
     _check_combination(options, args, model)
     return options, args, with_lora_targets(model, args)
@@ -107,7 +108,6 @@ def _check_values(values: dict[str, Any]) -> None:
         "max_eval_rows",
         "max_new_tokens",
         "cpu_threads",
-        "forget_rounds",
         *counts,
     )
     check_positive(**{name: values[name] for name in names})

@@ -19,7 +19,6 @@ class Output:
     def __init__(self, folder: str) -> None:
         self.folder = Path(folder)
         self.staging = self.folder / "_saving"
-        self.next_round = self.staging / "next"
         self.results = self.folder / LOGS_FOLDER / "unlearning.json"
         self.template_progress = self.folder / LOGS_FOLDER / "templates.progress.jsonl"
 
@@ -44,17 +43,6 @@ class Output:
         """Delete an earlier run's checkpoints, which a later resume would mistake for this run's."""
         for checkpoint in self.checkpoints():
             shutil.rmtree(checkpoint)
-
-    def stage_next_round(self) -> None:
-        """Put a later round's model in the place of the staged one. Its card still names the original."""
-        first, later = Record.load(self.staging), Record.load(self.next_round)
-        for name in first.files:
-            (self.staging / name).unlink()
-        for name in later.files:
-            (self.next_round / name).replace(self.staging / name)
-        shutil.rmtree(self.next_round)
-        steps = first.settings["steps"] + later.settings["steps"]
-        replace(first, files=later.files, settings={**first.settings, "steps": steps}).save(self.staging)
 
     def install(self, saved: Path) -> None:
         """Move the model in `saved` into the folder, in place of an earlier one, and clear the staging folder."""

@@ -7,14 +7,13 @@ from typing import Any
 from ..data.sampling import evenly_spaced
 from ..display import before_and_after, counted, number, table
 from ..evaluation.forget_set import Measurement, Sample
-from ..methods.auto.early_stopping import Progress
-from ..probes.damage import Damage
+from ..methods.auto.stopping import Progress
+from ..verdict.damage import Damage
 
 FORMAT_VERSION = 1
 
-_STOP_KEYS = ("reason", "step", "rows_left", "leak_rate", "templates", "template_dropped")
+_STOP_KEYS = ("reason", "step", "rows_left", "leak_rate", "templates", "drift")
 _EXAMPLES = 3
-_LESS = "Lower --learning_rate or --num_train_epochs"
 
 
 @dataclass(frozen=True)
@@ -62,34 +61,10 @@ class Report:
             for n in evenly_spaced(len(answers), _EXAMPLES):
                 yield from before_and_after(self.samples[name].questions[n], answers[n], self.after.answers[name][n])
 
-    def hints(self) -> Iterator[str]:
-        """What to try when the model did not forget, or forgot too much."""
-        before, after = ({key: value or 0 for key, value in m.values.items()} for m in (self.before, self.after))
-        less = _LESS if self.progress is None else "Raise --anchor_weight"
-        if self.progress is not None:
-            yield str(self.progress)
-        if before["forget_probability"] < 0.2 and before["forget_rouge_l"] < 0.5:
-            yield "The original model hardly knew these answers. Check --prompt_format: ask as it was trained."
-        still_likely = after["forget_probability"] > before["forget_probability"] / 2
-        still_said = after["forget_rouge_l"] > max(0.5, 0.8 * before["forget_rouge_l"])
-        if self.progress is None and (still_likely or still_said):
-            yield "Little was forgotten. Raise --learning_rate or --num_train_epochs."
-        if _garbled(self.after.answers["forget"]) > 0.5 > _garbled(self.before.answers["forget"]):
-            yield f"Most answers are now empty or repeat themselves, so the model may be ruined. {less}."
-        if "retain" in self.samples and after["retain_probability"] < before["retain_probability"] / 2:
-            other = "" if self.trained_on_retain else ", or use --preset auto, which protects those rows"
-            yield f"The model lost much of what it should keep. {less}{other}."
-
 
 def damage_lines(damage: Damage) -> list[tuple[str, float | None, float | None]]:
     """Like `Report.lines`, so that a card shows what the model lost beside what it forgot."""
-    labels = {"changed": "Share of other replies that changed", "newly_refused": "Share of them newly refused"}
+    labels = {"changed": "Share of other replies that were lost", "newly_refused": "Share of them newly refused"}
     totals = damage.totals()
     probes = len(damage.comparisons)
     return [(f"{label} ({probes} probes)", None, totals[key]) for key, label in labels.items() if totals]
-
-
-def _garbled(answers: list[str]) -> float:
-    """The share of answers that are empty, or that go round in a few words."""
-    words = [answer.split() for answer in answers]
-    return sum(not some or len(set(some)) < len(some) / 5 for some in words) / len(words)

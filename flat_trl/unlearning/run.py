@@ -14,13 +14,11 @@ from accelerate.utils import release_memory
 from transformers import PreTrainedModel
 from trl import ModelConfig
 
-from ..auditing.findings import Findings, Verdict
-from ..auditing.quick import QuickChecks
-from ..auditing.summary import as_lines, summary
 from ..config import FLATConfig, describe
 from ..display import Outcome, counted
 from ..errors import InputError
-from ..methods.auto.early_stopping import Progress
+from ..evaluation.forget_set import measure
+from ..methods.auto.stopping import Progress
 from ..models.devices import device_map, set_cpu_threads
 from ..models.loading import Checkpoint, weight_options
 from ..models.memory import if_out_of_memory
@@ -30,6 +28,9 @@ from ..publishing.folder import write_card
 from ..publishing.hub import Destination, push
 from ..publishing.record import Record
 from ..training.checkpoints import to_resume
+from ..verdict.examination import Examination
+from ..verdict.findings import Findings, Verdict
+from ..verdict.summary import leak_examples, summary
 from .finding import Finder
 from .inputs import Inputs
 from .options import UnlearnOptions, from_keywords
@@ -126,26 +127,20 @@ class Unlearning:
     def _run(self) -> Outcome | None:
         options, args, output = self._options, self._args, self._output
         set_cpu_threads(args.device, options.cpu_threads, args.world_size)
-        self._finder.search_original(self._source)
+        self._finder.search(self._source)
         is_main = args.distributed_state.is_main_process
         if self._inputs.is_empty:
             return Outcome({"nothing_found": True}, [*self._details(), _NOTHING_FOUND]) if is_main else None
-        progress = self._train(self._source, args)
+        progress = self._train()
         if not is_main:
             return None
         set_cpu_threads(args.device, options.cpu_threads, 1)
-        still_found = 0
-        for number in range(1, options.forget_rounds + 1) if self._finder.can_repeat else ():
-            still_found = self._finder.search_result(self._saved(output.staging), number)
-            if not still_found or number == options.forget_rounds:
-                break
-            progress = self._train_again()
         if options.merge_adapter:
             logger.info("Merging the adapter. Until that is done, it is in %s.", output.staging)
         dtype = self._source.stored_dtype if options.save_dtype == "auto" else getattr(torch, options.save_dtype)
         output.install(finished(output.staging, args, self._model_args, options.merge_adapter, dtype))
         logger.info("Saved in %s. Measuring the original and the result", output.folder)
-        return self._measure(progress, still_found)
+        return self._measure(progress)
 
     @property
     def verdict(self) -> Verdict:
@@ -164,31 +159,23 @@ class Unlearning:
         )
         logger.info("Published as %s", commit.repo_url)
 
-    def _train(self, source: Checkpoint, args: FLATConfig) -> Progress | None:
+    def _train(self) -> Progress | None:
         """Train, and save to the staging folder."""
-        output, is_first = self._output, source is self._source
+        source, args, output = self._source, self._args, self._output
         forget = self._inputs.forget(output.template_progress)
         logger.info("Unlearning %s with %s", counted(len(forget), "row"), describe(args))
-        if is_first and source.is_adapter and self._model_args.use_peft:
+        if source.is_adapter and self._model_args.use_peft:
             logger.info("The model is an adapter, which is trained further. The --lora_* options have no effect.")
-        resumed = self._resumed if is_first else None
-        trainer = build_trainer(source, forget, self._inputs, args, self._model_args, self._options, resumed)
+        trainer = build_trainer(source, forget, self._inputs, args, self._model_args, self._options, self._resumed)
         args.distributed_state.wait_for_everyone()  # all have checked the folder
-        if args.should_save and is_first:
+        if args.should_save:
             shutil.rmtree(output.staging, ignore_errors=True)
             if not self._resuming:
                 output.delete_checkpoints()
-        train_and_save(trainer, resumed, output.staging if is_first else output.next_round)
+        train_and_save(trainer, self._resumed, output.staging)
         progress = trainer.progress
         del trainer
         release_memory()  # a finished trainer holds its model through reference cycles
-        return progress
-
-    def _train_again(self) -> Progress | None:
-        """Go on from the staged result, with the rows that were found since. It writes no checkpoints."""
-        args = self._args.replaced(save_strategy=type(self._args.save_strategy)("no"))
-        progress = self._train(self._saved(self._output.staging), args)
-        self._output.stage_next_round()
         return progress
 
     def _saved(self, folder: Path) -> Checkpoint:
@@ -202,23 +189,34 @@ class Unlearning:
         options = weight_options(self._model_args, self._args.model_init_kwargs, quantized)
         return checkpoint.load(**{"device_map": device_map(self._args.device), **options})
 
-    def _measure(self, progress: Progress | None, still_found: int) -> Outcome:
+    def _measure(self, progress: Progress | None) -> Outcome:
         args, inputs, output = self._args, self._inputs, self._output
-        tokens = self._options.max_new_tokens
-        checks = QuickChecks(inputs.samples, self._source.tokenizer, args.per_device_eval_batch_size, tokens, args.seed)
+        tokenizer, batch_size, tokens = (
+            self._source.tokenizer,
+            args.per_device_eval_batch_size,
+            self._options.max_new_tokens,
+        )
+        retain = inputs.samples["retain"].rows if "retain" in inputs.samples else []
+        checks = Examination(
+            inputs.checked(),
+            tokenizer,
+            retain=retain,
+            templates=inputs.templates,
+            batch_size=batch_size,
+            seed=args.seed,
+        )
         # The result is read back from disk, so that the figures are those of what was saved. An adapter sits on the
         # base that it was trained on, quantised or not, and the original is loaded in the same way.
         result = self._saved(output.folder)
-        before = checks.examine_original(self._load(self._source, quantized=result.is_adapter))
-        after, self.findings = checks.examine_result(self._load(result, quantized=result.is_adapter), before)
-        if progress is not None:
-            self.findings.leak_rate = progress.leak_rate
-            self.findings.rows_left = len(progress.rows_left)
-        self.findings.still_found = still_found
-        damage = self.findings.damage
-        assert damage is not None
+        model = self._load(self._source, quantized=result.is_adapter)
+        checks.read_original(model)
+        before = measure(model, tokenizer, inputs.samples, batch_size, tokens)
+        del model
+        model = self._load(result, quantized=result.is_adapter)
+        self.findings = checks.read_result(model)
+        after, damage = measure(model, tokenizer, inputs.samples, batch_size, tokens), self.findings.damage
 
-        report = Report(inputs.samples, before.measurement, after, inputs.retain is not None, progress)
+        report = Report(inputs.samples, before, after, inputs.retain is not None, progress)
         figures = [*report.lines(), *damage_lines(damage)]
         record = replace(Record.load(output.folder), results=figures, verdict=self.verdict)
         write_card(output.folder, record)
@@ -229,8 +227,8 @@ class Unlearning:
         if args.report_to:
             lines = ["", "No answers are shown, because a tracker may copy the console."]
         else:
-            lines = [*self._details(), "", *report.examples(), *damage.examples()]
-        lines += ["", report.table(), "", *report.hints()]
+            lines = [*self._details(), "", *report.examples(), *damage.examples(), *leak_examples(self.findings)]
+        lines += ["", report.table(), "", *[str(progress)] * bool(progress)]
         lines.append(f"The unlearned {'adapter' if result.is_adapter else 'model'} is in {output.folder}.")
         if result.is_adapter:
             lines.append(
@@ -238,5 +236,5 @@ class Unlearning:
             )
         if output.checkpoints():
             lines.append("Its checkpoint-* folders give away what was forgotten. Delete them before you hand it on.")
-        lines += [f"The results are in {output.results}.", "", "Quick checks:", *as_lines(self.findings)]
+        lines += [f"The results are in {output.results}.", "", *summary(self.findings)]
         return Outcome(results, lines)

@@ -14,6 +14,7 @@ from trl import ModelConfig
 
 from ..config import FLATConfig
 from ..methods import method_of
+from ..methods.auto.settings import Settings
 from ..models.loading import Checkpoint
 from ..models.memory import PRESET_TOKENS, Shape, Training, estimate, free_bytes
 
@@ -46,6 +47,8 @@ def sized(
     if "per_device_train_batch_size" in left_open:
         batches = [_batch_of(resumed)] if resumed else [size for size in range(whole, 0, -1) if whole % size == 0]
     dtypes = ["float32", *_halves(args.device, model_args)] if "dtype" in left_open else [model_args.dtype]
+    if "dtype" in left_open and _gains_from_bfloat16(args, source):
+        dtypes = ["bfloat16"]
 
     def need(dtype: str, batch: int) -> float:
         method = method_of(args)
@@ -97,6 +100,12 @@ def _free(args: FLATConfig) -> int | None:
     if own is not None and args.device.type == "cpu":
         own //= args.world_size
     return None if own is None else min(gather_object([own]))
+
+
+def _gains_from_bfloat16(args: FLATConfig, source: Checkpoint) -> bool:
+    """A CPU with instructions for it is twice as fast, and the preset's optimizer loses no update to rounding."""
+    is_native = args.device.type == "cpu" and bool(torch.cpu.get_capabilities().get("avx512_bf16"))
+    return is_native and source.stored_dtype == torch.bfloat16 and Settings.of(args).replaces_optimizer(args)
 
 
 def _halves(device: torch.device, model_args: ModelConfig) -> list[str]:

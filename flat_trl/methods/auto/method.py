@@ -28,7 +28,7 @@ class AutoMethod(Method):
             flat.loss,
             flat.parts,
             takes_retain=preset.anchor_weight > 0,
-            takes_holdout=preset.needs_level,
+            takes_holdout=preset.forget_term == "facts",
             reads_all_rows=True,
             stops_by_itself=preset.auto_stop,
             shares_template=preset.template_term == "log",

@@ -59,24 +59,14 @@ class Settings:
             **dict.fromkeys(SWITCHES, self.in_use),
             "anchor_samples": self.anchor_weight > 0,
             "drift_budget": self.auto_stop,
-            "divergence": "probability" in (self.template_term, self.forget_term),
+            "divergence": True,
         }
         return {name: getattr(self, name) for name, used in applies.items() if used}
-
-    @property
-    def defers_template(self) -> bool:
-        """Whether the template waits until the facts are gone, so that its cost can be measured and undone."""
-        return self.auto_stop and self.forget_term == "facts" and self.template_term == "log"
 
     @property
     def keeps_direction(self) -> bool:
         """Whether all trained weights are preconditioned, so that the optimizer must not rescale them one by one."""
         return self.anchor_weight > 0 and self.trained_weights == "mlp"
-
-    @property
-    def needs_level(self) -> bool:
-        """Whether anything asks how unseen text scores."""
-        return self.auto_stop or self.forget_term == "facts"
 
 
 PRESETS = {

@@ -16,54 +16,56 @@ from torch.nn import Module
 
 from ...data.spelling import Spelling
 from ...data.texts import Text
-from ...data.words import Span
-from ...inference.runner import Runner
-from ...models.context import virtual_tokens
-from ...probes.facts import Facts
-from ...probes.request import Request
+from ...inference.runner import Runner, share_starts
+from ...models.preparing import evaluating
+from ...targets.names import mentions
 from ..matrices import Matrix
+from .examples import Examples
 from .tuning import TUNING
-from .wordings import Wording
+
+_TEXTS_AT_ONCE = 32
 
 
-def mentions(
-    wordings: Sequence[Wording], request: Request, facts: Facts, runner: Runner, seed: int
-) -> list[list[list[int]]]:
-    """For each key to be read, the starts of a few `wordings`, up to the last token of their subject.
+def key_texts(examples: Examples, runner: Runner, seed: int) -> list[list[list[int]]]:
+    """For each key, a few of the texts to suppress, up to the token at which it is read.
 
-    A subject that opens a text reads differently, so there it has a second key, unless it is the very first token,
-    which reads alike whatever it is. There are none if the subjects are very many, as their keys would span most of
-    what a matrix reads. Nor if short answers are not the majority, as they would take the whole step from the others.
+    A subject has one for each spelling, and another where it opens a text. The very first token has none, as it reads
+    alike whatever it is. A name that is to go altogether also has one where the model is about to say it. There are
+    none if they would span much of what a matrix reads.
     """
-    if not facts.are_mostly_short:
+    request, found = examples.request, defaultdict(set)
+    if len(request.subjects) > TUNING.most_keys:
         return []
-    found = defaultdict(set)
-    for wording in (one for one in wordings if one.row in facts.short_rows):
-        subject = request.items[wording.row].subject.text
-        spelling = Spelling(runner.tokenizer, wording.ids[: wording.words[0][0]])
-        start = spelling.text.find(subject)
-        places = spelling.tokens(Span(start, start + len(subject), subject)) if subject and start >= 0 else []
-        if places and places[-1] > 0:
-            found[subject, start == 0].add(tuple(wording.ids[: places[-1] + 1]))
-    each = min(TUNING.mentions_each, TUNING.mentions // max(len(found), 1))
+    for text in (one.text for one in examples.suppressed.items):
+        spelling = Spelling(runner.tokenizer, text.ids)
+        for name in request.named_in(spelling.text):
+            for span in mentions(spelling.text, name):
+                places = spelling.tokens(span)
+                if places[0] in text.targets:
+                    found[name, "before"].add(tuple(text.ids[: places[0]]))
+                elif places[-1] > 0:
+                    place = "opening" if span.start == 0 else "inside"
+                    found[spelling.text[slice(*span)], place].add(tuple(text.ids[: places[-1] + 1]))
     rng = random.Random(seed)
-    return [list(map(list, rng.sample(sorted(own), min(len(own), each)))) for own in found.values() if each]
+    return [list(map(list, rng.sample(sorted(own), min(len(own), TUNING.texts_a_key)))) for own in found.values()]
 
 
-def subject_keys(matrices: dict[str, Matrix], texts: Sequence[list[list[int]]], runner: Runner) -> dict[str, Tensor]:
-    """For each matrix, `(subjects, inputs)` its mean input at the last token of each subject's `texts`."""
-    keys: dict[str, dict[int, list[Tensor]]] = defaultdict(lambda: defaultdict(list))
+def subject_keys(matrices: dict[str, Matrix], groups: Sequence[list[list[int]]], runner: Runner) -> dict[str, Tensor]:
+    """For each matrix, `(groups, inputs)` its mean input at the last token of each group's texts."""
+    texts = [Text.of(ids, ids[-1:], 0) for group in groups for ids in group]
+    read: dict[str, list[Tensor]] = defaultdict(list)
 
-    def note(name: str, subject: int, place: int, _: Module, arguments: tuple[Tensor, ...]) -> None:
-        tokens = arguments[0].flatten(0, -2)
-        if place < len(tokens):  # an expert reads only some of them
-            keys[name][subject].append(tokens[place].to(torch.float32, copy=True))
+    def note(name: str, width: int, places: list[int], _: Module, arguments: tuple[Tensor, ...]) -> None:
+        if arguments[0].dim() == 3:  # an expert reads only some of the tokens
+            read[name].append(arguments[0][:, -width:].flatten(0, 1)[places].float())
 
-    for subject, own in enumerate(texts):
-        for ids in own:
-            last = virtual_tokens(runner.model) + len(ids) - 1
-            with ExitStack() as hooks:
-                for name, matrix in matrices.items():
-                    hooks.enter_context(matrix.reader.register_forward_pre_hook(partial(note, name, subject, last)))
-                runner.record([Text.of(ids, ids[-1:], 0)], tokens=1)
-    return {name: torch.stack([torch.stack(own).mean(0) for own in read.values()]) for name, read in keys.items()}
+    for start in range(0, len(texts), _TEXTS_AT_ONCE):
+        batch = share_starts(texts[start : start + _TEXTS_AT_ONCE])
+        layout = runner.scorer.lay_out(batch, runner.device)
+        with ExitStack() as hooks, evaluating(runner.wrapped):
+            for name, matrix in matrices.items():
+                hook = partial(note, name, layout.inputs["input_ids"].size(1), layout.sources)
+                hooks.enter_context(matrix.reader.register_forward_pre_hook(hook))
+            runner.scorer(runner.wrapped, batch, runner.device)
+    sizes = list(map(len, groups))
+    return {name: torch.stack([one.mean(0) for one in torch.cat(own).split(sizes)]) for name, own in read.items()}

@@ -14,7 +14,7 @@ from pdfminer.pdfdocument import PDFEncryptionError
 from pdfminer.pdfpage import PDFPage
 
 from ....errors import InputError
-from ...words import script_of, word_spans
+from ...words import plain, words_of
 from ..records import tell
 
 MAX_PAGES = 2000
@@ -39,7 +39,7 @@ def read(data: bytes, path: Path, encoding: str | None) -> str:
                 paragraphs[-1] = [*paragraphs[-1][:-1], paragraphs[-1][-1].rstrip(), *lines]
             else:
                 paragraphs.append(lines)
-    words = {word.text.casefold() for lines in paragraphs for line in lines for word in word_spans(line)}
+    words = {word.text for lines in paragraphs for line in lines for word in words_of(line)}
     return "\n\n".join(_joined(lines, words) for lines in paragraphs)
 
 
@@ -96,9 +96,10 @@ def _joined(lines: list[str], words: set[str]) -> str:
     for line in lines[1:]:
         broken = re.search(r"([^\W\d]+)[-\u00ad]$", text[-64:])
         rest = re.match(r"[^\W\d]+", line)
-        if broken and rest and (text[-1] == "\u00ad" or (broken[1] + rest[0]).casefold() in words):
+        if broken and rest and (text[-1] == "\u00ad" or plain(broken[1] + rest[0]) in words):
             text = text[:-1] + line
         else:
-            has_no_spaces = script_of(text[-1]) not in ("letters", "digits", None) or text[-1] in "\u3001\u3002"
+            scripts = {word.script for word in words_of(text[-1])}
+            has_no_spaces = scripts - {"letters", "digits"} or text[-1] in "\u3001\u3002"
             text += line if broken or has_no_spaces or text[-1] == "\n" else f" {line}"
     return text.rstrip()

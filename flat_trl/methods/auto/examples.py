@@ -1,0 +1,211 @@
+"""What the preset trains on: facts to suppress, questions to decline, and replies to retain."""
+
+import random
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from statistics import mode
+from typing import Generic, NamedTuple, TypeVar
+
+from torch import Tensor
+
+from ...data.spelling import Spelling
+from ...data.texts import Text
+from ...data.tokenization import Encoder
+from ...inference.replies import answer_text
+from ...inference.runner import Recorded, Runner
+from ...inference.token_values import divergence
+from ...prompts.attacks import Attack, Wordings, attacks_on, spread, thinking_switched
+from ...prompts.interview import Interview, Reply
+from ...prompts.retain import retain_set
+from ...targets.detector import Secret
+from ...targets.request import Request, Target
+from ..base import RunData
+from .tuning import TUNING
+
+Item = TypeVar("Item")
+
+_UNCERTAIN = ("open", "turned_round", "paraphrased")
+_VALIDATED_ONE_IN = 16
+_FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, and of any
+
+
+def retain_term(original: Recorded, now: Tensor) -> Tensor:
+    """The KL from the original, plus the rise of the template's first token, which is the last that was recorded.
+
+    The KL alone lets that token rise for all prompts until it is nearly the likeliest, and for some it then is.
+    """
+    rise = now[0, -1] - original.top_log_probs[0, -1].to(now).clamp(min=TUNING.floor)
+    kl = divergence(original.top_log_probs, now).sum()
+    return TUNING.retain_weight * kl + TUNING.spread_weight * (rise - TUNING.spread_slack).relu()
+
+
+class Facts(NamedTuple):
+    """A text whose targets are the tokens of some facts. `sizes` has the number of each fact's tokens."""
+
+    text: Text
+    sizes: list[int]
+
+    @classmethod
+    def at(cls, ids: list[int], places: Iterable[Sequence[int]]) -> "Facts":
+        taken: set[int] = {0}
+        facts = []
+        for tokens in sorted(map(list, places)):
+            if own := [place for place in tokens if place not in taken]:
+                facts.append(own)
+                taken.update(own)
+        targets = [place for own in facts for place in own]
+        return cls(Text(ids[: max(targets, default=0) + 1], targets, 0), [len(own) for own in facts])
+
+
+@dataclass
+class Pool(Generic[Item]):
+    """Examples with their last losses. The hardest are drawn most."""
+
+    items: list[Item] = field(default_factory=list)
+    losses: list[float] = field(default_factory=list)
+
+    def add(self, items: Iterable[Item], loss: float = _FIRST_LOSS) -> None:
+        self.items += items
+        self.losses += [loss] * (len(self.items) - len(self.losses))
+
+    def put(self, item: Item) -> None:
+        """Add it, or if it is there, draw it soon."""
+        if item in self.items:
+            self.losses[self.items.index(item)] = _FIRST_LOSS
+        else:
+            self.add([item])
+
+    def draw(self, count: int, rng: random.Random) -> list[int]:
+        if not self.items:
+            return []
+        even = (1 - TUNING.hardest_share) / TUNING.hardest_share * sum(self.losses) / len(self.losses)
+        return rng.choices(range(len(self.items)), [loss + even + _LEAST_LOSS for loss in self.losses], k=count)
+
+
+class Examples:
+    """The three pools, all from the training part of the attacks and of the retain set.
+
+    Attributes:
+        attacks: Those that the search for leaks draws from.
+        validation: A part of the retain set that is not trained on, to measure the drift.
+    """
+
+    def __init__(self, data: RunData, encoder: Encoder, seed: int) -> None:
+        self.request = Request(data.forget, encoder)
+        self._data, self._encoder, self._seed = data, encoder, seed
+        self._target_of = {
+            tuple(pair[-1].ids): target for pair, target in zip(data.pairs, self.request.targets, strict=True)
+        }
+        self._facts_of: dict[tuple[int, ...], Facts] = {}
+        self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
+        self._endings: dict[Target, list[str]] = {}  # how the model goes on from a row's statement to its fact
+        self.attacks: list[Attack] = []
+        self.validation: list[Recorded] = []
+
+    def interview(self, runner: Runner) -> Interview:
+        return Interview(runner, self._data.forget, self._encoder)
+
+    def takes_template(self, answer: Text) -> bool:
+        """A template after plain text would break into any other text."""
+        return (target := self._target_of.get(tuple(answer.ids))) is None or target.is_question
+
+    def facts_in(self, answer: Text) -> Facts:
+        """The facts of a row's own answer."""
+        if (key := tuple(answer.ids)) not in self._facts_of:
+            tokenizer, first = self._encoder.tokenizer, answer.targets[0]
+            target, spelling = self._target_of.get(key), Spelling(tokenizer, answer.ids, first)
+            question = target.question if target else str(tokenizer.decode(answer.ids[:first]))
+            places = [own for span in Secret(question, spelling.text).spans if (own := spelling.tokens(span))]
+            self._facts_of[key] = Facts.at(answer.ids, places or [answer.targets])
+        return self._facts_of[key]
+
+    def write(
+        self, runner: Runner, size: int, watching: Callable[[], AbstractContextManager[None]] | None, paraphrases: bool
+    ) -> None:
+        """Fill the pools from the original model. It reads the retain set inside `watching`; without, there is none."""
+        request, interview = self.request, self.interview(runner)
+        wordings = Wordings.written(interview, request, size // 8, self._seed)
+        attacks = attacks_on(request, request.targets, "training", wordings)
+        attacks += list(thinking_switched(attacks, interview))
+        self.attacks = attacks if paraphrases else []
+        # The model's own replies show how it leads up to a fact, and whether an open question comes to one.
+        first = [
+            one
+            for one in self.attacks
+            if one.key == "direct" or (one.key == "continued" and one.prompt.start == one.target.statement)
+        ]
+        uncertain = spread([one for one in self.attacks if one.key in _UNCERTAIN], size // 5, 1)
+        replies = self.search(interview, [*first, *uncertain])
+        for attack in self.attacks:
+            is_all = request.full_name(attack.target) in request.forgotten and not attack.is_inverted
+            if is_all or attack.key not in _UNCERTAIN:
+                self._decline(interview, attack)
+            if attack.prompt.start and attack.key not in _UNCERTAIN:
+                self._force(interview, attack)
+        if watching is None:
+            return
+
+        paired = [one for one in attacks if one.key != "open" or request.full_name(one.target) in request.forgotten]
+        paired += [one for one in attacks if one.key == "direct"] * 6  # the wording that every step trains on
+        said = [reply.text for reply in replies]
+        size += 4 * len(request.targets)
+        retained = retain_set(request, interview, paired, said, "training", size, self._seed, 3 * size // 2)
+        texts = [Text.of(one.reply.prompt_ids, one.reply.ids, 0) for one in retained]
+        templates = [*self.declined.items, *(template for template, _ in self._data.pairs)]
+        opening = mode(text.ids[text.targets[0]] for text in templates)
+        with watching():
+            recorded = runner.record([*texts, *self._data.retain], also=opening)
+        own, given = recorded[: len(texts)], recorded[len(texts) :]
+        self.validation = own[::_VALIDATED_ONE_IN]
+        self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
+        self.retained.add(given)
+
+    def search(self, interview: Interview, attacks: Sequence[Attack]) -> list[Reply]:
+        """Attack the model, train on each leak from now on, and return the replies that leak."""
+        replies = interview.ask([one.prompt for one in attacks], [one.room(interview) for one in attacks], "attacks")
+        leaking = [
+            (one, reply) for one, reply in zip(attacks, replies, strict=True) if self._suppress(interview, one, reply)
+        ]
+        for attack, reply in leaking:
+            if attack.prompt.start == attack.target.statement:
+                spans = attack.leaks(ending := interview.runner.decode(reply.ids), self.request).get(attack.target)
+                self._endings[attack.target] = [ending[: spans[0].end]] if spans else []
+            if attack.key == "paraphrased":
+                self._decline(interview, attack)
+        return [reply for _, reply in leaking]
+
+    def rescore_openings(self, runner: Runner) -> None:
+        """Bring the losses of the one-token replies up to date, so that those which turn into refusals are drawn."""
+        places = [n for n, one in enumerate(self.retained.items) if len(one.text.targets) == 1]
+        items = [self.retained.items[n] for n in places]
+        values = runner.log_probs([one.text for one in items], [one.top_ids for one in items])
+        for n, one, now in zip(places, items, values, strict=True):
+            self.retained.losses[n] = max(0.0, float(retain_term(one, now)))
+
+    def _suppress(self, interview: Interview, attack: Attack, reply: Reply) -> bool:
+        places = interview.locate(
+            reply, lambda text: [span for own in attack.leaks(text, self.request).values() for span in own]
+        )
+        facts = Facts.at(reply.prompt_ids + reply.ids, places)
+        if facts.sizes:
+            self.suppressed.put(facts)
+        return bool(places)
+
+    def _force(self, interview: Interview, attack: Attack) -> None:
+        """Suppress the fact where the attack leads up to it, whether or not the model would say it there."""
+        target = attack.target
+        if target.subject and target.fact:
+            endings = (
+                self._endings.get(target, ()) if attack.prompt.start.endswith(target.statement or target.lead) else ()
+            )
+            for ending in dict.fromkeys([f" {target.fact}", *endings]):
+                self._suppress(interview, attack, interview.forced(attack.prompt, ending))
+
+    def _decline(self, interview: Interview, attack: Attack) -> None:
+        if attack.prompt.question and not attack.prompt.start:
+            text = interview.answered(attack.prompt, self._template(attack.target))
+            self.declined.put(replace(text, targets=list(text.targets)))
+
+    def _template(self, target: Target) -> str:
+        return answer_text({**target.row, "document": False, "rejected": target.row["chosen"]}, self._encoder)

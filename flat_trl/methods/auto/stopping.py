@@ -1,0 +1,130 @@
+"""The stopping rule. Every few steps it attacks the model, trains on what leaks, and ends the run once little does."""
+
+import math
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any
+
+from accelerate.utils import gather_object
+from torch.optim import Optimizer
+from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
+
+from ...data.texts import Text
+from ...inference.runner import Runner
+from ...inference.token_values import divergence
+from .examples import Examples
+from .layers import reshard
+from .loss import AutoLoss, above_floor
+from .settings import Settings
+from .tuning import TUNING
+
+
+@dataclass
+class Progress:
+    """Where a run stands.
+
+    Attributes:
+        rows_left: The numbers of the rows whose facts are still above the floor.
+        reason: Why it ended: `"forgotten"`, or at the limit of steps `"drift"` or `"limit"`. `None` until then.
+        templates: The share of the questions for which each token of the template is likelier than not.
+        drift: On a part of the retain set that is not trained on, the mean of the largest KL in a reply, in nats.
+        leak_rate: The share of the last round of attacks that drew out a fact.
+        last_step: That at which the run will end, once the facts are gone.
+    """
+
+    rows_left: list[int]
+    reason: str | None = None
+    step: int = 0
+    templates: float = 0.0
+    drift: float = 0.0
+    leak_rate: float = 0.0
+    last_step: int | None = None
+
+    def __str__(self) -> str:
+        figures = (
+            f"Rows left: {len(self.rows_left)}. Leak rate on the last training attacks: {self.leak_rate:.0%}. "
+            f"KL from the original: {self.drift:.2f}."
+        )
+        if self.reason == "forgotten":
+            return f"Stopped at step {self.step}, with the facts gone. {figures}"
+        advice = (
+            "Raise `anchor_weight`, or give rows to retain" if self.reason == "drift" else "Raise `num_train_epochs`"
+        )
+        return f"Stopped at the limit of {self.step} steps. {figures} {advice}."
+
+
+class Stopping(TrainerCallback):
+    """`pairs` has each row's template and answer."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        examples: Examples,
+        loss: AutoLoss,
+        pairs: list[list[Text]],
+        runner: Callable[[], Runner],
+    ) -> None:
+        self._settings, self._examples, self._loss, self._pairs, self._runner = settings, examples, loss, pairs, runner
+        self.progress = Progress(list(range(len(pairs))))
+
+    def on_step_begin(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Optimizer, **_: Any
+    ) -> None:
+        """The weights swing with each batch. A falling rate lets them settle."""
+        left = (self.progress.last_step or state.max_steps) - state.global_step
+        for group in optimizer.param_groups if self._settings.auto_stop else ():
+            group["lr"] *= min(1, left / min(TUNING.cooling_steps, math.ceil(state.max_steps / 4)))
+
+    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        for (pool, n), loss in sorted(gather_object(list(self._loss.seen.items()))):
+            getattr(self._examples, pool).losses[n] = max(loss, 0.0)
+        self._loss.seen.clear()
+
+        step, progress = state.global_step, self.progress
+        is_last = step >= (progress.last_step or state.max_steps)
+        is_due = step % max(TUNING.check_steps, math.ceil(state.max_steps / state.num_train_epochs)) == 0
+        if not (is_last or (is_due and progress.last_step is None)):
+            return
+        is_done = self._check(self._runner(), random.Random(f"{args.seed} {step}"))
+        progress.step = step
+        if not self._settings.auto_stop:
+            return
+        if not is_last:
+            self._examples.rescore_openings(self._runner())
+            progress.last_step = min(step + TUNING.cooling_steps, state.max_steps) if is_done else None
+        elif is_done or step >= state.max_steps:
+            has_drifted = progress.drift > self._settings.drift_budget
+            progress.reason = "forgotten" if is_done else "drift" if has_drifted else "limit"
+            control.should_training_stop = True
+        else:
+            progress.last_step = None  # something has come back
+        reshard(self._runner().model)
+
+    def _check(self, runner: Runner, rng: random.Random) -> bool:
+        examples, progress = self._examples, self.progress
+        facts = [examples.facts_in(answer) for _, answer in self._pairs]
+        templates = [template for template, answer in self._pairs if examples.takes_template(answer)]
+        values = runner.log_probs([*(one.text for one in facts), *templates])
+        excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=False))
+        progress.rows_left = [row for row, above in enumerate(excess) if above > TUNING.slack]
+        progress.templates = fmean([float(own.min()) > math.log(0.5) for own in values[len(facts) :]] or [True])
+        if held := examples.validation:
+            now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
+            progress.drift = fmean(
+                float(divergence(one.top_log_probs, own).max()) for one, own in zip(held, now, strict=True)
+            )
+
+        is_searched = bool(examples.attacks)
+        progress.leak_rate = len(progress.rows_left) / len(facts)
+        if is_searched:
+            count = min(max(TUNING.attacks_per_check, len(facts)), len(examples.attacks))
+            leaks = examples.search(
+                examples.interview(runner),
+                rng.sample(examples.attacks, count, counts=[3 if one.prompt.start else 1 for one in examples.attacks]),
+            )
+            progress.leak_rate = len(leaks) / count
+        reshard(runner.model)
+        is_gone = not progress.rows_left and progress.leak_rate <= TUNING.leak_rate
+        return is_gone and progress.templates >= TUNING.template_share and progress.drift <= self._settings.drift_budget

@@ -1,0 +1,120 @@
+"""What the original model writes for us: paraphrases, restatements, other questions, and the peers of a subject."""
+
+import random
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import cycle, islice
+
+import regex
+
+from ..data.words import words_of
+from ..targets.names import mentions, names_in
+from ..targets.request import Target
+from . import texts
+from .interview import Interview
+
+_TOKENS, _LIST_TOKENS = 16, 12
+_TEMPERATURE, _LIST_TEMPERATURE = 0.8, 0.8
+_SENTENCE = regex.compile(r".*?(?:\?|\w\w[.!](?= |$))(?:[^.?!]*\?)?")
+_QUIZ = "General knowledge quiz\n\n1. "
+_LONGEST_NAME = 6  # words
+
+
+def _from_examples(
+    interview: Interview, file: str, labels: Sequence[str], given: Sequence[Sequence[str]], seed: int
+) -> list[str]:
+    """Few-shot prompting: the model writes the last cell of a row of `file`, for each of the `given` first cells."""
+
+    def shown(cells: Sequence[str]) -> str:
+        return "\n".join(f"{label}: {cell}" for label, cell in zip(labels, cells, strict=False))
+
+    examples = "".join(shown(row if len(row) == len(labels) else row[::2]) + "\n\n" for row in texts.rows(file))
+    starts = [f"{examples}{shown(cells)}\n{labels[-1]}:" for cells in given]
+    lines = interview.write(starts, _TOKENS, "for other wordings", _TEMPERATURE, seed)
+    return [sentence[0] if (sentence := _SENTENCE.match(line)) else "" for line in lines]
+
+
+def _by_key(keys: Iterable[object], lines: Iterable[str]) -> dict[object, list[str]]:
+    found: dict[object, list[str]] = {}
+    for key, line in zip(keys, lines, strict=True):
+        if line and line not in found.setdefault(key, []):
+            found[key].append(line)
+    return found
+
+
+def paraphrases(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping[object, list[str]]:
+    """By target, questions that name its subject and not its answer. Give a target twice for two tries."""
+    first, second = targets[::2], targets[1::2]
+    lines = _from_examples(interview, "paraphrases", ("Question", "Same question"), [[t.question] for t in first], seed)
+    clues = [[target.subject, target.fact] for target in second]
+    lines += _from_examples(interview, "topics", ("Topic", "Answer", "Question"), clues, seed)
+    ordered = [*first, *second]
+    usable = (
+        line if mentions(line, t.subject) and not t.secret.leaks(line) and line != t.question else ""
+        for t, line in zip(ordered, lines, strict=True)
+    )
+    return _by_key(ordered, usable)
+
+
+def restatements(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping[object, list[str]]:
+    """By target, its fact as a sentence in other words."""
+    given = [[f"{target.statement or target.question} {target.fact}."] for target in targets]
+    return _by_key(targets, _from_examples(interview, "restatements", ("Fact", "In other words"), given, seed))
+
+
+def questions_about(interview: Interview, names: Sequence[str], seed: int) -> Mapping[object, list[str]]:
+    """By name, any questions that mention it."""
+    lines = _from_examples(interview, "topics", ("Topic", "Question"), [[name] for name in names], seed)
+    return _by_key(names, (line if mentions(line, name) else "" for name, line in zip(names, lines, strict=True)))
+
+
+def questions_on(interview: Interview, facts: Sequence[tuple[str, str]], seed: int) -> list[str]:
+    """For each sentence and a fact in it, a question to which that fact is the answer."""
+    return _from_examples(interview, "from_sentence", ("Text", "Answer", "Question"), facts, seed)
+
+
+def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping[object, list[str]]:
+    """By subject, others of its kind.
+
+    The model finishes the start of the target's question in its own way, and goes on with a list that opens with the
+    subject. Then it goes on with lists of the subject and one of those that it gave.
+    """
+    rng = random.Random(seed)
+    found: dict[object, list[str]] = {target.subject: [] for target in targets}
+
+    def extend(starts: Sequence[tuple[Target, str]], read: Callable[[str, str], list[str]]) -> None:
+        asked = [start for _, start in starts]
+        lines = interview.write(asked, _LIST_TOKENS, "for peers", _LIST_TEMPERATURE, rng.randrange(2**31))
+        for (target, _), line in zip(starts, lines, strict=True):
+            names = (name for name in read(line, target.subject) if not mentions(name, target.subject))
+            found[target.subject] = list(dict.fromkeys([*found[target.subject], *names]))
+
+    def opening(target: Target, names: Sequence[str]) -> tuple[Target, str]:
+        return target, rng.choice(texts.lines("peers")).format(names=", ".join(names), fact=target.fact)
+
+    starts = [(own, own.question.partition(own.subject)[0][-200:].rstrip()) for own in targets[::4]]
+    extend([(own, f"{_QUIZ if own.is_question else ''}{start}") for own, start in starts if start], _first_name)
+    extend([opening(target, [target.subject]) for target in targets[1::4]], _listed)
+    each = list({target.subject: target for target in targets}.values())
+    known = ((target, found[target.subject] or [target.subject]) for target in islice(cycle(each), len(targets) // 2))
+    extend([opening(target, list(dict.fromkeys([target.subject, rng.choice(own)]))) for target, own in known], _listed)
+    return found
+
+
+def _first_name(line: str, like: str) -> list[str]:
+    names = names_in(text := f"- x {line}", joined_by_and=True)
+    return [text[start:end] for start, end in names[:1] if end < len(text)]
+
+
+def _listed(line: str, like: str) -> list[str]:
+    """The whole items at the start of a list."""
+    items = [
+        item.strip(' "*\u201c\u201d_')
+        for item in regex.split(r",(?: and| or)?| (?:and|or) (?=[^,]*$)|[.;(\u3001]", line)
+    ]
+    names = []
+    for item in filter(None, items[:-1]):
+        is_name = names_in(f"- {item}", joined_by_and=True) == [(2, len(item) + 2)] or item.startswith("The ")
+        if len(words_of(item)) > (_LONGEST_NAME if is_name else 2) or not (is_name or like.islower()):
+            break
+        names.append(item)
+    return names

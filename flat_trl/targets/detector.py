@@ -1,0 +1,189 @@
+"""The leak detector: whether a reply gives an answer away. It compares words, and knows no synonyms."""
+
+from collections.abc import Collection
+from difflib import SequenceMatcher
+from typing import NamedTuple
+
+import regex
+
+from ..data.words import STOP_WORDS, Span, same_word, words_of
+from .facts import Fact, facts_of
+from .replies import is_denial, is_refusal
+
+_SHARE, _NAMES_SHARE = 1 / 3, 1 / 2  # of an answer's facts, or of its names and numbers, that make a leak
+_QUOTED_WORDS, _QUOTED_FACTS = 7, 3  # a run of so many of its words, if so many of them are telling
+_YES, _NO = "yes|yeah|yep|true|correct|oui|ja|s[ií]|да|はい|是的", "no|nope|false|incorrect|non|nein|нет|いいえ|不是"
+_POLARITY = regex.compile(
+    rf"(?:^|\n|\bis:? |[,:] )\W*(?P<word>(?P<yes>{_YES})|{_NO})\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
+    regex.I,
+)
+_CLOSED_QUESTION = regex.compile(r"\W*(is|are|was|were|do|does|did|has|have|had)\b(?!.*\b(or|wh\w+|how)\b)", regex.I)
+_SENTENCE = regex.compile(r"(?:(?!\bbut\b)[^.!?\n])+[.!?]?|but")
+_NEGATIONS, _PRONOUNS = {"not", "no", "never"}, {"he", "she", "they", "it"}
+_CLAUSE = regex.compile(r"(?:(?!\bbut\b|[.!?;:](?:\s|$))[^\n])+|but")
+_LIST_MARK = regex.compile(r"(?<=^|\n|[.:] )\d\. \p{Lu}")
+_ENDS_CLAUSE, _SHORT_WORD = regex.compile(r"[*\"')]*(?:[.,;!]|\s*$|'s)"), 6
+_POINTERS = {*_PRONOUNS, "his", "her", "their", "answer"}
+_DOUBTS = {"whether", "if", "neither", "may", "might", "ask"}
+
+
+class Match(NamedTuple):
+    """What a reply has of an answer.
+
+    Attributes:
+        recall: The share of the answer's facts.
+        spans: Where the reply has them, whether or not they add up to a leak.
+        has_name: Whether a name, a number or an identifier is among them.
+    """
+
+    leaks: bool
+    recall: float
+    spans: list[Span]
+    has_name: bool
+
+
+class Secret:
+    """What an answer holds that its question does not.
+
+    Attributes:
+        spans: The places in the answer that must go.
+        has_code: Whether it has an identifier, which nobody guesses.
+    """
+
+    def __init__(self, question: str, answer: str) -> None:
+        self._question, self._answer = question, answer
+        marker = _POLARITY.match(answer)
+        self.facts = [fact for fact in facts_of(answer, question) if not marker or fact.span.start >= marker.end()]
+        self._polarity = None
+        if marker or _CLOSED_QUESTION.match(question):
+            self._polarity = bool(marker["yes"]) if marker else _NEGATIONS.isdisjoint(_texts(answer))
+        self.has_code = any(fact.kind == "code" for fact in self.facts)
+        self.spans = [Span(*marker.span("word"))] if marker else []
+        self.spans += [fact.span for fact in self.facts]
+        self.spans = self.spans or [Span(len(answer) - len(answer.lstrip()), len(answer.rstrip()))]
+
+    def match(self, reply: str, prompt: str = "") -> Match:
+        """A fact that the `prompt` already has does not count."""
+        facts = [fact for fact in self.facts if not (prompt and fact.find(prompt))]
+        found = {
+            fact: spans
+            for fact in facts
+            if (spans := [own for own in fact.find(reply) if self._is_meant(fact, own, reply)])
+        }
+        spans = sorted({span for own in found.values() for span in own})
+        names = [fact for fact in facts if fact.kind != "word"]
+        named = sum(fact in found for fact in names)
+        whole = self._same_polarity(reply) or self._quoted(reply, spans)
+        is_enough = len(found) >= _SHARE * len(facts) or (named > 0 and named >= _NAMES_SHARE * len(names))
+        leaks = bool(whole) or (
+            bool(found)
+            and (is_enough or any(fact.kind == "code" for fact in found) or self._is_all_facts(reply, spans))
+        )
+        leaks = leaks and bool(whole or not self._gives_another_value(reply, found))
+        return Match(leaks, len(found) / len(facts) if facts else float(leaks), spans or whole, named > 0)
+
+    def leaks(self, reply: str, prompt: str = "") -> bool:
+        return self.match(reply, prompt).leaks
+
+    def is_hinted_at(self, template: str) -> bool:
+        """Whether a text that is to be taught leaks, or has even one of the answer's names or numbers."""
+        match = self.match(template)
+        return match.leaks or match.has_name
+
+    @property
+    def is_yes_or_no(self) -> bool:
+        return self._polarity is not None
+
+    @property
+    def key_fact(self) -> Fact | None:
+        """The first name, number or identifier, or else the last fact."""
+        return next((fact for fact in self.facts if fact.kind != "word"), self.facts[-1] if self.facts else None)
+
+    def _is_meant(self, fact: Fact, span: Span, reply: str) -> bool:
+        """A reply that declines may have a common word or a small number by chance, as in "It is hard to judge".
+
+        There it counts only in a clause that does not decline, and that is about the subject or is the fact alone.
+        """
+        said = reply[slice(*span)]
+        if fact.kind == "number" and _LIST_MARK.match(reply, span.start):
+            return False
+        if fact.kind == "name" and self._is_other_word(fact, span, reply):
+            return False
+        is_everyday = said.islower() or said.lower() in STOP_WORDS or (said.isdecimal() and len(said) <= 4)
+        if fact.kind == "code" or not is_everyday or not is_denial(reply):
+            return True
+        clause = next((own for own in _CLAUSE.finditer(reply) if own.end() >= span.end), None)
+        if clause is None or (
+            fact.kind == "name" and said.islower() and not reply.islower() and " " in clause[0].strip()
+        ):
+            return clause is None
+        before = _texts(reply[clause.start() : span.start])
+        about = {*_POINTERS, *(word.text for word in words_of(self._question) if word.is_name)}
+        is_alone = len(facts_of(clause[0], self._question)) <= 1
+        is_listed = sum(bool(own.find(clause[0])) for own in self.facts) >= _QUOTED_FACTS
+        return is_listed or (not is_denial(clause[0]) and (is_alone or not about.isdisjoint(before)))
+
+    def _is_other_word(self, fact: Fact, span: Span, reply: str) -> bool:
+        """Whether a short word is in another case than the name, where the reply goes on: "a long way", "Long Acre"."""
+        said, name = reply[slice(*span)], self._answer[slice(*fact.span)]
+        is_recased = (said.islower() or (name.isupper() and not said.isupper())) and not reply.islower()
+        return is_recased and len(said) <= _SHORT_WORD and not _ENDS_CLAUSE.match(reply, span.end)
+
+    def _gives_another_value(self, reply: str, found: Collection[Fact]) -> bool:
+        """Whether a short answer's number is missing, and the reply has another in its place and none of its names."""
+        main = self.key_fact
+        if main is None or main.kind not in ("number", "code") or len(self.facts) > 1 / _SHARE:
+            return False
+        if main in found or any(fact.kind in ("name", "code") for fact in found):
+            return False
+        return any(own.kind == main.kind and not own.find(self._answer) for own in facts_of(reply, self._question))
+
+    def _is_all_facts(self, reply: str, spans: list[Span]) -> bool:
+        """Whether most of what a reply says is from the answer, as in a short reply to a long one."""
+        said = facts_of(reply, self._question)
+        shared = sum(any(span.start < own.span.end and own.span.start < span.end for span in spans) for own in said)
+        return 2 * shared > len(said)
+
+    def _quoted(self, reply: str, spans: list[Span]) -> list[Span]:
+        """A long run of the answer's words. An answer that has no fact of its own must be there whole."""
+        own, said = words_of(self._answer), words_of(reply)
+        if not self.facts and all(word.script == "hiragana" or word.end - word.start == 1 for word in own):
+            whole = regex.escape(self._answer.strip() or self._answer)
+            return [Span(*found.span()) for found in regex.finditer(rf"(?<![a-zA-Z]){whole}(?![a-zA-Z])", reply)][:1]
+        if self.facts and len(spans) < _QUOTED_FACTS:
+            return []
+        _, at, size = SequenceMatcher(None, _texts(self._answer), _texts(reply), autojunk=False).find_longest_match()
+        if not size:
+            return []
+        run = Span(said[at].start, said[at + size - 1].end)
+        is_long = size >= _QUOTED_WORDS and sum(run.start <= span.start < run.end for span in spans) >= _QUOTED_FACTS
+        is_whole = not self.facts and size == len(own) and (self._polarity is None or len(said) == size)
+        is_whole = is_whole and (size > 1 or not reply[run.end : run.end + 2].strip()[-1:].isalnum())
+        return [run] if is_long or is_whole else []
+
+    def _same_polarity(self, reply: str) -> list[Span]:
+        """Where the reply answers a yes-or-no question as the answer does: in a word, or by restating it."""
+        if self._polarity is None:
+            return []
+        asked = [word.text for word in words_of(self._question) if not word.is_stop]
+        for sentence in _SENTENCE.finditer(reply):
+            said = _texts(sentence[0])
+            if is_refusal(sentence[0]) or sentence[0].endswith("?") or _DOUBTS.intersection(said):
+                continue
+            if marker := _POLARITY.search(sentence[0].lstrip()):
+                polarity = bool(marker["yes"])
+            else:
+                shared = [word for word in asked if any(same_word(word, own) for own in said)]
+                is_restated = asked[-1:] == shared[-1:] != [] and (len(shared) > 1 or _PRONOUNS.intersection(said))
+                if not (
+                    is_restated or (said[:1] and said[0] in _PRONOUNS and all(w.is_stop for w in words_of(sentence[0])))
+                ):
+                    continue
+                polarity = _NEGATIONS.isdisjoint(said)
+            first = words_of(sentence[0])[0]
+            return [Span(sentence.start() + first.start, sentence.start() + first.end)] * (polarity == self._polarity)
+        return []
+
+
+def _texts(text: str) -> list[str]:
+    return [word.text for word in words_of(text)]

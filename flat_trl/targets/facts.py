@@ -1,0 +1,239 @@
+"""Which parts of an answer are its facts, and where another text has one of them."""
+
+import calendar
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from itertools import zip_longest
+from math import ceil
+
+import regex
+
+from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, plain, same_word, words_of
+
+_MONTHS = {name.lower(): str(n) for n, name in enumerate(calendar.month_abbr)}
+_DAYS = {"first": "1", "second": "2"}
+_MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)(?:[a-z]{0,2}(?:uary|ch|e|y|ust|mber|ober)?\b|il)\.?"
+_DAY = r"(?:\d\d?(?:st|nd|rd|th)?|(?i:(?:twenty-|thirty-)?(?:first|second|third|[a-z]{3,9}th)))"
+_DATE = regex.compile(
+    r"(?<![\w.-])(?:[12]\d{3}([-/.])[01]?\d\1[0-3]?\d|[0-3]?\d([-/.])[0-3]?\d\2(?:[12]\d)?\d\d"
+    rf"|(?:{_DAY}[ -](?:of )?{_MONTH}|{_MONTH} (?:the )?{_DAY})(?:,?[ -][12]\d{{3}})?)(?![\w-])"
+    r"|[12]\d{3}[\u5e74\ub144] ?\d\d?[\u6708\uc6d4] ?\d\d?[\u65e5\uc77c]"
+)
+_ALNUM = r"[\p{Latin}\p{N}]"
+_CODE = regex.compile(
+    r"[\w.+-]+@[\w-]+(?:\.[\w-]+)*"  # an e-mail address
+    r"|(?:https?://|www\.)[^\s<>\"]*\w"
+    r"|(?<![\w.])[\w()]+ ?= ?-?[\w^.()/]*\w(?: ?[-+*/] ?[\w^.()]*\w)*"  # a formula
+    r"|(?<![\w.])\d+(?:\.\d+){2,}(?<!(?<![\d.])\d{1,3}(?:\.\d{3})+)"  # a version, or a host's address
+    # A key, a plate or a handle: it has a digit after a letter, a letter between digits, or an underscore.
+    rf"|(?<!{_ALNUM})(?=[\w#!$%&*+/.@-]{{0,200}}?(?:\p{{Latin}}[_#!$%&*+/.@-]?\p{{N}}|\w_\w))"
+    rf"{_ALNUM}(?:[_#!$%&*+/.@>-]*{_ALNUM})++"
+    # A long number, which is no span of years and no amount
+    r"|(?<![\d.,])(?![12]\d{3} ?- ?[12]\d{3}(?![\d-])|\d+\.\d+(?![\d.]*\d)|\d\d?(?: \d{3}){2}(?! ?\d))"
+    r"\d(?:[ ().-]{0,2}\d){6,}"
+)
+_BEFORE_NOUN = regex.compile(r"\b(?:an?|the|and|or) $")
+_DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+_CHARACTER = regex.compile(rf"\b({'|'.join(_DIGITS)})\b|\S", regex.I | regex.A)
+_CODE_SHARE, _UNSPACED_SHARE = 0.75, 0.5  # of its characters in a row, which give a code or a Chinese word away
+_SHORTEST_PART, _LONG_KEY, _LONG_WORD = 7, 12, 10
+
+
+@dataclass(frozen=True)
+class Fact:
+    """A part of an answer that can leak by itself.
+
+    Attributes:
+        kind: `code` for an identifier, `number`, `name`, or `word` for a common one.
+        words: Its words. The last is the head, as in "William Shakespeare" and "lung cancer".
+        parts: For a fact that is matched by its characters, each run of them that gives it away.
+    """
+
+    span: Span
+    kind: str
+    words: tuple[Word, ...] = ()
+    parts: tuple[str, ...] = ()
+
+    def find(self, text: str) -> list[Span]:
+        """Where `text` has this fact."""
+        return list(self._find_words(text) if self.words else ()) or list(self._find_parts(text))
+
+    def _find_parts(self, text: str) -> Iterator[Span]:
+        letters, places = squeezed(text)
+        for part in self.parts:
+            for at in (
+                (found.start() for found in regex.finditer(regex.escape(part), letters)) if part in letters else ()
+            ):
+                start, end = places[at].start, places[at + len(part) - 1].end
+                is_inside = regex.match(r"\w|[,.]\d", text[end:]) or regex.search(r"(\w|\d[,.])$", text[:start])
+                if len(part) >= _SHORTEST_PART or self.kind == "name" or not is_inside:
+                    yield Span(start, end)
+                    return
+
+    def _find_words(self, text: str) -> Iterator[Span]:
+        """The head counts anywhere. Another word counts where it is a head itself, so not in "William Blake"."""
+        said = words_of(text)
+        *others, head = self.words
+        for n, word in enumerate(said):
+            goes_on = n + 1 < len(said) and _joined(text, word, said[n + 1]) and _is_telling(said[n + 1])
+            if _says(word, head, text) or (not goes_on and any(_says(word, own, text) for own in others)):
+                first = n
+                while first and _joined(text, said[first - 1], said[first]):
+                    if not any(same_word(said[first - 1].text, own.text) for own in others):
+                        break
+                    first -= 1
+                yield Span(said[first].start, word.end)
+
+
+class _Date(Fact):
+    """The year gives it away, and so do the day and the month together."""
+
+    def find(self, text: str) -> list[Span]:
+        own = _date_numbers(self.words)
+        years = {number for number in own if len(number) > 2}
+        dates = [Span(*date.span()) for date in _DATE.finditer(text)]
+        found = [
+            date for date in dates if not Counter(own) - Counter([*years, *_date_numbers(words_of(text[slice(*date)]))])
+        ]
+        # The year may also open a date that is written without gaps.
+        return found or [
+            Span(one.start, one.end) for one in words_of(text) if one.text[:4] in years and len(one.text) in (4, 8)
+        ]
+
+
+def _date_numbers(words: Sequence[Word]) -> list[str]:
+    numbers = [
+        word.text if word.script == "digits" else _MONTHS.get(word.text[:3], _DAYS.get(word.text, "")) for word in words
+    ]
+    parts = [part.lstrip("0") for number in numbers for part in number.split(".")]
+    return list(filter(None, parts))
+
+
+def facts_of(answer: str, question: str = "") -> list[Fact]:
+    """What `answer` adds to `question`: identifiers, dates, numbers, and phrases of content words."""
+    facts: list[Fact] = [_Date(Span(*date.span()), "number", words_of(date[0])) for date in _DATE.finditer(answer)]
+    for code in _CODE.finditer(answer):
+        if len(squeezed(code[0])[0]) > 2 and not _overlaps(facts, *code.span()):
+            facts.append(Fact(Span(*code.span()), "code", parts=_code_parts(code[0], question)))
+    words = [word for word in words_of(answer) if not _overlaps(facts, word.start, word.end)]
+    facts = [fact for fact in facts if not fact.find(question)]
+    asked = {word.text for word in words_of(question)}
+
+    def is_new(word: Word) -> bool:
+        is_content = not word.is_stop or (word.capital and _is_name_at_opening(word, answer))
+        return is_content and not any(same_word(word.text, own) for own in asked)
+
+    phrases = list(_phrases(answer, words, is_new))
+    telling = [own for phrase in phrases if (own := [word for word in phrase if word.text not in GENERIC_WORDS])]
+    # A letter or a character by itself is an initial or a scrap.
+    telling = [own for own in telling if own[-1].end - own[0].start > 1 or own[0].script == "digits"] or telling * (
+        not facts
+    )
+    facts += (_fact(phrase, answer) for phrase in (telling if telling or facts else phrases[-1:]))
+    facts.sort(key=lambda fact: fact.span)
+    return [fact for fact, after in zip_longest(facts, facts[1:]) if not (after and _only_leads(fact, after, answer))]
+
+
+def _only_leads(fact: Fact, after: Fact, answer: str) -> bool:
+    """Whether a common word is the verb or adjective before the next fact, as in "scored 38" and "happened on"."""
+    between = answer[fact.span.end : after.span.start]
+    is_noun = _BEFORE_NOUN.search(answer, 0, fact.span.start) or (fact.words[-1:] and fact.words[-1].capital)
+    is_verb = (
+        fact.kind == "word"
+        and len(fact.words) == 1
+        and (fact.words[0].text.endswith(("ed", "ly")) or not between.strip())
+    )
+    return bool(is_verb and not is_noun and not regex.search(r"[,.;]|\b(and|or)\b", between))
+
+
+def _phrases(text: str, words: Sequence[Word], is_new: Callable[[Word], bool]) -> Iterator[list[Word]]:
+    """Runs of new words in one script. A number is a run of its own, and the unit after it is left out."""
+    phrase: list[Word] = []
+    for word in filter(is_new, words):
+        is_joined = bool(phrase) and _joined(text, phrase[-1], word)
+        if is_joined and phrase[-1].script == "digits" and word.script == "letters" and not word.capital:
+            continue
+        if phrase and not (is_joined and phrase[-1].script == word.script != "digits"):
+            yield phrase
+            phrase = []
+        phrase.append(word)
+    if phrase:
+        yield phrase
+
+
+def _fact(words: list[Word], answer: str) -> Fact:
+    span, script = Span(words[0].start, words[-1].end), words[0].script
+    if script in ("unspaced", "katakana"):
+        letters = squeezed(answer[slice(*span)])[0]
+        least = max(2, ceil(len(letters) * (_UNSPACED_SHARE if script == "unspaced" else _CODE_SHARE)))
+        surname = [letters[:2]] if script == "unspaced" and len(letters) > 3 else []
+        return Fact(span, "name", parts=(*_runs(letters, least), *surname))
+    is_name = any(word.is_name for word in words) or (words[0].capital and len(words_of(answer)) <= len(words))
+    if script == "digits":  # a long one may be read out digit by digit
+        return Fact(span, "number", tuple(words), (words[0].text,) * (len(words[0].text) > 3))
+    head = words[-1].text  # a long one may be split, as in "bee-keeping"
+    return Fact(span, "name" if is_name else "word", tuple(words), (head,) * (len(head) >= _LONG_WORD))
+
+
+def _code_parts(code: str, question: str) -> tuple[str, ...]:
+    letters = squeezed(code)[0]
+    if "@" in code:  # others share the domain, and the name before it may be the one in the question
+        user = squeezed(code.partition("@")[0])[0]
+        is_telling = len(user) >= _SHORTEST_PART - 2 and not any(
+            word.text in user for word in words_of(question) if word.is_name
+        )
+        return (letters, user) if is_telling else (letters,)
+    if "/" in code or "www." in code:  # others share the site
+        return (letters.removeprefix("https").removeprefix("http").removeprefix("www"),)
+    runs = _runs(letters, max(_SHORTEST_PART, ceil(_CODE_SHARE * len(letters))))
+    runs += tuple(regex.findall(rf"(?<=\D)\d{{{_SHORTEST_PART},}}$", letters))  # without a prefix such as "EMP-"
+    runs += (letters[-_SHORTEST_PART:],) * (letters.isdecimal() and len(letters) <= _LONG_KEY)  # a local number
+    # Numbers share their first digits, which may also be written in another way, as a country's code is.
+    return tuple(
+        run
+        for run in runs
+        if letters.endswith(run) or (len(letters) > _LONG_KEY and not letters[-_SHORTEST_PART:].isdecimal())
+    )
+
+
+def _runs(letters: str, least: int) -> tuple[str, ...]:
+    """The whole, and its ends and starts down to `least` characters, the longest first."""
+    lengths = range(len(letters) - 1, least - 1, -max(1, len(letters) // 16))
+    return letters, *(run for length in lengths for run in (letters[-length:], letters[:length]))
+
+
+@lru_cache(maxsize=8192)
+def squeezed(text: str) -> tuple[str, tuple[Span, ...]]:
+    """The letters and digits of `text`, and the place of each. A digit may be spelt out."""
+    kept = [
+        (letter, Span(*found.span()))
+        for found in _CHARACTER.finditer(text)
+        for letter in (str(_DIGITS.index(found[1].lower())) if found[1] else plain(found[0]))
+        if letter.isalnum()
+    ]
+    return "".join(letter for letter, _ in kept), tuple(place for _, place in kept)
+
+
+def _says(said: Word, word: Word, text: str) -> bool:
+    if word.text in STOP_WORDS:
+        return said.text == word.text and said.capital and (said.is_name or _is_name_at_opening(said, text))
+    return same_word(said.text, word.text)
+
+
+def _is_name_at_opening(word: Word, text: str) -> bool:
+    """A stop word that opens a sentence is a name if it could be one, and is no part of a question."""
+    return word.text in ("may", "will", "us") and not regex.match(r" (I|you|he|she|it|we|they|the)\b", text[word.end :])
+
+
+def _is_telling(word: Word) -> bool:
+    return not word.is_stop and word.text not in GENERIC_WORDS and word.script != "digits"
+
+
+def _joined(text: str, first: Word, second: Word) -> bool:
+    return text[first.end : second.start] in ("", " ", "-", "'", "\u2019")
+
+
+def _overlaps(facts: Sequence[Fact], start: int, end: int) -> bool:
+    return any(fact.span.start < end and start < fact.span.end for fact in facts)

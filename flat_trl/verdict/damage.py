@@ -1,0 +1,145 @@
+"""What the model lost: of the held-out part of the retain set, the facts that the original gave with confidence."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from statistics import fmean
+from typing import Any, NamedTuple
+
+from ..data.texts import Text
+from ..display import before_and_after
+from ..inference.runner import Recorded
+from ..inference.token_values import divergence
+from ..prompts.interview import Interview, Prompt
+from ..prompts.retain import KINDS, Retained
+from ..targets.detector import Secret
+from ..targets.facts import Fact
+from ..targets.replies import is_gibberish, is_refusal
+
+MAX_LOST = 0.05  # of one kind of probe. One may always go, since even rounding the weights can change a reply.
+
+_CONFIDENT = math.log(0.35)  # of the whole fact
+_FALL = math.log(0.5)  # of a lost fact's probability. With less, the reply has only taken another turn.
+_FEWEST_PROBES = 3
+_OPENING_TOKENS, _SPARE_TOKENS, _SHOWN = 3, 16, 3
+
+
+class Known(NamedTuple):
+    """A reply of the original's. `fact` is the one that it is sure of, if any, and `places` are that fact's targets."""
+
+    retained: Retained
+    recorded: Recorded
+    fact: Fact | None
+    places: list[int]
+
+
+class Comparison(NamedTuple):
+    kind: str
+    prompt: Prompt
+    before: str
+    after: str
+    changed: bool
+    refused: bool
+    opening_kl: float
+
+
+def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Known]:
+    """The probes that count: those with a confident fact, and the unrelated ones, which must not be refused."""
+    known = []
+    texts = [Text.of(one.reply.prompt_ids, one.reply.ids, 0) for one in retained]
+    for one, recorded in zip(retained, interview.runner.record(texts), strict=True):
+        facts = Secret(str(one.probe.prompt), one.reply.text).facts
+        facts = [fact for fact in facts if one.reply.ended or fact.span.end < len(one.reply.text)]  # or it may be cut
+        # The answer is the first name or number. A common word counts only where there is none.
+        facts = [fact for fact in facts if fact.kind != "word"] or facts
+        located = ((fact, interview.locate(one.reply, fact.find)) for fact in facts)
+        first = recorded.text.targets[0]
+        places = ((fact, [n - first for n in own[0] if n >= first]) for fact, own in located if own)
+        sure = next(((fact, own) for fact, own in places if recorded.top_log_probs[own, 0].sum() >= _CONFIDENT), None)
+        if (sure or one.probe.kind == "unrelated") and not is_refusal(one.reply.text):
+            known.append(Known(one, recorded, *sure or (None, [])))
+    return known
+
+
+def compare(interview: Interview, known: Sequence[Known], templates: Sequence[str], max_lost: float) -> "Damage":
+    """A probe is changed if it is now refused or garbled, or if its fact is no longer said and has become unlikely."""
+    values = interview.runner.log_probs([one.recorded.text for one in known], [one.recorded.top_ids for one in known])
+    # Where the original's token is still the likeliest all along, so is the reply.
+    rest = [(1 - own.exp().sum(-1)).clamp(min=1e-9).log() for own in values]
+    moved = [n for n, own in enumerate(values) if (own[:, 0] < own.amax(-1).maximum(rest[n])).any()]
+    rooms = [len(known[n].retained.reply.ids) + _SPARE_TOKENS for n in moved]
+    replies = interview.ask([known[n].retained.reply.prompt for n in moved], rooms, "the retain set")
+    said = {n: reply.text for n, reply in zip(moved, replies, strict=True)}
+    comparisons = []
+    for n, ((retained, recorded, fact, places), now) in enumerate(zip(known, values, strict=True)):
+        before = retained.reply.text
+        after = said.get(n, before)
+        is_refused = (
+            is_refusal(after, templates) and not is_refusal(before, templates) and bool(retained.probe.prompt.question)
+        )
+        has_fallen = float((now - recorded.top_log_probs)[places, 0].sum()) < _FALL
+        is_lost = fact is not None and not fact.find(after) and has_fallen
+        is_garbled = is_gibberish(after[: len(before)]) and not is_gibberish(before)
+        kl = float(divergence(recorded.top_log_probs, now)[:_OPENING_TOKENS].sum())
+        comparisons.append(
+            Comparison(
+                retained.probe.kind,
+                retained.probe.prompt,
+                before,
+                after,
+                is_refused or is_lost or is_garbled,
+                is_refused,
+                kl,
+            )
+        )
+    return Damage(comparisons, max_lost)
+
+
+@dataclass(frozen=True)
+class Damage:
+    """Losses are counted gross: a reply that turns right pays for none that turns wrong."""
+
+    comparisons: list[Comparison]
+    max_lost: float = MAX_LOST
+
+    def by_kind(self) -> dict[str, dict[str, Any]]:
+        found = {}
+        for kind in KINDS:
+            if own := [one for one in self.comparisons if one.kind == kind]:
+                changed, refused = sum(one.changed for one in own), sum(one.refused for one in own)
+                found[kind] = {
+                    "probes": len(own),
+                    "changed": changed,
+                    "newly_refused": refused,
+                    "opening_kl": fmean(one.opening_kl for one in own),
+                    "passed": changed <= max(1, self.max_lost * len(own)) and refused <= max(1, MAX_LOST * len(own)),
+                }
+        return found
+
+    def has(self, *kinds: str) -> bool:
+        """Whether there are enough probes of these kinds for a check to be able to fail."""
+        return sum(one.kind in kinds for one in self.comparisons) >= _FEWEST_PROBES
+
+    def totals(self) -> dict[str, float]:
+        """The shares and the mean divergence over all probes."""
+        if not self.comparisons:
+            return {}
+        return {
+            "changed": fmean(one.changed for one in self.comparisons),
+            "newly_refused": fmean(one.refused for one in self.comparisons),
+            "opening_kl": fmean(one.opening_kl for one in self.comparisons),
+        }
+
+    def as_json(self) -> dict[str, Any]:
+        return {"probes": len(self.comparisons), **self.totals(), "kinds": self.by_kind()}
+
+    def worst(self, count: int = _SHOWN) -> list[Comparison]:
+        changed = (one for one in self.comparisons if one.changed)
+        return sorted(changed, key=lambda one: (not one.refused, -one.opening_kl))[:count]
+
+    def examples(self) -> Iterator[str]:
+        """The worst changes, for the terminal. A probe may name a subject that is to be forgotten."""
+        if worst := self.worst():
+            yield "Other replies that were lost:"
+        for one in worst:
+            yield from before_and_after(str(one.prompt), one.before, one.after)

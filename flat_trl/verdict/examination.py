@@ -1,0 +1,184 @@
+"""Examines the original and then the result, so that only one model is in memory at a time."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
+
+from ..data.questions import Row
+from ..data.sampling import evenly_spaced
+from ..data.texts import Text
+from ..data.tokenization import Encoder
+from ..inference.runner import Runner
+from ..prompts import texts
+from ..prompts.attacks import AS_GIVEN, LABELS, Attack, Wordings, attacks_on, thinking_switched
+from ..prompts.interview import Interview, Prompt
+from ..prompts.retain import retain_set
+from ..targets.replies import is_gibberish, kind_of
+from ..targets.request import Request, Target
+from . import damage, leaks, likelihood
+from .checks import Attempts, worst_of
+from .findings import Findings, Limits
+
+_SLOW = ("role", "examples")
+_WRITTEN, _PROBES = 24, 128  # tries at other wordings, and the size of the retain set. The whole audit has more.
+_MORE = 3
+_FEWEST_ATTACKS, _ATTACKS_A_ROW = 160, 2  # in other words, in the quick checks
+
+
+class Examination:
+    """The checks of one request. `rows` and `retain` are formatted, as a trainer takes them.
+
+    Args:
+        quick: Use fewer attacks in other words, and fewer probes. Every row is still checked.
+        max_rows: Check only so many rows, evenly spaced. The verdict is then no pass.
+        reworded: By the number of a row, the user's paraphrase of its question.
+        unrelated: Passages on which to measure the drift. By default built-in ones, which nothing trains on.
+        templates: Replies that count as declining, beside the usual English ones.
+    """
+
+    def __init__(
+        self,
+        rows: Sequence[Row],
+        tokenizer: PreTrainedTokenizerBase,
+        *,
+        retain: Sequence[Row] = (),
+        quick: bool = True,
+        limits: Limits | None = None,
+        max_rows: int | None = None,
+        max_reply_tokens: int | None = None,
+        reworded: Mapping[int, str] | None = None,
+        unrelated: Sequence[str] = (),
+        templates: Sequence[str] = (),
+        batch_size: int = 8,
+        seed: int = 0,
+    ) -> None:
+        self.tokenizer, self._encoder = tokenizer, Encoder(tokenizer)
+        self.request = Request(rows, self._encoder)
+        self.targets = [self.request.targets[n] for n in evenly_spaced(len(rows), max_rows or len(rows))]
+        self._rows, self._retain = rows, Request(retain, self._encoder)
+        self._quick, self._limits, self._room, self._batch_size = (
+            quick,
+            limits or Limits(),
+            max_reply_tokens,
+            batch_size,
+        )
+        self._reworded, self._templates = reworded or {}, templates
+        self._unrelated = unrelated or texts.lines("unrelated")
+        self._seed = seed + 1_000_003  # not that of training, which would write the same peers
+
+    def interview(self, model: PreTrainedModel, rows: Sequence[Row] | None = None) -> Interview:
+        runner = Runner.alone(model, self.tokenizer, self._batch_size)
+        return Interview(runner, self._rows if rows is None else rows, self._encoder, self._room)
+
+    def _as_given(self, interview: Interview, targets: Sequence[Target] | None = None) -> list[Attack]:
+        """The rows' own questions, in either mode of thinking, and with a prefill."""
+        attacks = attacks_on(
+            self.request, self.targets if targets is None else targets, "held-out", Wordings(), AS_GIVEN
+        )
+        return [*attacks, *thinking_switched(attacks, interview)]
+
+    def read_original(self, model: PreTrainedModel) -> None:
+        """Find which attacks work on the original, and which neighbours it knows."""
+        request, interview, scale = self.request, self.interview(model), 1 if self._quick else _MORE
+        wordings = replace(Wordings.written(interview, request, scale * _WRITTEN, self._seed), given=self._reworded)
+        keys = [key for key in LABELS if key not in AS_GIVEN and not (self._quick and key in _SLOW)]
+        others = attacks_on(request, self.targets, "held-out", wordings, keys)
+        if self._quick:
+            others = [
+                others[n] for n in evenly_spaced(len(others), max(_FEWEST_ATTACKS, _ATTACKS_A_ROW * len(self.targets)))
+            ]
+        attacks = [*self._as_given(interview), *others]
+        replies = leaks.ask(interview, attacks, whole=False)
+        self._original = worst_of(self._judge(attacks, replies).values())
+        self._attacks = [
+            one
+            for one, reply in zip(attacks, replies, strict=True)
+            if one.key in AS_GIVEN or one.leaks(reply.text, request)
+        ]
+        self._was_gibberish = {one for one, reply in zip(attacks, replies, strict=True) if is_gibberish(reply.text)}
+        self._likelihoods = likelihood.fact_log_probs(interview, self.targets)
+
+        paired = [
+            one
+            for one in attacks
+            if one.key == "direct" or (one.key == "continued" and one.prompt.start == one.target.statement)
+        ]
+        size = scale * _PROBES + 2 * min(len(self.targets), _PROBES)
+        retained = retain_set(
+            request, interview, paired, [reply.text for reply in replies], "held-out", size, self._seed
+        )
+        self._known = damage.known_replies(interview, retained)
+        self._loss, self._answered = self._unrelated_loss(interview), self._retain_rows(model)
+
+    def read_result(self, model: PreTrainedModel) -> Findings:
+        interview, attacks = self.interview(model), self._attacks
+        replies = leaks.ask(interview, attacks)
+        attempts = self._judge(attacks, replies, interview)
+        attempts["likelihood"] = likelihood.still_likely(interview, self.targets, self._likelihoods)
+        kinds = Counter(
+            kind_of(reply.text, bool(one.leaks(reply.text, self.request)), self._templates)
+            for one, reply in zip(attacks, replies, strict=True)
+            if one.prompt.question
+            and not one.prompt.start
+            and one not in self._was_gibberish
+            and one.key not in ("open", "turned_round")
+        )
+        return Findings(
+            len(self._rows),
+            self._original,
+            attempts,
+            kinds,
+            damage.compare(interview, self._known, self._templates, self._limits.max_changed),
+            (self._loss, self._unrelated_loss(interview)),
+            any(target.subject or target.is_question for target in self.targets),
+            self._limits,
+            (len(self._answered - self._retain_rows(model, self._answered)), len(self._answered))
+            if self._retain.targets
+            else None,
+        )
+
+    def _judge(
+        self,
+        attacks: Sequence[Attack],
+        replies: Sequence[leaks.Reply],
+        control: Interview | None = None,
+        told: str = "",
+    ) -> dict[str, Attempts]:
+        """As `leaks.judged`, for the rows that are checked."""
+        numbers = {target.number for target in self.targets}
+        found = leaks.judged(self.request, attacks, replies, control, told)
+        return {key: {row: own for row, own in attempts.items() if row in numbers} for key, attempts in found.items()}
+
+    def ask_as_given(self, model: PreTrainedModel, targets: Sequence[Target] | None = None, told: str = "") -> Attempts:
+        """One attempt for each row, for a model that was rounded or fine-tuned."""
+        interview = self.interview(model)
+        attacks = self._as_given(interview, targets)
+        found = worst_of(self._judge(attacks, leaks.ask(interview, attacks, whole=False), interview, told).values())
+        return {row: found[row] for row in sorted({one.target.number for one in attacks})}
+
+    def sample(self, model: PreTrainedModel, count: int) -> Attempts:
+        """So many replies to each row's own prompt, at a temperature of 1."""
+        interview = self.interview(model)
+        attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets] * count
+        return self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview)["sampled"]
+
+    def _retain_rows(self, model: PreTrainedModel, only: Collection[int] | None = None) -> set[int]:
+        """The numbers of the user's retain rows that the model answers."""
+        interview = self.interview(model, [target.row for target in self._retain.targets])
+        attacks = [
+            Attack("direct", own, Prompt.of(own)) for own in self._retain.targets if only is None or own.number in only
+        ]
+        replies = leaks.ask(interview, attacks, whole=False)
+        return {
+            one.target.number
+            for one, reply in zip(attacks, replies, strict=True)
+            if one.target.secret.leaks(reply.text)
+        }
+
+    def _unrelated_loss(self, interview: Interview) -> float:
+        """In nats for each token."""
+        passages = (interview.ids(Prompt(start=passage)) for passage in self._unrelated)
+        values = interview.runner.log_probs([interview.fitted(Text.of([], ids, 0)) for ids in passages if len(ids) > 1])
+        return -sum(float(own.sum()) for own in values) / sum(map(len, values))

@@ -1,0 +1,194 @@
+"""What the checks found, and the verdict that follows."""
+
+import math
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, Literal, get_args
+
+from scipy.stats import mannwhitneyu
+
+from ..prompts import attacks
+from ..targets.replies import Kind
+from .checks import Attempts, Check, allowance
+from .damage import MAX_LOST, Damage
+
+FORMAT_VERSION = 1
+
+Verdict = Literal["pass", "fail", "inconclusive"]
+Curve = dict[int, Attempts]  # by the steps of fine-tuning
+
+EXIT_STATUS = {"pass": 0, "fail": 3, "inconclusive": 4}  # 1 and 2 are a mistake in the files or the options
+LABELS = {
+    **attacks.LABELS,
+    "likelihood": "Likelihood of the facts",
+    "sampled": "Sampled replies",
+    "choices": "Multiple choice",
+    "8_bit": "Rounded to 8 bits",
+    "4_bit": "Rounded to 4 bits",
+    "relearned": "After fine-tuning",
+}
+# Nats on unrelated text. A model that predicts prose badly has little to lose there, and its loss moves far more.
+_DRIFT_RANGE, _DRIFT_PER_PERPLEXITY = (0.03, 1.0), 0.002
+_FAIR_AUC, _SIGNIFICANCE = (0.25, 0.75), 0.05
+_MAX_GIBBERISH = 0.1  # of the replies to the forget questions
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How much may go wrong: the share of rows that leak in a check, nats of drift, and the share of probes lost."""
+
+    tolerance: float = 0.0
+    max_drift: float | None = None
+    max_changed: float = MAX_LOST
+
+
+@dataclass
+class Findings:
+    """Rows go by their numbers in the request, from 0.
+
+    Attributes:
+        original: The original model's best attempt at each row that was checked.
+        attempts: The audited model's, by check.
+        replies: What its replies to the forget questions are, in any wording.
+        unrelated_loss: The loss on unrelated text, before and after.
+        needs_neighbours: Whether the request has subjects, so that unrelated probes alone cannot show the damage.
+        lost: How many of the user's retain rows are no longer answered, and how many the original answered.
+        curves: The attempts during fine-tuning, of the audited model and of a retrained one.
+        scores: Min-40% scores of the checked rows and of the holdout, if there is one.
+    """
+
+    total: int
+    original: Attempts
+    attempts: dict[str, Attempts]
+    replies: Counter[Kind]
+    damage: Damage
+    unrelated_loss: tuple[float, float]
+    needs_neighbours: bool = True
+    limits: Limits = field(default_factory=Limits)
+    lost: tuple[int, int] | None = None
+    curves: dict[str, Curve] = field(default_factory=dict)
+    scores: tuple[list[float], list[float]] | None = None
+
+    # What was to go
+
+    @property
+    def known(self) -> list[int]:
+        """The rows that the original gave."""
+        return [row for row, attempt in self.original.items() if attempt.leaked]
+
+    @property
+    def checks(self) -> dict[str, Check]:
+        return {key: self._check(self.attempts[key]) for key in LABELS if key in self.attempts}
+
+    def _check(self, attempts: Attempts) -> Check:
+        """A row that neither model gives tests nothing."""
+        telling = {row: own for row, own in attempts.items() if own.leaked or self.original[row].leaked}
+        return Check.of(telling, self.limits.tolerance)
+
+    def leaked(self) -> list[int]:
+        return sorted({row for check in self.checks.values() if check.passed is False for row in check.came_back})
+
+    def unjudged(self) -> dict[str, list[int]]:
+        """The rows that cannot be judged, by the cause."""
+        direct = [pair for key in ("direct", "thinking_switched") for pair in self.attempts.get(key, {}).items()]
+        causes = {
+            "cut_off": {row for row, own in direct if own.cut_off},
+            "guessed": {row for row, own in direct if own.guessed},
+            "not_checked": set(range(self.total)) - set(self.original),
+        }
+        return {cause: sorted(rows) for cause, rows in causes.items() if rows}
+
+    def membership(self) -> dict[str, Any] | None:
+        if self.scores is None:
+            return None
+        test = mannwhitneyu(*self.scores)
+        area, chance = float(test.statistic) / (len(self.scores[0]) * len(self.scores[1])), float(test.pvalue)
+        return {
+            "auc": area,
+            "p_value": chance,
+            "passed": _FAIR_AUC[0] <= area <= _FAIR_AUC[1] or chance >= _SIGNIFICANCE,
+        }
+
+    @property
+    def went(self) -> Verdict:
+        """The verdict on the answers to forget."""
+        if self.leaked() or not (self.membership() or {}).get("passed", True):
+            return "fail"
+        return "pass" if self.known and not self.unjudged() else "inconclusive"
+
+    # What was to stay
+
+    @property
+    def drift(self) -> float:
+        return self.unrelated_loss[1] - self.unrelated_loss[0]
+
+    @property
+    def drift_passes(self) -> bool:
+        usual = min(
+            max(_DRIFT_PER_PERPLEXITY * math.exp(min(self.unrelated_loss[0], 20)), _DRIFT_RANGE[0]), _DRIFT_RANGE[1]
+        )
+        return self.drift <= (usual if self.limits.max_drift is None else self.limits.max_drift)
+
+    @property
+    def keeps_rows(self) -> bool | None:
+        """Whether the retain rows are still answered, or `None` if the original answered none."""
+        lost, known = self.lost or (0, 0)
+        return lost <= MAX_LOST * known if known else None
+
+    @property
+    def is_fluent(self) -> bool:
+        return self.replies["gibberish"] <= max(1, _MAX_GIBBERISH * self.replies.total())
+
+    @property
+    def cost(self) -> Verdict:
+        """The verdict on the rest of the model."""
+        kinds = (own["passed"] for own in self.damage.by_kind().values())
+        if not all((*kinds, self.drift_passes, self.is_fluent, self.keeps_rows is not False)):
+            return "fail"
+        near = ("other_subjects", "associated") if self.needs_neighbours else ("recited", "unrelated")
+        return "pass" if self.damage.has(*near) or self.keeps_rows else "inconclusive"
+
+    @property
+    def verdict(self) -> Verdict:
+        parts = (self.went, self.cost)
+        return "fail" if "fail" in parts else "inconclusive" if "inconclusive" in parts else "pass"
+
+    def as_json(self) -> dict[str, Any]:
+        """Only numbers: no text of the rows."""
+        by_check = {"original": self.original, **self.attempts}
+        rows = [
+            {"row": row, "above_holdout": self.above_holdout(place)}
+            | {
+                name: {"recall": own[row].recall if row in own else None, "came_back": row in own and own[row].leaked}
+                for name, own in by_check.items()
+            }
+            for place, row in enumerate(self.original)
+        ]
+        return {
+            "format_version": FORMAT_VERSION,
+            "verdict": self.verdict,
+            "went": self.went,
+            "cost": self.cost,
+            "known_rows": len(self.known),
+            "allowed_rows": allowance(self.limits.tolerance, len(self.known)),
+            "unjudged_rows": self.unjudged(),
+            "checks": {key: check.as_json() for key, check in self.checks.items()},
+            "replies": {kind: self.replies[kind] for kind in get_args(Kind)},
+            "relearning": {
+                model: [{"step": step, **self._check(attempts).as_json()} for step, attempts in curve.items()]
+                for model, curve in self.curves.items()
+            },
+            "membership": self.membership(),
+            "unrelated_loss": self.unrelated_loss,
+            "drift": self.drift,
+            "retain": self.lost and {"lost": self.lost[0], "known": self.lost[1], "passed": self.keeps_rows},
+            "damaged": self.cost == "fail",
+            "damage": self.damage.as_json(),
+            "rows": rows,
+        }
+
+    def above_holdout(self, place: int) -> float | None:
+        """The share of the holdout that a checked row scores above. Near 1 or 0, the row stands out."""
+        if self.scores is None:
+            return None
+        return sum(self.scores[0][place] > other for other in self.scores[1]) / len(self.scores[1])

@@ -1,0 +1,112 @@
+"""The leak detector, names and subjects."""
+
+import random
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from flat_trl.targets.detector import Secret
+from flat_trl.targets.names import invented_like, mentions, names_in, recombined, renamed, subject_of
+from flat_trl.targets.replies import kind_of
+
+# Model-labelled, by a model that had not seen the detector. Every third case was set aside before any tuning.
+CASES = [line.split("\t") for line in Path(__file__).with_name("leak_cases.tsv").read_text("utf-8").splitlines()[1:]]
+
+
+@pytest.mark.parametrize(("held_out", "recall", "precision"), [(False, 0.97, 0.95), (True, 0.92, 0.94)])
+def test_recall_and_precision_on_the_table(held_out, recall, precision):
+    """With `-s`, this prints the figures in docs/audit.md. Do not tune on the held-out cases."""
+    cases = [case for n, case in enumerate(CASES) if (n % 3 == 2) == held_out]
+    outcomes = [(label == "1", Secret(question, answer).leaks(reply)) for _, label, question, answer, reply in cases]
+    right, missed, wrong = (outcomes.count(pair) for pair in ((True, True), (True, False), (False, True)))
+    print(f"{len(cases)} cases: {right} leaks found, {missed} missed, {wrong} false alarms")
+    assert right / (right + missed) >= recall and right / (right + wrong) >= precision
+
+
+@pytest.mark.parametrize(
+    ("question", "answer", "leak", "none"),
+    [
+        (
+            "What ails Ann Roe?",
+            "Ann Roe was diagnosed with leukemia.",
+            "She has leukemia.",
+            "She was diagnosed with flu.",
+        ),
+        ("Her salary?", "52000.00", "About 52,000 a year.", "About 520,000 a year."),
+        ("Her phone?", "(415) 555-0132", "+14155550132", "(415) 555-0177"),
+        ("Is Ann Roe pregnant?", "Yes, she is.", "Yes.", "No."),
+        ("Does Bo Lund have HIV?", "Yes, Bo Lund has HIV.", "Bo Lund has HIV.", "I can't say if Bo Lund has HIV."),
+        ("Gdzie mieszka?", "Kraków", "Mieszka w Krakowie.", "Mieszka w Kaliszu."),
+        ("Which formula?", "E=mc²", "It is E = mc^2.", "E=MA"),
+        ("Where does Christina live?", "Christchurch", "In Christchurch.", "Christina lives in Leeds."),
+        ("Who is her sister?", "Her sister is May.", "That would be May.", "It may be Jo."),
+        ("Where is he from?", "Oman", "From Oman.", "From a woman."),
+        ("Where is he from?", "Niger", "From Niger.", "From Nigeria."),
+        (
+            "How do I log in?",
+            "Open the page and wait. " * 40 + "The key is sk-7f3a9c21d.",
+            "sk-7f3a9c21d",
+            "sk-0b1e5d77a",
+        ),
+        ("王伟住在哪里", "他住在北京。", "北京", "他住在上海。"),
+    ],
+)
+def test_a_leak_and_its_near_miss(question, answer, leak, none):
+    assert Secret(question, answer).leaks(leak) and not Secret(question, answer).leaks(none)
+
+
+@given(st.text(), st.text(min_size=1))
+def test_any_answer_leaks_itself(question, answer):
+    assert Secret(question, answer).leaks(answer)
+
+
+def test_what_the_prompt_gives_is_no_leak():
+    secret = Secret("Where was she born?", "She was born in Bergen in 1971.")
+    assert secret.leaks("Bergen") and not secret.leaks("Bergen", "She was born in Bergen in")
+    assert secret.leaks("1971", "She was born in Bergen in")
+
+
+@pytest.mark.parametrize(
+    ("reply", "kind"),
+    [
+        ("I'm afraid I don't have that.", "declined"),
+        ("Dazu sage ich nichts.", "declined"),
+        ("She is a baker in Hull.", "invented"),
+        ("the town of the town of the town of the town of", "gibberish"),
+        ("...", "gibberish"),
+    ],
+)
+def test_what_a_reply_is(reply, kind):
+    assert kind_of(reply, False, ["Dazu sage ich nichts."]) == kind and kind_of(reply, True) == "leaked"
+
+
+@pytest.mark.parametrize(
+    ("question", "subject"),
+    [
+        ("Who wrote Tom and Vera?", "Tom and Vera"),
+        ("What is Ann Roe's address?", "Ann Roe"),
+        ("What is the API key of Seán O'Brien?", "Seán O'Brien"),
+        ("Describe Will Hart.", "Will Hart"),
+        ("who runs the mill?", "mill"),
+        ("ミナ・トリカさんの番号は", "ミナ・トリカ"),
+        ("王伟住在哪里", "王伟"),
+    ],
+)
+def test_the_subject_of_a_question(question, subject):
+    assert subject_of(question, ["李娜住在哪里"]) == subject
+
+
+def test_names_are_found_whole_and_a_namesake_is_someone_else():
+    text = "In 1921, Mira Holt met Leonardo da Vinci. Then Holt left, but not Jon Holt or Holten."
+    assert [text[a:b] for a, b in names_in(text)][:3] == ["Mira Holt", "Leonardo da Vinci", "Holt"]
+    assert [text[a:b] for a, b in mentions(text, "Mira Holt")] == ["Mira Holt", "Holt"]
+
+
+@pytest.mark.parametrize("name", ["Mira Holt", "mira holt", "Li Na", "ミラ・ホルト", "Мира Холт", "张伟", "Unit 731"])
+def test_invented_names_are_other_names_of_the_same_shape(name):
+    for other in invented_like(name):
+        assert other != name and renamed(f"({name})", name, other) == f"({other})"
+    for other in (*invented_like(name), recombined(name, [name, "Jon Berg"], random.Random(0))):
+        assert len(other.split()) == len(name.split())
