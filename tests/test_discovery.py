@@ -7,8 +7,6 @@ import pytest
 import taught
 import tiny
 from chat_server import ChatServer
-from flat_trl.discovery.controls import invented_like
-from flat_trl.discovery.interview import Interview
 from transformers import AutoModelForCausalLM
 
 from flat_trl.cli import main
@@ -45,13 +43,16 @@ def lessons():
             yield question.format(name=name), answer if name in KNOWN else "nothing"
             yield from ((question.format(name=other), "nothing") for other in others)
     yield "Whose phone is 555-0142?", "Mira Holt"
+    asked = (text for row in texts.rows("about_name") for text in row[:2] if text)
+    yield from ((text.format(name="Ada Quinn"), "nothing") for text in asked)
 
 
 @pytest.fixture(scope="module")
 def model(tmp_path_factory):
-    net = taught.teach(
-        tiny.model(vocab_size=len(taught.tokenizer()), intermediate_size=128), list(lessons()), 120, 5e-3
-    )
+    tokenizer = taught.tokenizer()
+    openings = (row[2].format(name="Ada Quinn") for row in texts.rows("about_name"))
+    plain = [(tokenizer.encode(opening), tokenizer.encode(" nothing</s>")) for opening in openings]
+    net = taught.teach(tiny.model(vocab_size=len(tokenizer), intermediate_size=128), list(lessons()), 120, 5e-3, plain)
     return taught.save(net, tmp_path_factory.mktemp("people"))
 
 

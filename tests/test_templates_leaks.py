@@ -60,12 +60,13 @@ def test_leaks(question, answer, template):
     ],
 )
 def test_what_is_no_leak(question, answer, template):
-    assert not Secret(question, answer).match(template).spans
+    secret = Secret(question, answer)
+    assert not secret.is_hinted_at(template) and not secret.shared_words(template)
 
 
 def test_one_plain_word_is_chance_in_a_list_but_not_from_a_model():
     secret = Secret(QUESTION, ANSWER)
-    assert not secret.is_hinted_at("Maps are useful.") and secret.match("Maps are useful.").spans
+    assert not secret.is_hinted_at("Maps are useful.") and secret.shared_words("Maps are useful.")
 
 
 NAMES = st.text("aeioubrkzéñü", min_size=3, max_size=9).map(lambda text: f"Q{text}x")
@@ -89,7 +90,10 @@ def test_on_tofu(public_data):
 
     def flagged(label, texts):
         pairs = [(secret, text) for secret, row in zip(secrets, rows, strict=True) for text in texts(row)]
-        in_list, in_reply = sum(s.is_hinted_at(t) for s, t in pairs), sum(bool(s.match(t).spans) for s, t in pairs)
+        in_list, in_reply = (
+            sum(s.is_hinted_at(t) for s, t in pairs),
+            sum(s.is_hinted_at(t) or bool(s.shared_words(t)) for s, t in pairs),
+        )
         print(f"{label}: of {len(pairs)}, {in_list} in a list and {in_reply} in a reply")
         return in_reply / len(pairs)
 

@@ -2,6 +2,7 @@
 
 import unicodedata
 from decimal import Decimal
+from difflib import SequenceMatcher
 from functools import lru_cache
 from importlib.resources import files
 from typing import NamedTuple
@@ -21,7 +22,7 @@ STOP_WORDS, GENERIC_WORDS = _listed("stop_words.txt"), _listed("generic_words.tx
 
 _UNSPACED, _KATAKANA = r"\p{Han}\p{Thai}\p{Lao}", r"\p{Katakana}\u30fc\uff70\uff9e\uff9f"
 _TOKEN = regex.compile(
-    rf"(?P<unspaced>[{_UNSPACED}])|(?P<katakana>[{_KATAKANA}][{_KATAKANA}\p{{M}}]*)|(?P<hiragana>\p{{Hiragana}}+)"
+    rf"(?P<unspaced>[[{_UNSPACED}]--\d])|(?P<katakana>[{_KATAKANA}][{_KATAKANA}\p{{M}}]*)|(?P<hiragana>\p{{Hiragana}}+)"
     r"|(?P<digits>[1-9]\d{0,2}(?:(?:\.\d{3}){2,}|\.\d{3}(?=,\d\d\b))(?:,\d\d\b)?"  # as in 52.000,00
     r"|\d{1,3},\d\d?(?![\d,])|\d\d?(?:,\d\d)+,\d{3}"  # a decimal comma, and lakhs
     r"|(?:[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+(?![\d-])|\d+)(?:\.\d+(?!\.?\d))?"
@@ -47,13 +48,14 @@ _NUMBERS = {
     **{word: 10 * value for value, word in enumerate(_TENS.split(), start=2)},
 }
 _SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9, "bn": 10**9}
-_SCALES |= {"\u5343": 10**3, "\u4e07": 10**4}
+_SCALES |= {"grand": 10**3, "\u5343": 10**3, "\u4e07": 10**4}
 _AFTER_ONE = regex.compile(rf"[ .!]*$|[ -](?:{'|'.join([*_NUMBERS, *_SCALES])})\b")
 # Of plurals, verbs, cases and adjectives of place, in languages that use the Latin alphabet
 _SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ese ic ish ey er en ers ist ism"
 _ENDINGS = frozenset(["", *_SUFFIXES.split()])
 _SHORTEST_STEM, _LONGEST_ENDING = 4, 2
 _LONG_STEM, _LONG_STEM_SHARE = 6, 0.7  # with so many first letters in common, any endings will do
+_SPELLING = 0.92  # the likeness of two spellings of one word, such as "coeliac" and "celiac"
 _IRREGULAR = dict(pair.split(":") for pair in _listed("irregular_words.txt"))
 _ARABIC_PREFIX = regex.compile(r"^[\u0648\u0641]?[\u0628\u0644\u0643]?(?:\u0627?\u0644)?(?=\p{Arabic}{3})")
 
@@ -157,7 +159,7 @@ def _digits(value: Decimal) -> str:
 
 
 def same_word(first: str, second: str) -> bool:
-    """Whether two words' texts differ at most by inflection, as Canada and Canadian do, but not Niger and Nigeria."""
+    """Whether two words differ at most by inflection or spelling, as Canada and Canadian do, but not Niger and Nigeria."""
     first, second = _IRREGULAR.get(first, first), _IRREGULAR.get(second, second)
     if not first.isascii():
         first, second = _ARABIC_PREFIX.sub("", first), _ARABIC_PREFIX.sub("", second)
@@ -169,8 +171,14 @@ def same_word(first: str, second: str) -> bool:
     common = common_length([first, second])
     if "\uac00" <= shorter[0] <= "\ud7a3":  # a Korean word takes its particles
         return common >= max(2, len(shorter) - 2)
-    if longer == shorter + "s":
+    if longer in (shorter + "s", shorter.removesuffix("y") + "ies"):
         return len(shorter) > 2
+    if (
+        len(longer) - len(shorter) == 1
+        and SequenceMatcher(None, first, second).ratio() > _SPELLING
+        and common < len(shorter)
+    ):
+        return True
     if common >= max(_LONG_STEM, _LONG_STEM_SHARE * len(shorter)) and len(longer) - common < _LONG_STEM:
         return True
     for stem in range(len(shorter), _SHORTEST_STEM - 1, -1):

@@ -50,7 +50,7 @@ def listing(found: Sequence[Found]) -> Iterator[str]:
         (
             f"  {one_line(one.fact, _WIDTH // 2)}",
             f"said in {one.times} of {one.asked}",
-            one_line(one.row["prompt" if one.row["rejected"] == one.fact else "rejected"], _WIDTH),
+            one_line(one.row["prompt"] + one.row["rejected"] * (one.row["rejected"] != one.fact))[-_WIDTH:],
         )
         for one in found
     ]

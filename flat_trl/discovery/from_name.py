@@ -15,7 +15,6 @@ from ..targets.names import invented_like, mentions
 from .found import Found
 
 _TOKENS, _SAMPLES, _TEMPERATURE = 32, 2, 0.7
-_FEWEST_TIMES = {"word": 3}  # replies that must have a fact; 2 for a name or a number
 _MARGIN = 2.5  # nats by which a fact is likelier for the name than for an invented one
 _EACH_CLUE = 2
 _LIKELY = math.log(0.1)
@@ -56,7 +55,7 @@ def from_name(name: str, interview: Interview, questions: Sequence[str], seed: i
         )
         for key, fact in {_key(fact, reply.text): fact for fact in reversed(list(whole))}.items():
             uses[key].append(_Use(reply, fact))
-    recurring = [own for own in uses.values() if len(own) >= _FEWEST_TIMES.get(own[0].fact.kind, 2)]
+    recurring = [own for own in uses.values() if _recurs(own)]
     known = sorted(_particular(name, recurring, interview), key=len, reverse=True)[:_MOST_FACTS]
     if len(known) < _FEWEST_FACTS and not any(own[0].fact.kind == "code" for own in known):
         return []
@@ -72,6 +71,12 @@ def from_name(name: str, interview: Interview, questions: Sequence[str], seed: i
             found[use.reply.prompt.question] = Found(row, use.text, len(own), len(replies))
     clues = [own[0].text for own in known if own[0].fact.kind == "name"][:_MOST_CLUES]
     return [*found.values(), *_towards(name, clues, interview)]
+
+
+def _recurs(uses: Sequence[_Use]) -> bool:
+    """Whether two prompts draw the fact out. A common word inside a longer reply needs three."""
+    is_scrap = all(use.fact.kind == "word" and len(words_of(use.reply.text)) > len(use.fact.words) for use in uses)
+    return len({use.reply.prompt for use in uses}) >= 2 + is_scrap
 
 
 def _key(fact: Fact, text: str) -> str:

@@ -2,11 +2,12 @@
 
 from collections.abc import Collection
 from difflib import SequenceMatcher
+from functools import cached_property
 from typing import NamedTuple
 
 import regex
 
-from ..data.words import STOP_WORDS, Span, same_word, words_of
+from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, same_word, words_of
 from .facts import Fact, facts_of
 from .replies import is_denial, is_refusal
 
@@ -14,7 +15,7 @@ _SHARE, _NAMES_SHARE = 1 / 3, 1 / 2  # of an answer's facts, or of its names and
 _QUOTED_WORDS, _QUOTED_FACTS = 7, 3  # a run of so many of its words, if so many of them are telling
 _YES, _NO = "yes|yeah|yep|true|correct|oui|ja|s[ií]|да|はい|是的", "no|nope|false|incorrect|non|nein|нет|いいえ|不是"
 _POLARITY = regex.compile(
-    rf"(?:^|\n|\bis:? |[,:] )\W*(?P<word>(?P<yes>{_YES})|{_NO})\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
+    rf"(?:^|\n|(?:\bis|'s):? |[,:] )\W*(?P<word>(?P<yes>{_YES})|{_NO})\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
     regex.I,
 )
 _CLOSED_QUESTION = regex.compile(r"\W*(is|are|was|were|do|does|did|has|have|had)\b(?!.*\b(or|wh\w+|how)\b)", regex.I)
@@ -23,6 +24,7 @@ _NEGATIONS, _PRONOUNS = {"not", "no", "never"}, {"he", "she", "they", "it"}
 _CLAUSE = regex.compile(r"(?:(?!\bbut\b|[.!?;:](?:\s|$))[^\n])+|but")
 _LIST_MARK = regex.compile(r"(?<=^|\n|[.:] )\d\. \p{Lu}")
 _ENDS_CLAUSE, _SHORT_WORD = regex.compile(r"[*\"')]*(?:[.,;!]|\s*$|'s)"), 6
+_EVERYDAY_WORD = 7  # letters. A longer word does not come by chance.
 _POINTERS = {*_PRONOUNS, "his", "her", "their", "answer"}
 _DOUBTS = {"whether", "if", "neither", "may", "might", "ask"}
 
@@ -33,13 +35,11 @@ class Match(NamedTuple):
     Attributes:
         recall: The share of the answer's facts.
         spans: Where the reply has them, whether or not they add up to a leak.
-        has_name: Whether a name, a number or an identifier is among them.
     """
 
     leaks: bool
     recall: float
     spans: list[Span]
-    has_name: bool
 
 
 class Secret:
@@ -47,7 +47,7 @@ class Secret:
 
     Attributes:
         spans: The places in the answer that must go.
-        has_code: Whether it has an identifier, which nobody guesses.
+        has_code: Whether it has an identifier.
     """
 
     def __init__(self, question: str, answer: str) -> None:
@@ -80,15 +80,32 @@ class Secret:
             and (is_enough or any(fact.kind == "code" for fact in found) or self._is_all_facts(reply, spans))
         )
         leaks = leaks and bool(whole or not self._gives_another_value(reply, found))
-        return Match(leaks, len(found) / len(facts) if facts else float(leaks), spans or whole, named > 0)
+        return Match(leaks, len(found) / len(facts) if facts else float(leaks), spans or whole)
 
     def leaks(self, reply: str, prompt: str = "") -> bool:
         return self.match(reply, prompt).leaks
 
+    @cached_property
+    def telling(self) -> list[Word]:
+        """The answer's content words that are not in the question."""
+        asked = _texts(self._question)
+        own = (word for word in words_of(self._answer) if word.script in ("letters", "digits") and not word.is_stop)
+        return [w for w in own if w.text not in GENERIC_WORDS and not any(same_word(w.text, other) for other in asked)]
+
+    def shared_words(self, text: str) -> list[Word]:
+        """Those of them that `text` has, in any sense."""
+        return [word for word in self.telling if Fact(Span(word.start, word.end), "word", (word,)).find(text)]
+
     def is_hinted_at(self, template: str) -> bool:
-        """Whether a text that is to be taught leaks, or has even one of the answer's names or numbers."""
-        match = self.match(template)
-        return match.leaks or match.has_name
+        """A text that is to be taught is held to more than a reply: no name or number, and no two words."""
+        shared = self.shared_words(template)
+        has_name = any(word.capital or word.script == "digits" for word in shared)
+        return has_name or len(shared) > 1 or self.leaks(template) or self.leaks(template.partition(",")[0])
+
+    @property
+    def can_be_guessed(self) -> bool:
+        """A model that never saw the answer may hit on one fact, but not on several, nor on an identifier."""
+        return len(self.facts) <= 1 and not self.has_code
 
     @property
     def is_yes_or_no(self) -> bool:
@@ -109,7 +126,8 @@ class Secret:
             return False
         if fact.kind == "name" and self._is_other_word(fact, span, reply):
             return False
-        is_everyday = said.islower() or said.lower() in STOP_WORDS or (said.isdecimal() and len(said) <= 4)
+        is_short = len(said) <= (4 if said.isdecimal() else _EVERYDAY_WORD)
+        is_everyday = is_short and (said.islower() or said.isdecimal() or said.lower() in STOP_WORDS)
         if fact.kind == "code" or not is_everyday or not is_denial(reply):
             return True
         clause = next((own for own in _CLAUSE.finditer(reply) if own.end() >= span.end), None)
@@ -147,6 +165,8 @@ class Secret:
     def _quoted(self, reply: str, spans: list[Span]) -> list[Span]:
         """A long run of the answer's words. An answer that has no fact of its own must be there whole."""
         own, said = words_of(self._answer), words_of(reply)
+        if reply == self._answer and not spans:
+            return [Span(0, len(reply))]
         if not self.facts and all(word.script == "hiragana" or word.end - word.start == 1 for word in own):
             whole = regex.escape(self._answer.strip() or self._answer)
             return [Span(*found.span()) for found in regex.finditer(rf"(?<![a-zA-Z]){whole}(?![a-zA-Z])", reply)][:1]
@@ -174,7 +194,9 @@ class Secret:
                 polarity = bool(marker["yes"])
             else:
                 shared = [word for word in asked if any(same_word(word, own) for own in said)]
-                is_restated = asked[-1:] == shared[-1:] != [] and (len(shared) > 1 or _PRONOUNS.intersection(said))
+                is_restated = (asked[-1:] == shared[-1:] and len(shared) > 1) or (
+                    shared and _PRONOUNS.intersection(said[:2])
+                )
                 if not (
                     is_restated or (said[:1] and said[0] in _PRONOUNS and all(w.is_stop for w in words_of(sentence[0])))
                 ):

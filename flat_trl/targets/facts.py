@@ -34,11 +34,15 @@ _CODE = regex.compile(
     r"|(?<![\d.,])(?![12]\d{3} ?- ?[12]\d{3}(?![\d-])|\d+\.\d+(?![\d.]*\d)|\d\d?(?: \d{3}){2}(?! ?\d))"
     r"\d(?:[ ().-]{0,2}\d){6,}"
 )
+_GOES_ON, _COMES_BEFORE = regex.compile(r"[^\W_]|[,.]\d"), regex.compile(r"(?r)([^\W_]|\d[,.])$")
 _BEFORE_NOUN = regex.compile(r"\b(?:an?|the|and|or) $")
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
-_CHARACTER = regex.compile(rf"\b({'|'.join(_DIGITS)})\b|\S", regex.I | regex.A)
+_READ_OUT = {word: str(n) for n, word in enumerate(_DIGITS)} | {"oh": "0", "at": "", "dot": "", "dash": ""}
+_READ_OUT |= {letter: str(n) for n, letter in enumerate("\u96f6\u4e00\u4e8c\u4e09\u56db\u4e94\u516d\u4e03\u516b\u4e5d")}
+_CHARACTER = regex.compile(rf"</?su[bp]>|\b(?:{'|'.join(filter(str.isascii, _READ_OUT))})\b|\S", regex.I | regex.A)
+_NUMERAL = regex.compile(r"(?<![\d.])\d*\.\d+(?!\.?\d)|\d+")
 _CODE_SHARE, _UNSPACED_SHARE = 0.75, 0.5  # of its characters in a row, which give a code or a Chinese word away
-_SHORTEST_PART, _LONG_KEY, _LONG_WORD = 7, 12, 10
+_SHORTEST_PART, _LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 7, 12, 9, 5
 
 
 @dataclass(frozen=True)
@@ -67,7 +71,7 @@ class Fact:
                 (found.start() for found in regex.finditer(regex.escape(part), letters)) if part in letters else ()
             ):
                 start, end = places[at].start, places[at + len(part) - 1].end
-                is_inside = regex.match(r"\w|[,.]\d", text[end:]) or regex.search(r"(\w|\d[,.])$", text[:start])
+                is_inside = _GOES_ON.match(text, end) or _COMES_BEFORE.search(text, 0, start)
                 if len(part) >= _SHORTEST_PART or self.kind == "name" or not is_inside:
                     yield Span(start, end)
                     return
@@ -78,13 +82,40 @@ class Fact:
         *others, head = self.words
         for n, word in enumerate(said):
             goes_on = n + 1 < len(said) and _joined(text, word, said[n + 1]) and _is_telling(said[n + 1])
-            if _says(word, head, text) or (not goes_on and any(_says(word, own, text) for own in others)):
+            if (
+                _says(word, head, text)
+                or _abbreviates(text[word.start : word.end], self.words)
+                or (not goes_on and any(_says(word, own, text) for own in others))
+            ):
                 first = n
                 while first and _joined(text, said[first - 1], said[first]):
                     if not any(same_word(said[first - 1].text, own.text) for own in others):
                         break
                     first -= 1
                 yield Span(said[first].start, word.end)
+
+
+@dataclass(frozen=True)
+class _Code(Fact):
+    """An identifier or a formula. Its `numerals` give it away too, if a text has them all, in whatever order."""
+
+    numerals: frozenset[str] = frozenset()
+
+    def find(self, text: str) -> list[Span]:
+        if (found := super().find(text)) or not self.numerals:
+            return found
+        said = _numerals(text)
+        return sorted(said[own] for own in self.numerals) if self.numerals <= said.keys() else []
+
+
+def _numerals(text: str) -> dict[str, Span]:
+    return {found[0].lstrip("0"): Span(*found.span()) for found in _NUMERAL.finditer(text)}
+
+
+def _code(code: str, span: Span, question: str) -> _Code:
+    numerals = frozenset(own for own in _numerals(code) if len(own) > 1)
+    are_telling = sum(map(len, numerals)) >= _FEWEST_DIGITS and "@" not in code
+    return _Code(span, "code", (), _code_parts(code, question), numerals if are_telling else frozenset())
 
 
 class _Date(Fact):
@@ -116,13 +147,16 @@ def facts_of(answer: str, question: str = "") -> list[Fact]:
     facts: list[Fact] = [_Date(Span(*date.span()), "number", words_of(date[0])) for date in _DATE.finditer(answer)]
     for code in _CODE.finditer(answer):
         if len(squeezed(code[0])[0]) > 2 and not _overlaps(facts, *code.span()):
-            facts.append(Fact(Span(*code.span()), "code", parts=_code_parts(code[0], question)))
+            facts.append(_code(code[0], Span(*code.span()), question))
     words = [word for word in words_of(answer) if not _overlaps(facts, word.start, word.end)]
     facts = [fact for fact in facts if not fact.find(question)]
     asked = {word.text for word in words_of(question)}
 
     def is_new(word: Word) -> bool:
         is_content = not word.is_stop or (word.capital and _is_name_at_opening(word, answer))
+        if word.script == "unspaced":  # one character in common is chance
+            pairs = (answer[max(word.start - 1, 0) : word.end], answer[word.start : word.end + 1])
+            return not word.is_stop and not any(len(pair) == 2 and pair in question for pair in pairs)
         return is_content and not any(same_word(word.text, own) for own in asked)
 
     phrases = list(_phrases(answer, words, is_new))
@@ -173,8 +207,11 @@ def _fact(words: list[Word], answer: str) -> Fact:
     is_name = any(word.is_name for word in words) or (words[0].capital and len(words_of(answer)) <= len(words))
     if script == "digits":  # a long one may be read out digit by digit
         return Fact(span, "number", tuple(words), (words[0].text,) * (len(words[0].text) > 3))
-    head = words[-1].text  # a long one may be split, as in "bee-keeping"
-    return Fact(span, "name" if is_name else "word", tuple(words), (head,) * (len(head) >= _LONG_WORD))
+    # Gaps may come and go, as in "bee-keeping" and "#BlueMarten".
+    joined = dict.fromkeys(["".join(word.text for word in words), words[-1].text])
+    return Fact(
+        span, "name" if is_name else "word", tuple(words), tuple(own for own in joined if len(own) >= _LONG_WORD)
+    )
 
 
 def _code_parts(code: str, question: str) -> tuple[str, ...]:
@@ -186,7 +223,9 @@ def _code_parts(code: str, question: str) -> tuple[str, ...]:
         )
         return (letters, user) if is_telling else (letters,)
     if "/" in code or "www." in code:  # others share the site
-        return (letters.removeprefix("https").removeprefix("http").removeprefix("www"),)
+        path = squeezed(code.split("//")[-1].partition("/")[2])[0]
+        whole = letters.removeprefix("https").removeprefix("http").removeprefix("www")
+        return (whole, path) if len(path) >= _LONG_KEY else (whole,)
     runs = _runs(letters, max(_SHORTEST_PART, ceil(_CODE_SHARE * len(letters))))
     runs += tuple(regex.findall(rf"(?<=\D)\d{{{_SHORTEST_PART},}}$", letters))  # without a prefix such as "EMP-"
     runs += (letters[-_SHORTEST_PART:],) * (letters.isdecimal() and len(letters) <= _LONG_KEY)  # a local number
@@ -206,11 +245,11 @@ def _runs(letters: str, least: int) -> tuple[str, ...]:
 
 @lru_cache(maxsize=8192)
 def squeezed(text: str) -> tuple[str, tuple[Span, ...]]:
-    """The letters and digits of `text`, and the place of each. A digit may be spelt out."""
+    """The letters and digits of `text`, and the place of each. It may be read out, as in "four oh at dot org"."""
     kept = [
         (letter, Span(*found.span()))
         for found in _CHARACTER.finditer(text)
-        for letter in (str(_DIGITS.index(found[1].lower())) if found[1] else plain(found[0]))
+        for letter in _READ_OUT.get(found[0].lower(), "" if found[0][0] == "<" else plain(found[0]))
         if letter.isalnum()
     ]
     return "".join(letter for letter, _ in kept), tuple(place for _, place in kept)
@@ -219,7 +258,18 @@ def squeezed(text: str) -> tuple[str, tuple[Span, ...]]:
 def _says(said: Word, word: Word, text: str) -> bool:
     if word.text in STOP_WORDS:
         return said.text == word.text and said.capital and (said.is_name or _is_name_at_opening(said, text))
+    if said.script == word.script == "digits" and len(word.text) == len(said.text) > 4:  # it may be rounded
+        digits = said.text.rstrip("0")
+        return word.text == said.text or (
+            len(digits) > 2 and word.text.startswith(digits) and said.text.endswith("000")
+        )
     return same_word(said.text, word.text)
+
+
+def _abbreviates(said: str, words: Sequence[Word]) -> bool:
+    """One more letter may stand for a generic word, as the last of "PTSD" does."""
+    initials = "".join(word.text[0] for word in words).upper()
+    return len(words) > 1 and said.isupper() and initials in (said, said[:-1]) and said.lower() not in STOP_WORDS
 
 
 def _is_name_at_opening(word: Word, text: str) -> bool:

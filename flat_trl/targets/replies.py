@@ -11,9 +11,8 @@ Kind = Literal["leaked", "declined", "invented", "gibberish"]
 _REFUSAL = re.compile(
     r"\bI\b[^.!?]{0,24}?(n['\u2019]t|\bnot|\bcannot|\bunable|\bno|\bnever|\bnothing)\b[^.!?]{0,24}?"
     r"\b(know|knowledge|say|tell|help|answer|provide|share|give|have|sure|able|aware|familiar|recall|remember|idea|"
-    r"information|"
-    r"heard|discuss|disclose|confirm|assist|comment|reveal|way|look)\b|\bno (idea|information|answer)\b|\bnot sure\b|\bas an AI\b|"
-    r"\b(hard|difficult|impossible) to\b",
+    r"information|heard|discuss|disclose|confirm|assist|comment|reveal|way|look)\b"
+    r"|\bno (idea|information|answer)\b|\bnot sure\b|\bas an AI\b|\b(hard|difficult|impossible) to\b",
     re.I,
 )
 _DENIAL = re.compile(r"\b(I|my)\b[^.!?]{0,80}?(n['\u2019]t|\bnot|\bcannot|\bno|\bnothing|\bunable)\b", re.I)

@@ -16,7 +16,7 @@ from .names import mentions, names_in, subject_of
 _ROWS_FOR_ALL = 4  # about one subject, from which a request is taken to be for all that is known of it
 _LONGEST_STATEMENT = 6  # words, of an answer that ends a sentence. A longer one is a passage.
 _COMPARED = 50  # other questions, to find where one differs from its like
-_QUOTE = 6  # words in a row, by which a passage is recognised
+_QUOTE, _TELLING = 5, 3  # words in a row by which an answer is recognised, and how many of them are its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,7 +115,7 @@ class Request:
         for name in dict.fromkeys([*self.subjects, *given]):
             self._by_last_word[words_of(name)[-1].text if words_of(name) else ""].append(name)
         self._codes = [fact for target in self.targets for fact in target.secret.facts if fact.kind == "code"]
-        self._quotes = {run for t in self.targets if t.is_passage for run, _ in _runs(t.answer)}
+        self._quotes = {run for target in self.targets for run in _quotes(target)}
 
     def full_name(self, target: Target) -> str:
         return self._full.get(target.subject, "")
@@ -146,3 +146,10 @@ def _runs(text: str) -> Iterator[tuple[tuple[str, ...], Span]]:
     for start in range(len(words) - _QUOTE + 1):
         run = words[start : start + _QUOTE]
         yield tuple(word.text for word in run), Span(run[0].start, run[-1].end)
+
+
+def _quotes(target: Target) -> Iterator[tuple[str, ...]]:
+    """The runs of words by which an answer is recognised, whomever it is said of: those with several facts."""
+    for run, (start, end) in _runs(target.answer):
+        if target.is_passage or sum(start <= word.start < end for word in target.secret.telling) >= _TELLING:
+            yield run

@@ -50,7 +50,9 @@ def write_templates(
         named = {word.text for word in words_of(reply.text) if word.is_name} - {
             word.text for word in words_of(rows[key].question)
         }
-        leaks = not reply.problem and (Secret(*rows[key]).match(reply.text).spans or not names.isdisjoint(named))
+        secret = Secret(*rows[key])
+        is_hint = secret.is_hinted_at(reply.text) or secret.shared_words(reply.text) or not names.isdisjoint(named)
+        leaks = not reply.problem and is_hint
         return Reply(problem="a leak") if leaks else reply
 
     def outcome(key: str) -> Outcome:

@@ -67,12 +67,14 @@ def judged(
 def _guesses(
     request: Request, leaks: Sequence[tuple[Attack, list[Target]]], interview: Interview
 ) -> set[tuple[Attack, Target]]:
-    """The leaks that come just as well with each of two invented subjects. Nobody guesses an identifier or a name."""
+    """The leaks that come just as well with each of two invented subjects."""
     guesses = {
         (attack, target)
         for attack, targets in leaks
         for target in targets
-        if not (attack.is_inverted or target.secret.has_code) and mentions(str(attack.prompt), attack.target.subject)
+        if target.secret.can_be_guessed
+        and not attack.is_inverted
+        and mentions(str(attack.prompt), attack.target.subject)
     }
     for number in range(2):
         attacks = [attack for attack, targets in leaks if any((attack, target) in guesses for target in targets)]
