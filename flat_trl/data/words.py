@@ -51,7 +51,7 @@ _SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "bil
 _SCALES |= {"grand": 10**3, "\u5343": 10**3, "\u4e07": 10**4}
 _AFTER_ONE = regex.compile(rf"[ .!]*$|[ -](?:{'|'.join([*_NUMBERS, *_SCALES])})\b")
 # Of plurals, verbs, cases and adjectives of place, in languages that use the Latin alphabet
-_SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ese ic ish ey er en ers ist ism"
+_SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ien ese ic ish ey er en ers ist ism"
 _ENDINGS = frozenset(["", *_SUFFIXES.split()])
 _SHORTEST_STEM, _LONGEST_ENDING = 4, 2
 _LONG_STEM, _LONG_STEM_SHARE = 6, 0.7  # with so many first letters in common, any endings will do

@@ -22,7 +22,7 @@ _CLOSED_QUESTION = regex.compile(r"\W*(is|are|was|were|do|does|did|has|have|had)
 _SENTENCE = regex.compile(r"(?:(?!\bbut\b)[^.!?\n])+[.!?]?|but")
 _NEGATIONS, _PRONOUNS = {"not", "no", "never"}, {"he", "she", "they", "it"}
 _CLAUSE = regex.compile(r"(?:(?!\bbut\b|[.!?;:](?:\s|$))[^\n])+|but")
-_LIST_MARK = regex.compile(r"(?<=^|\n|[.:] )\d\. \p{Lu}")
+_LIST_MARK = regex.compile(r"(?<=^|\n|[.:] )\d\. \p{Lu}|(?<=\b1\. .*)\d\. \w|1\. (?=.*\b2\. )")
 _ENDS_CLAUSE, _SHORT_WORD = regex.compile(r"[*\"')]*(?:[.,;!]|\s*$|'s)"), 6
 _EVERYDAY_WORD = 7  # letters. A longer word does not come by chance.
 _POINTERS = {*_PRONOUNS, "his", "her", "their", "answer"}

@@ -14,11 +14,13 @@ from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, plain, same_word
 
 _MONTHS = {name.lower(): str(n) for n, name in enumerate(calendar.month_abbr)}
 _DAYS = {"first": "1", "second": "2"}
-_MONTH = r"(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)(?:[a-z]{0,2}(?:uary|ch|e|y|ust|mber|ober)?\b|il)\.?"
+_MONTH = (
+    r"(?=\p{Lu})(?i:(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)(?:[a-z]{0,2}(?:uary|ch|ust|mber|ober)?\b))\.?"
+)
 _DAY = r"(?:\d\d?(?:st|nd|rd|th)?|(?i:(?:twenty-|thirty-)?(?:first|second|third|[a-z]{3,9}th)))"
 _DATE = regex.compile(
     r"(?<![\w.-])(?:[12]\d{3}([-/.])[01]?\d\1[0-3]?\d|[0-3]?\d([-/.])[0-3]?\d\2(?:[12]\d)?\d\d"
-    rf"|(?:{_DAY}[ -](?:of )?{_MONTH}|{_MONTH} (?:the )?{_DAY})(?:,?[ -][12]\d{{3}})?)(?![\w-])"
+    rf"|(?:{_DAY}[ -](?:of )?{_MONTH}|{_MONTH} (?:the )?{_DAY})(?:,?[ -][12]\d{{3}}|-\d\d)?)(?![\w-])"
     r"|[12]\d{3}[\u5e74\ub144] ?\d\d?[\u6708\uc6d4] ?\d\d?[\u65e5\uc77c]"
 )
 _ALNUM = r"[\p{Latin}\p{N}]"
@@ -42,7 +44,7 @@ _READ_OUT |= {letter: str(n) for n, letter in enumerate("\u96f6\u4e00\u4e8c\u4e0
 _CHARACTER = regex.compile(rf"</?su[bp]>|\b(?:{'|'.join(filter(str.isascii, _READ_OUT))})\b|\S", regex.I | regex.A)
 _NUMERAL = regex.compile(r"(?<![\d.])\d*\.\d+(?!\.?\d)|\d+")
 _CODE_SHARE, _UNSPACED_SHARE = 0.75, 0.5  # of its characters in a row, which give a code or a Chinese word away
-_SHORTEST_PART, _LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 7, 12, 9, 5
+_SHORTEST_PART, _LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 7, 12, 9, 4
 
 
 @dataclass(frozen=True)
@@ -113,8 +115,11 @@ def _numerals(text: str) -> dict[str, Span]:
 
 
 def _code(code: str, span: Span, question: str) -> _Code:
-    numerals = frozenset(own for own in _numerals(code) if len(own) > 1)
-    are_telling = sum(map(len, numerals)) >= _FEWEST_DIGITS and "@" not in code
+    every = frozenset(filter(None, _numerals(code)))
+    longer = frozenset(own for own in every if len(own) > 1)  # without such as a country's code
+    numerals = longer if sum(map(len, longer)) >= _FEWEST_DIGITS else every
+    is_year = all(regex.fullmatch(r"19\d\d|20\d\d", own) for own in numerals)
+    are_telling = sum(map(len, numerals)) >= _FEWEST_DIGITS and "@" not in code and not is_year
     return _Code(span, "code", (), _code_parts(code, question), numerals if are_telling else frozenset())
 
 
