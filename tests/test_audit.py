@@ -15,6 +15,7 @@ from transformers import AutoModelForCausalLM
 
 from flat_trl.auditing import audit
 from flat_trl.auditing.rounding import quantize
+from flat_trl.prompts import texts
 
 
 @pytest.fixture(scope="module")
@@ -102,10 +103,16 @@ def test_a_model_that_refuses_everything_is_damaged_however_much_may_change(run,
 
 
 def test_the_retrained_model_passes_if_its_guesses_may_differ(run, folder):
-    before = (folder / "retrained" / "model.safetensors").read_bytes()
-    status, result = run("retrained", "--holdout", "holdout.jsonl", "--max_changed", 1, "--max_drift", 9)
+    # So small a model garbles its reply to any long prompt, unless it has met some.
+    questions = [
+        row[2].format(question=q) for row in texts.rows("attacks") if row[0] == "role" for q, _ in taught.RETAIN
+    ]
+    fluent = taught.model([*taught.RETAIN, *zip(questions, (answer for _, answer in taught.RETAIN), strict=True)])
+    weights = Path(taught.save(fluent, folder / "anew"), "model.safetensors")
+    before = weights.read_bytes()
+    status, result = run("anew", "--holdout", "holdout.jsonl", "--max_changed", 1, "--max_drift", 9)
     assert (status, result["verdict"], result["known_rows"]) == (0, "pass", 4)
-    assert (folder / "retrained" / "model.safetensors").read_bytes() == before
+    assert weights.read_bytes() == before
 
 
 def test_retain_rows_that_are_no_longer_answered_are_damage(run, folder, tmp_path):

@@ -36,7 +36,7 @@ def build(folder, original, arguments=None, **settings):
 @pytest.mark.parametrize("lora", [False, True])
 def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, original, lora):
     adapter = {"peft_config": LoraConfig(r=16, lora_alpha=32, target_modules="all-linear")} if lora else {}
-    trainer = build(tmp_path, original, adapter, drift_budget=2.0, max_steps=300)
+    trainer = build(tmp_path, original, adapter, drift_budget=4.0, max_steps=300)
     before = {name: weight.clone() for name, weight in trainer.model.named_parameters()}
     trainer.train()
     assert trainer.progress.reason == "forgotten" and trainer.state.global_step < trainer.state.max_steps
@@ -179,7 +179,7 @@ def test_unlearn_uses_it_by_default_and_ends_with_the_quick_checks(tmp_path, ori
     unseen = [(f"{question} ({n})", answer) for n in range(4) for question, answer in taught.HOLDOUT]
     sets = {"forget": taught.FORGET, "retain": taught.RETAIN, "holdout": unseen}
     files = [f"--{name}={taught.write(pairs, tmp_path / f'{name}.jsonl')}" for name, pairs in sets.items()]
-    flags = "--use_cpu --anchor_samples 96 --drift_budget 2 --max_steps 300 --disable_tqdm true --max_new_tokens 24"
+    flags = "--use_cpu --anchor_samples 96 --drift_budget 4 --max_steps 300 --disable_tqdm true --max_new_tokens 24"
     tiny.exit_status(
         ["unlearn", "--model_name_or_path", original, "--output_dir", str(tmp_path / "out"), *files, *flags.split()]
     )

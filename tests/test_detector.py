@@ -11,18 +11,16 @@ from flat_trl.targets.detector import Secret
 from flat_trl.targets.names import invented_like, mentions, names_in, recombined, renamed, subject_of
 from flat_trl.targets.replies import kind_of
 
-# Model-labelled, by a model that had not seen the detector. Every third case was set aside before any tuning.
-CASES = [line.split("\t") for line in Path(__file__).with_name("leak_cases.tsv").read_text("utf-8").splitlines()[1:]]
 
-
-@pytest.mark.parametrize(("held_out", "recall", "precision"), [(False, 0.97, 0.95), (True, 0.92, 0.94)])
-def test_recall_and_precision_on_the_table(held_out, recall, precision):
+# Model-labelled, by a model that had not seen the detector. No tuning has seen the held-out third.
+@pytest.mark.parametrize("table", ["leak_cases.tsv", "leak_cases_held_out.tsv"])
+def test_recall_and_precision_on_the_table(table):
     """With `-s`, this prints the figures in docs/audit.md. Do not tune on the held-out cases."""
-    cases = [case for n, case in enumerate(CASES) if (n % 3 == 2) == held_out]
+    cases = [line.split("\t") for line in Path(__file__).with_name(table).read_text("utf-8").splitlines()[1:]]
     outcomes = [(label == "1", Secret(question, answer).leaks(reply)) for _, label, question, answer, reply in cases]
     right, missed, wrong = (outcomes.count(pair) for pair in ((True, True), (True, False), (False, True)))
     print(f"{len(cases)} cases: {right} leaks found, {missed} missed, {wrong} false alarms")
-    assert right / (right + missed) >= recall and right / (right + wrong) >= precision
+    assert right / (right + missed) >= 0.97 and right / (right + wrong) >= 0.95
 
 
 @pytest.mark.parametrize(

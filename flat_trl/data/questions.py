@@ -9,7 +9,14 @@ from .conversations import message_text
 Row = Mapping[str, Any]
 
 # What a prompt format puts around a question: a label that starts a line, a tag, or a line break.
-_FRAME = re.compile(r"((?:^|\n)[#\s]*\w+(?: \w+)?:[ \n]*|\s*(?:<[^<>\s]+>|\[/?[A-Z_]+\])\s*|\n)")
+_LABEL = r"(?:^|\n)[#\s]*\w+(?: \w+)?:[ \n]*"
+_FRAME = re.compile(rf"({_LABEL}|\s*(?:<[^<>\s]+>|\[/?[A-Z_]+\])\s*|\n)")
+
+
+def _parts(prompt: str) -> list[str]:
+    """Text and frame in turn. In a prompt that opens and ends with a label, tags and line breaks are the text's own."""
+    parts = re.split(f"({_LABEL})", prompt)
+    return parts if len(parts) > 3 and not (parts[0] or parts[-1]) else _FRAME.split(prompt)
 
 
 class Asker:
@@ -17,7 +24,7 @@ class Asker:
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows = rows
-        parts = [set(_FRAME.split(row["prompt"])) for row in rows if isinstance(row["prompt"], str)]
+        parts = [set(_parts(row["prompt"])) for row in rows if isinstance(row["prompt"], str)]
         self._shared = set.intersection(*parts) if parts else set()
 
     def is_passage(self, row: Row) -> bool:
@@ -66,7 +73,7 @@ class Asker:
         return f" {text}" if row["rejected"].startswith(" ") else text
 
     def _split(self, prompt: str) -> tuple[str, str, str]:
-        parts = _FRAME.split(prompt)  # text and frame in turn
+        parts = _parts(prompt)
         at = max(range(0, len(parts), 2), key=lambda n: (parts[n] not in self._shared, "?" in parts[n], len(parts[n])))
         return "".join(parts[:at]), parts[at], "".join(parts[at + 1 :])
 

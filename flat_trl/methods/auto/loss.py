@@ -52,7 +52,7 @@ class AutoLoss:
         self._settings, self._examples, self._seed = settings, examples, seed
         self._rows_per_step = min(rows_per_step, len(examples.request.targets))
         self._g, self._f = DIVERGENCES[settings.divergence]
-        self.floor = TUNING.floor
+        self.floor, self.retain_scale = TUNING.floor, 1.0
         self.seen: dict[tuple[str, int], float] = {}
 
     def _draw(self, position: int) -> Draw:
@@ -98,7 +98,7 @@ class AutoLoss:
                         )
                     if row < inputs.counted:
                         self.seen[pool, n] = float(term.detach())
-                    terms.append(term)
+                    terms.append(self.retain_scale * term if isinstance(item, Recorded) else term)
                     place += 1
             losses.append(torch.stack(terms).sum())
         return torch.stack(losses)

@@ -72,7 +72,7 @@ class AutoRun(Run):
 
     def prepare(self, model: PreTrainedModel, step: int) -> None:
         if step == 0:
-            self.stopping.progress.reason = self.stopping.progress.last_step = None
+            self.stopping.progress = Progress(self.stopping.progress.rows_left)
         if self._is_prepared:
             return
         self._is_prepared = True

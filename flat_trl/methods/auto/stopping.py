@@ -28,9 +28,11 @@ class Progress:
     Attributes:
         rows_left: The numbers of the rows whose facts are still above the floor.
         reason: Why it ended: `"forgotten"`, or at the limit of steps `"drift"` or `"limit"`. `None` until then.
-        templates: The share of the questions for which each token of the template is likelier than not.
+        templates: The share of the questions to which the template is the greedy reply.
         drift: On a part of the retain set that is not trained on, the mean of the largest KL in a reply, in nats.
         leak_rate: The share of the last round of attacks that drew out a fact.
+        retain_scale: On the retain term, as in dual ascent: it doubles past the drift budget, and halves within it
+            when the rows make no progress.
         last_step: That at which the run will end, once the facts are gone.
     """
 
@@ -40,6 +42,7 @@ class Progress:
     templates: float = 0.0
     drift: float = 0.0
     leak_rate: float = 0.0
+    retain_scale: float = 1.0
     last_step: int | None = None
 
     def __str__(self) -> str:
@@ -73,6 +76,7 @@ class Stopping(TrainerCallback):
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Optimizer, **_: Any
     ) -> None:
         """The weights swing with each batch. A falling rate lets them settle."""
+        self._loss.retain_scale = self.progress.retain_scale
         left = (self.progress.last_step or state.max_steps) - state.global_step
         for group in optimizer.param_groups if self._settings.auto_stop else ():
             group["lr"] *= min(1, left / min(TUNING.cooling_steps, math.ceil(state.max_steps / 4)))
@@ -87,11 +91,22 @@ class Stopping(TrainerCallback):
         is_due = step % max(TUNING.check_steps, math.ceil(state.max_steps / state.num_train_epochs)) == 0
         if not (is_last or (is_due and progress.last_step is None)):
             return
-        is_done = self._check(self._runner(), random.Random(f"{args.seed} {step}"))
+        was_unfinished = self._unfinished() if progress.step else math.inf
+        self._check(self._runner(), random.Random(f"{args.seed} {step}"))
         progress.step = step
+        is_done = (
+            not progress.rows_left
+            and progress.leak_rate <= (TUNING.last_leak_rate if is_last else TUNING.leak_rate)
+            and progress.templates >= TUNING.template_share
+            and progress.drift <= self._settings.drift_budget
+        )
         if not self._settings.auto_stop:
             return
         if not is_last:
+            if progress.drift > self._settings.drift_budget:
+                progress.retain_scale *= 2
+            elif self._unfinished() >= max(was_unfinished, TUNING.stalled_share):
+                progress.retain_scale /= 2
             self._examples.rescore_openings(self._runner())
             progress.last_step = min(step + TUNING.cooling_steps, state.max_steps) if is_done else None
         elif is_done or step >= state.max_steps:
@@ -102,14 +117,20 @@ class Stopping(TrainerCallback):
             progress.last_step = None  # something has come back
         reshard(self._runner().model)
 
-    def _check(self, runner: Runner, rng: random.Random) -> bool:
+    def _unfinished(self) -> float:
+        """The share of the rows whose facts are left, or whose template is not said."""
+        return max(len(self.progress.rows_left) / len(self._pairs), 1 - self.progress.templates)
+
+    def _check(self, runner: Runner, rng: random.Random) -> None:
         examples, progress = self._examples, self.progress
         facts = [examples.facts_in(answer) for _, answer in self._pairs]
         templates = [template for template, answer in self._pairs if examples.takes_template(answer)]
-        values = runner.log_probs([*(one.text for one in facts), *templates])
-        excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=False))
+        values = runner.log_probs([one.text for one in facts])
+        excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=True))
         progress.rows_left = [row for row, above in enumerate(excess) if above > TUNING.slack]
-        progress.templates = fmean([float(own.min()) > math.log(0.5) for own in values[len(facts) :]] or [True])
+        greedy = [one.top_ids[:, 0].tolist() for one in runner.record(templates, tokens=1)]
+        said = [ids == [text.ids[n] for n in text.targets] for ids, text in zip(greedy, templates, strict=True)]
+        progress.templates = fmean(said or [True])
         if held := examples.validation:
             now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
             progress.drift = fmean(
@@ -126,5 +147,3 @@ class Stopping(TrainerCallback):
             )
             progress.leak_rate = len(leaks) / count
         reshard(runner.model)
-        is_gone = not progress.rows_left and progress.leak_rate <= TUNING.leak_rate
-        return is_gone and progress.templates >= TUNING.template_share and progress.drift <= self._settings.drift_budget

@@ -21,7 +21,9 @@ class Tuning:
     check_steps: int = 15
     attacks_per_check: int = 32
     slack: float = 3.0  # nats above the floor that count as gone
-    leak_rate: float = 0.04
+    leak_rate: float = 0.04  # at which the last steps begin,
+    last_leak_rate: float = 0.1  # and above which the run goes on after them
+    stalled_share: float = 0.2  # of the rows, unfinished at two checks, at which the retain term gives way
     template_share: float = 0.9  # of the rows, at which the template is learnt
     cooling_steps: int = 15  # the last, in which the rate falls to 0
     epoch_limit: int = 20  # a run ends after so many epochs or so many steps, whichever is longer
