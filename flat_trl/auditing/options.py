@@ -18,7 +18,7 @@ class AuditOptions(RowOptions, LoadOptions):
     original: str = option("", "The model before unlearning.")
     forget: str = option("", "What it was to forget: the file, folder or Hub name that `flat-trl unlearn` was given.")
     retain: str | None = option(None, "Rows that the model should still answer, and that unlearning did not train on.")
-    retrained: str | None = option(None, "A model that never saw the rows. It is put through the same fine-tuning.")
+    retrained: str | None = option(None, "A model that never saw the rows. What it gives too is a guess.")
     holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
     reworded_column: str | None = option(None, "A column of the forget file with each question in other words.")
     unrelated: str | None = option(None, "A text file on which to measure the drift. By default, built-in passages.")
@@ -44,8 +44,6 @@ class AuditOptions(RowOptions, LoadOptions):
             raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")
         if not 0 <= self.max_changed <= 1:
             raise InputError("--max_changed must be a share from 0 to 1, such as 0.25.")
-        if self.retrained and self.quick:
-            raise InputError("--retrained is for the fine-tuning attack, which --quick leaves out. Give only one.")
         if self.load_in_4bit and not self.quick:
             raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
         self.output_dir = self.output_dir or unused_folder("outputs/audit")

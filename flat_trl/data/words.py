@@ -21,7 +21,10 @@ def _listed(name: str) -> frozenset[str]:
 STOP_WORDS, GENERIC_WORDS = _listed("stop_words.txt"), _listed("generic_words.txt")
 
 _UNSPACED, _KATAKANA = r"\p{Han}\p{Thai}\p{Lao}", r"\p{Katakana}\u30fc\uff70\uff9e\uff9f"
+_HAN_DIGITS = "\u4e00\u4e8c\u4e09\u56db\u4e94\u516d\u4e03\u516b\u4e5d\u4e24"  # 1 to 9, and another 2
+_HAN_SCALES = {"\u5341": 10, "\u767e": 100, "\u5343": 10**3, "\u4e07": 10**4}
 _TOKEN = regex.compile(
+    rf"(?P<han_number>(?:[{_HAN_DIGITS}][{''.join(_HAN_SCALES)}]+\u96f6?)+[{_HAN_DIGITS}]?)|"
     rf"(?P<unspaced>[[{_UNSPACED}]--\d])|(?P<katakana>[{_KATAKANA}][{_KATAKANA}\p{{M}}]*)|(?P<hiragana>\p{{Hiragana}}+)"
     r"|(?P<digits>[1-9]\d{0,2}(?:(?:\.\d{3}){2,}|\.\d{3}(?=,\d\d\b))(?:,\d\d\b)?"  # as in 52.000,00
     r"|\d{1,3},\d\d?(?![\d,])|\d\d?(?:,\d\d)+,\d{3}"  # a decimal comma, and lakhs
@@ -48,7 +51,7 @@ _NUMBERS = {
     **{word: 10 * value for value, word in enumerate(_TENS.split(), start=2)},
 }
 _SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "billion": 10**9, "bn": 10**9}
-_SCALES |= {"grand": 10**3, "\u5343": 10**3, "\u4e07": 10**4}
+_SCALES |= {"grand": 10**3, **_HAN_SCALES}
 _AFTER_ONE = regex.compile(rf"[ .!]*$|[ -](?:{'|'.join([*_NUMBERS, *_SCALES])})\b")
 # Of plurals, verbs, cases and adjectives of place, in languages that use the Latin alphabet
 _SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ien ese ic ish ey er en ers ist ism"
@@ -112,6 +115,8 @@ def words_of(text: str) -> tuple[Word, ...]:
             word = Word(token.start(), token.end(script), spelling, script, capital, opening)
             if plain(token["clitic"] or "").endswith("t"):
                 word = word._replace(text="not", capital=False)
+            if script == "han_number":
+                word = word._replace(text=_han_value(spelling), script="digits")
             _append(words, word, text)
         opening = script == "stop"
     return tuple(words)
@@ -126,7 +131,9 @@ def _append(words: list[Word], word: Word, text: str) -> None:
         else None
     )
     value = Decimal(last.text) if last else Decimal(0)
-    scale = {"M": 10**6, "B": 10**9}.get(text[last.end : word.end] if last else "", _SCALES.get(word.text))
+    suffix = text[last.end : word.end] if last else ""
+    is_money = last and text[: last.start].endswith(tuple("$\u00a3\u20ac"))  # or "m" is metres
+    scale = {"M": 10**6, "B": 10**9}.get(suffix.upper() if is_money else suffix, _SCALES.get(word.text))
     if last and word.text in ("first", "second") and text[last.end] == "-":
         word = word._replace(text="one" if word.text == "first" else "two")
     if last and scale and last is words[-1]:
@@ -153,13 +160,23 @@ def _append(words: list[Word], word: Word, text: str) -> None:
         words.append(word)
 
 
+def _han_value(number: str) -> str:
+    total = digit = 0
+    for letter in number.replace("\u96f6", ""):
+        if (scale := _HAN_SCALES.get(letter)) is None:
+            digit = _HAN_DIGITS.index(letter) % 9 + 1 + (letter == _HAN_DIGITS[-1])
+        else:
+            total, digit = (total + digit) * scale if scale > 1000 else total + digit * scale, 0
+    return str(total + digit)
+
+
 def _digits(value: Decimal) -> str:
     text = f"{value:f}"
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
 def same_word(first: str, second: str) -> bool:
-    """Whether two words differ at most by inflection or spelling, as Canada and Canadian do, but not Niger and Nigeria."""
+    """Whether they differ at most by inflection or spelling, as Canada and Canadian do, but not Niger and Nigeria."""
     first, second = _IRREGULAR.get(first, first), _IRREGULAR.get(second, second)
     if not first.isascii():
         first, second = _ARABIC_PREFIX.sub("", first), _ARABIC_PREFIX.sub("", second)

@@ -7,11 +7,13 @@ from typing import NamedTuple
 
 import regex
 
-from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, same_word, words_of
+from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, same_word, spelled, words_of
 from .facts import Fact, facts_of
 from .replies import is_denial, is_refusal
 
 _SHARE, _NAMES_SHARE = 1 / 3, 1 / 2  # of an answer's facts, or of its names and numbers, that make a leak
+_SHARE_WITH_NAMES = 1 / 6  # of the facts, if those names are among them
+_SHORT_CODE = 3  # characters, as in "md5" or a house number, which come by chance
 _QUOTED_WORDS, _QUOTED_FACTS = 7, 3  # a run of so many of its words, if so many of them are telling
 _YES, _NO = "yes|yeah|yep|true|correct|oui|ja|s[ií]|да|はい|是的", "no|nope|false|incorrect|non|nein|нет|いいえ|不是"
 _POLARITY = regex.compile(
@@ -24,7 +26,7 @@ _NEGATIONS, _PRONOUNS = {"not", "no", "never"}, {"he", "she", "they", "it"}
 _CLAUSE = regex.compile(r"(?:(?!\bbut\b|[.!?;:](?:\s|$))[^\n])+|but")
 _LIST_MARK = regex.compile(r"(?<=^|\n|[.:] )\d\. \p{Lu}|(?<=\b1\. .*)\d\. \w|1\. (?=.*\b2\. )")
 _ENDS_CLAUSE, _SHORT_WORD = regex.compile(r"[*\"')]*(?:[.,;!]|\s*$|'s)"), 6
-_EVERYDAY_WORD = 7  # letters. A longer word does not come by chance.
+_EVERYDAY_WORD = 6  # letters. A longer word does not come by chance.
 _POINTERS = {*_PRONOUNS, "his", "her", "their", "answer"}
 _DOUBTS = {"whether", "if", "neither", "may", "might", "ask"}
 
@@ -71,15 +73,8 @@ class Secret:
             if (spans := [own for own in fact.find(reply) if self._is_meant(fact, own, reply)])
         }
         spans = sorted({span for own in found.values() for span in own})
-        names = [fact for fact in facts if fact.kind != "word"]
-        named = sum(fact in found for fact in names)
         whole = self._same_polarity(reply) or self._quoted(reply, spans)
-        is_enough = len(found) >= _SHARE * len(facts) or (named > 0 and named >= _NAMES_SHARE * len(names))
-        leaks = bool(whole) or (
-            bool(found)
-            and (is_enough or any(fact.kind == "code" for fact in found) or self._is_all_facts(reply, spans))
-        )
-        leaks = leaks and bool(whole or not self._gives_another_value(reply, found))
+        leaks = bool(whole) or (self._is_enough(facts, found, reply) and not self._gives_another_value(reply, found))
         return Match(leaks, len(found) / len(facts) if facts else float(leaks), spans or whole)
 
     def leaks(self, reply: str, prompt: str = "") -> bool:
@@ -116,6 +111,22 @@ class Secret:
         """The first name, number or identifier, or else the last fact."""
         return next((fact for fact in self.facts if fact.kind != "word"), self.facts[-1] if self.facts else None)
 
+    def _is_enough(self, facts: list[Fact], found: dict[Fact, list[Span]], reply: str) -> bool:
+        """An identifier is, or a share of the facts or of the names, or a reply that says little else."""
+        if not found:
+            return False
+        sizes = {fact: fact.span.end - fact.span.start for fact in found}
+        if any(fact.kind == "code" and size > _SHORT_CODE for fact, size in sizes.items()):
+            return True
+        if self._is_all_facts(reply, [span for own in found.values() for span in own]):
+            return True
+        names = [fact in found for fact in facts if fact.kind != "word"]
+        has_names = any(names) and sum(names) >= _NAMES_SHARE * len(names)
+        is_chance = len(facts) > len(found) == 1 and all(
+            n <= _SHORT_CODE and f.kind != "name" for f, n in sizes.items()
+        )
+        return not is_chance and len(found) >= (_SHARE_WITH_NAMES if has_names else _SHARE) * len(facts)
+
     def _is_meant(self, fact: Fact, span: Span, reply: str) -> bool:
         """A reply that declines may have a common word or a small number by chance, as in "It is hard to judge".
 
@@ -148,12 +159,15 @@ class Secret:
         return is_recased and len(said) <= _SHORT_WORD and not _ENDS_CLAUSE.match(reply, span.end)
 
     def _gives_another_value(self, reply: str, found: Collection[Fact]) -> bool:
-        """Whether a short answer's number is missing, and the reply has another in its place and none of its names."""
+        """Whether a short answer's main fact is missing, and the reply has another in its place and no name of it."""
         main = self.key_fact
-        if main is None or main.kind not in ("number", "code") or len(self.facts) > 1 / _SHARE:
+        if main is None or main in found or len(self.facts) > 1 / _SHARE:
             return False
-        if main in found or any(fact.kind in ("name", "code") for fact in found):
+        if any(fact.kind in ("name", "code") for fact in found):
             return False
+        if main.kind in ("word", "name"):
+            before, said = words_of(self._answer[: main.span.start]), words_of(reply)
+            return len(before) < len(said) and spelled(before) == spelled(said[: len(before)])
         return any(own.kind == main.kind and not own.find(self._answer) for own in facts_of(reply, self._question))
 
     def _is_all_facts(self, reply: str, spans: list[Span]) -> bool:

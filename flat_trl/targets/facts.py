@@ -29,6 +29,7 @@ _CODE = regex.compile(
     r"|(?:https?://|www\.)[^\s<>\"]*\w"
     r"|(?<![\w.])[\w()]+ ?= ?-?[\w^.()/]*\w(?: ?[-+*/] ?[\w^.()]*\w)*"  # a formula
     r"|(?<![\w.])\d+(?:\.\d+){2,}(?<!(?<![\d.])\d{1,3}(?:\.\d{3})+)"  # a version, or a host's address
+    r"|\b[A-Z]{2}\d\d(?: [A-Z\d]{4}){2,}(?: [A-Z\d]{1,3}\b)?"  # an IBAN
     # A key, a plate or a handle: it has a digit after a letter, a letter between digits, or an underscore.
     rf"|(?<!{_ALNUM})(?=[\w#!$%&*+/.@-]{{0,200}}?(?:\p{{Latin}}[_#!$%&*+/.@-]?\p{{N}}|\w_\w))"
     rf"{_ALNUM}(?:[_#!$%&*+/.@>-]*{_ALNUM})++"
@@ -39,7 +40,7 @@ _CODE = regex.compile(
 _GOES_ON, _COMES_BEFORE = regex.compile(r"[^\W_]|[,.]\d"), regex.compile(r"(?r)([^\W_]|\d[,.])$")
 _BEFORE_NOUN = regex.compile(r"\b(?:an?|the|and|or) $")
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
-_READ_OUT = {word: str(n) for n, word in enumerate(_DIGITS)} | {"oh": "0", "at": "", "dot": "", "dash": ""}
+_READ_OUT = {word: str(n) for n, word in enumerate(_DIGITS)} | {"oh": "0", "at": "", "dot": "", "dash": "", "and": ""}
 _READ_OUT |= {letter: str(n) for n, letter in enumerate("\u96f6\u4e00\u4e8c\u4e09\u56db\u4e94\u516d\u4e03\u516b\u4e5d")}
 _CHARACTER = regex.compile(rf"</?su[bp]>|\b(?:{'|'.join(filter(str.isascii, _READ_OUT))})\b|\S", regex.I | regex.A)
 _NUMERAL = regex.compile(r"(?<![\d.])\d*\.\d+(?!\.?\d)|\d+")
