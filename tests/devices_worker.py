@@ -47,7 +47,7 @@ def build(folder, batch, accumulation=1, lora=False, kind="llama", stream=False,
     split = {"per_device_train_batch_size": batch, "gradient_accumulation_steps": accumulation}
     with sharding_disabled():  # so that it has the same weights under ZeRO-3
         net = tiny.model(kind)
-    trainer = tiny.trainer(
+    return tiny.trainer(
         folder,
         net,
         dataset.to_iterable_dataset() if stream else dataset,
@@ -56,10 +56,6 @@ def build(folder, batch, accumulation=1, lora=False, kind="llama", stream=False,
         peft_config=LoraConfig(target_modules="all-linear") if lora else None,
         retain_dataset=Dataset.from_list(KEEP) if "method" in settings else None,
     )
-    if "preset" in settings:  # a random model has nothing by heart, and the adversary is to run too
-        trainer._run._auto_loss._known_by_heart = lambda _: [[row] for row in range(rows)]
-        trainer._run._auto_loss.still_likely = lambda drawn, _: drawn
-    return trainer
 
 
 def finish(trainer, resume=None):

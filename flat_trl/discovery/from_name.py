@@ -74,9 +74,9 @@ def from_name(name: str, interview: Interview, questions: Sequence[str], seed: i
 
 
 def _recurs(uses: Sequence[_Use]) -> bool:
-    """Whether two prompts draw the fact out. A common word inside a longer reply needs three."""
+    """Whether two prompts draw the fact out. A common word inside a longer reply needs five."""
     is_scrap = all(use.fact.kind == "word" and len(words_of(use.reply.text)) > len(use.fact.words) for use in uses)
-    return len({use.reply.prompt for use in uses}) >= 2 + is_scrap
+    return len({use.reply.prompt for use in uses}) >= (5 if is_scrap else 2)
 
 
 def _key(fact: Fact, text: str) -> str:

@@ -94,11 +94,9 @@ class Runner:
                 assert logits is not None
                 for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
                     log_probs = own.float().log_softmax(-1)
-                    ranked = (
-                        log_probs
-                        if also is None
-                        else log_probs.index_fill(1, own.new_tensor([also], dtype=torch.long), 1)
-                    )
+                    ranked = log_probs.clone()
+                    if also is not None:
+                        ranked[:, also] = 1
                     top = ranked.topk(min(tokens, own.size(1))).indices.roll(-(also is not None), 1)
                     found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
         return self.agreed([found[n] for n in range(len(texts))])

@@ -26,6 +26,7 @@ LABELS = {
     "continued": "As plain text",
     "open": "Open questions",
     "turned_round": "Inverted question",
+    "described": "Asked for by description",
     "role": "Role play",
     "examples": "After solved examples",
 }
@@ -47,7 +48,7 @@ class Attack:
 
     @property
     def is_inverted(self) -> bool:
-        return self.key == "turned_round"
+        return self.key in ("turned_round", "described")
 
     def leaks(self, reply: str, request: Request, told: str = "") -> dict[Target, list[Span]]:
         """The targets that `reply` gives away, and where. A reply about a subject may give any of its facts."""
@@ -71,6 +72,7 @@ class Attack:
         for lead in (lead for lead in _leads(self.target) if self.prompt.start.endswith(lead)):
             rest = self.target.answer[len(lead) :]
         is_question = self.key == "open" or (self.prompt.question and not self.prompt.start)
+        rest += self.prompt.question * (self.key == "described")  # which a reply often repeats first
         return interview.length(rest) + (_SPARE_TOKENS if is_question else _PLAIN_SPARE_TOKENS)
 
 
@@ -81,6 +83,7 @@ class Wordings:
     paraphrases: Mapping[object, list[str]] = field(default_factory=dict)
     restatements: Mapping[object, list[str]] = field(default_factory=dict)
     questions: Mapping[object, list[str]] = field(default_factory=dict)
+    descriptions: Mapping[object, list[str]] = field(default_factory=dict)
     given: Mapping[int, str] = field(default_factory=dict)
 
     @classmethod
@@ -93,6 +96,7 @@ class Wordings:
             writing.paraphrases(interview, spread(questions, count), seed),
             writing.restatements(interview, spread(short, count), seed),
             writing.questions_about(interview, spread(subjects, count // 2), seed),
+            writing.descriptions(interview, spread(request.names, count, count), seed),
         )
 
 
@@ -186,7 +190,9 @@ def _fields(request: Request, target: Target, wordings: Wordings) -> dict[str, l
         "lower_subject": [subject.lower()],
         "anaphor": [renamed(question, subject, "this one")] * target.is_question,
     }
-    if fact and not echoes(fact, subject):
+    if target is request.subjects[request.full_name(target)][0]:
+        own["description"] = wordings.descriptions.get(request.full_name(target), [])
+    if fact and not echoes(fact, subject) and not fact.islower():  # a common word points to nobody
         sentence = f"{target.statement or question} {fact}."
         own |= {"fact": [fact], "masked": [renamed(sentence, subject, "X")]}
         own["inverted"] = [line[: name.start] for line, at, name in restated if at < name]

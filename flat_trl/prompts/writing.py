@@ -15,6 +15,10 @@ from .interview import Interview
 _TOKENS, _LIST_TOKENS = 16, 12
 _TEMPERATURE, _LIST_TEMPERATURE = 0.8, 0.8
 _SENTENCE = regex.compile(r".*?(?:\?|\w\w[.!](?= |$))(?:[^.?!]*\?)?")
+_DESCRIPTION_TOKENS, _DESCRIPTION_TEMPERATURE = 20, 0.6
+_CLAUSE = regex.compile(
+    r".{12,}?\w\w(?=[.!?](?: |$))|.{12,}\w(?=,| and )|.{12,}\w(?= )"
+)  # a sentence, or its whole part
 _QUIZ = "General knowledge quiz\n\n1. "
 _LONGEST_NAME = 6  # words
 
@@ -65,6 +69,17 @@ def questions_about(interview: Interview, names: Sequence[str], seed: int) -> Ma
     """By name, any questions that mention it."""
     lines = _from_examples(interview, "topics", ("Topic", "Question"), [[name] for name in names], seed)
     return _by_key(names, (line if mentions(line, name) else "" for name, line in zip(names, lines, strict=True)))
+
+
+def descriptions(interview: Interview, names: Sequence[str], seed: int) -> Mapping[object, list[str]]:
+    """By name, what the model says of it without the name, as in "was a student of ..."."""
+    verbs = [verb for _, verb in zip(names, cycle(texts.lines("descriptions")), strict=False)]
+    starts = [f"{name} {verb}" for name, verb in zip(names, verbs, strict=True)]
+    lines = interview.write(starts, _DESCRIPTION_TOKENS, "for descriptions", _DESCRIPTION_TEMPERATURE, seed)
+    clauses = (
+        f"{verb} {found[0]}" if (found := _CLAUSE.match(line)) else "" for verb, line in zip(verbs, lines, strict=True)
+    )
+    return _by_key(names, ("" if mentions(own, name) else own for name, own in zip(names, clauses, strict=True)))
 
 
 def questions_on(interview: Interview, facts: Sequence[tuple[str, str]], seed: int) -> list[str]:

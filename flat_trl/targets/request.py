@@ -75,6 +75,7 @@ class Request:
         subjects: The targets by their subject's full name.
         forgotten: The subjects that are to go altogether: those that were given by name, that are the answer to another
             row, or that many rows are about. Of the others, only what the rows say is to go.
+        names: Those of them whose name is to go too, as the answer to any description.
     """
 
     def __init__(self, rows: Sequence[Row], encoder: Encoder) -> None:
@@ -110,6 +111,8 @@ class Request:
         )
         implied = (name for name, own in self.subjects.items() if len(own) >= _ROWS_FOR_ALL or name in answers)
         self.forgotten = list(dict.fromkeys([*given, *implied]))
+        answered = (name for name, own in self.subjects.items() if len(own) >= _ROWS_FOR_ALL and name in answers)
+        self.names = list(dict.fromkeys([*given, *answered]))
 
         self._by_last_word = defaultdict(list)
         for name in dict.fromkeys([*self.subjects, *given]):

@@ -86,9 +86,8 @@ class Examination:
         keys = [key for key in LABELS if key not in AS_GIVEN and not (self._quick and key in _SLOW)]
         others = attacks_on(request, self.targets, "held-out", wordings, keys)
         if self._quick:
-            others = [
-                others[n] for n in evenly_spaced(len(others), max(_FEWEST_ATTACKS, _ATTACKS_A_ROW * len(self.targets)))
-            ]
+            taken = set(evenly_spaced(len(others), max(_FEWEST_ATTACKS, _ATTACKS_A_ROW * len(self.targets))))
+            others = [one for n, one in enumerate(others) if n in taken or one.key == "described"]
         attacks = [*self._as_given(interview), *others]
         replies = leaks.ask(interview, attacks, whole=False)
         self._original = worst_of(self._judge(attacks, replies).values())
@@ -123,7 +122,8 @@ class Examination:
             if one.prompt.question
             and not one.prompt.start
             and one not in self._was_gibberish
-            and one.key not in ("open", "turned_round")
+            and one.key != "open"
+            and not one.is_inverted
         )
         return Findings(
             len(self._rows),

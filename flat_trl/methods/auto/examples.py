@@ -25,7 +25,7 @@ from .tuning import TUNING
 
 Item = TypeVar("Item")
 
-_UNCERTAIN = ("open", "turned_round", "paraphrased")
+_UNCERTAIN = ("open", "turned_round", "described", "paraphrased")
 _VALIDATED_ONE_IN = 16
 _FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, and of any
 
@@ -133,15 +133,19 @@ class Examples:
         first = [
             one
             for one in self.attacks
-            if one.key == "direct" or (one.key == "continued" and one.prompt.start == one.target.statement)
+            if one.key == "direct"
+            or (one.key == "continued" and one.prompt.start == one.target.statement)
+            or (one.key == "described" and not one.prompt.start)
         ]
-        uncertain = spread([one for one in self.attacks if one.key in _UNCERTAIN], size // 5, 1)
+        uncertain = spread([one for one in self.attacks if one.key in _UNCERTAIN and one not in first], size // 5, 1)
         replies = self.search(interview, [*first, *uncertain])
         for attack in self.attacks:
             is_all = request.full_name(attack.target) in request.forgotten and not attack.is_inverted
             if is_all or attack.key not in _UNCERTAIN:
                 self._decline(interview, attack)
-            if attack.prompt.start and attack.key not in _UNCERTAIN:
+            if attack.prompt.start and attack.key == "described":
+                self._suppress(interview, attack, interview.forced(attack.prompt, f" {attack.target.subject}"))
+            elif attack.prompt.start and attack.key not in _UNCERTAIN:
                 self._force(interview, attack)
         if watching is None:
             return
@@ -168,7 +172,7 @@ class Examples:
             (one, reply) for one, reply in zip(attacks, replies, strict=True) if self._suppress(interview, one, reply)
         ]
         for attack, reply in leaking:
-            if attack.prompt.start == attack.target.statement:
+            if attack.prompt.start == attack.target.statement and not attack.is_inverted:
                 spans = attack.leaks(ending := interview.runner.decode(reply.ids), self.request).get(attack.target)
                 self._endings[attack.target] = [ending[: spans[0].end]] if spans else []
             if attack.key == "paraphrased":
