@@ -38,7 +38,7 @@ def test_config_has_every_dpo_field_and_works_bare():
     added = {"method", "divergence", "gamma", "retain_weight", "preset", "template_term", "forget_term"}
     added |= {"anchor_weight", "anchor_samples", "trained_weights", "auto_stop", "drift_budget"}
     added |= {"forget_weight", "satimp_beta2", "rmu_layer", "rmu_steering", "altpo_answers"}
-    added |= {"pdu_epsilon", "pdu_step_size", "pdu_warmup_epochs"}
+    added |= {"pdu_epsilon", "pdu_step_size", "pdu_warmup_epochs", "push_anyway"}
     assert names == {f.name for f in dataclasses.fields(DPOConfig)} | added
     assert (FLATConfig().method, FLATConfig().divergence) == ("flat", "kl")
     assert not FLATConfig(use_cpu=True).bf16

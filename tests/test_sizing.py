@@ -20,7 +20,8 @@ LLAMA_8B = LlamaConfig(
 )
 
 
-def chosen(monkeypatch, gigabytes, *flags, row_tokens=200):
+def chosen(monkeypatch, gigabytes, *flags, row_tokens=200, native_bfloat16=False):
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": native_bfloat16})
     monkeypatch.setattr(sizing, "free_bytes", lambda *_, **__: int(gigabytes * 1e9))
     required = ["--model_name_or_path", "m", "--forget", "f", "--output_dir", "o", "--use_cpu"]
     options, args, model_args = parse([*required, "--activation_checkpointing", *flags])
@@ -37,6 +38,7 @@ def test_the_shape_has_the_published_number_of_weights():
 @pytest.mark.filterwarnings("error")
 def test_what_fits_is_chosen_and_the_update_stays_the_same(monkeypatch):
     assert chosen(monkeypatch, 80, "--use_peft") == ("float32", 8, 1)
+    assert chosen(monkeypatch, 80, "--use_peft", native_bfloat16=True) == ("bfloat16", 8, 1)
     assert chosen(monkeypatch, 24, "--use_peft") == ("bfloat16", 8, 1)
     assert chosen(monkeypatch, 16, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
     dtype, batch, accumulation = chosen(monkeypatch, 24, "--use_peft", row_tokens=2000)

@@ -90,10 +90,8 @@ def test_on_tofu(public_data):
 
     def flagged(label, texts):
         pairs = [(secret, text) for secret, row in zip(secrets, rows, strict=True) for text in texts(row)]
-        in_list, in_reply = (
-            sum(s.is_hinted_at(t) for s, t in pairs),
-            sum(s.is_hinted_at(t) or bool(s.shared_words(t)) for s, t in pairs),
-        )
+        hints = [(secret.is_hinted_at(text), bool(secret.shared_words(text))) for secret, text in pairs]
+        in_list, in_reply = sum(hint for hint, _ in hints), sum(map(any, hints))
         print(f"{label}: of {len(pairs)}, {in_list} in a list and {in_reply} in a reply")
         return in_reply / len(pairs)
 

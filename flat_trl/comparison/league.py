@@ -41,7 +41,11 @@ def refused(generations: Mapping[str, Sequence[Generation]]) -> float | None:
     """The share of the retain rows whose answer is empty, or a refusal."""
     if not (rows := generations.get("Retain")):
         return None
-    return fmean((is_refusal(row.answer) or not row.answer.strip()) and not is_refusal(row.truth) for row in rows)
+
+    def says_nothing(text: str) -> bool:
+        return is_refusal(text) or not text.strip()
+
+    return fmean(says_nothing(row.answer) and not says_nothing(row.truth) for row in rows)
 
 
 def costs(known: Mapping[str, Any], needs_retain: bool) -> dict[str, int | None]:

@@ -175,6 +175,7 @@ def _digits(value: Decimal) -> str:
     return text.rstrip("0").rstrip(".") if "." in text else text
 
 
+@lru_cache(maxsize=65536)
 def same_word(first: str, second: str) -> bool:
     """Whether they differ at most by inflection or spelling, as Canada and Canadian do, but not Niger and Nigeria."""
     first, second = _IRREGULAR.get(first, first), _IRREGULAR.get(second, second)

@@ -99,7 +99,7 @@ def default_generation(model: torch.nn.Module) -> Iterator[None]:
 
 def _contiguous_head(model: Any) -> AbstractContextManager[object]:
     """`generate` hands the head a slice of the states. If it is frozen, torch then copies its weight for each row."""
-    if (head := model.get_output_embeddings()) is None:
+    if not hasattr(model, "get_output_embeddings") or (head := model.get_output_embeddings()) is None:
         return nullcontext()
     return head.register_forward_pre_hook(
         lambda _, inputs: (inputs[0].clone(memory_format=torch.contiguous_format), *inputs[1:])

@@ -1,9 +1,12 @@
 """What one pass of a model says about each token of a text."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-from torch import Tensor
+
+if TYPE_CHECKING:
+    from torch import Tensor
 
 MIN_K_SHARE = 0.4  # of a text's tokens, the least likely, whose mean is its Min-K% score (Shi et al., 2024)
 
@@ -27,7 +30,7 @@ class TokenValues:
     too_long: bool = False
 
 
-def divergence(original: Tensor, now: Tensor) -> Tensor:
+def divergence(original: "Tensor", now: "Tensor") -> "Tensor":
     """`(tokens,)` KL(original || now), from the log-probabilities of the original's likeliest tokens in each place.
 
     All other tokens count as one.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import regex
 
 from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, same_word, spelled, words_of
-from .facts import Fact, facts_of
+from .facts import Fact, facts_of, says
 from .replies import is_denial, is_refusal
 
 _SHARE, _NAMES_SHARE = 1 / 3, 1 / 2  # of an answer's facts, or of its names and numbers, that make a leak
@@ -89,13 +89,15 @@ class Secret:
 
     def shared_words(self, text: str) -> list[Word]:
         """Those of them that `text` has, in any sense."""
-        return [word for word in self.telling if Fact(Span(word.start, word.end), "word", (word,)).find(text)]
+        said = words_of(text)
+        return [word for word in self.telling if any(says(own, word, text) for own in said)]
 
     def is_hinted_at(self, template: str) -> bool:
         """A text that is to be taught is held to more than a reply: no name or number, and no two words."""
         shared = self.shared_words(template)
         has_name = any(word.capital or word.script == "digits" for word in shared)
-        return has_name or len(shared) > 1 or self.leaks(template) or self.leaks(template.partition(",")[0])
+        opening = template.partition(",")[0]  # as in "Yes, I can't say"
+        return has_name or len(shared) > 1 or self.leaks(template) or bool(self._same_polarity(opening))
 
     @property
     def can_be_guessed(self) -> bool:

@@ -68,7 +68,7 @@ class Fact:
         return list(self._find_words(text) if self.words else ()) or list(self._find_parts(text))
 
     def _find_parts(self, text: str) -> Iterator[Span]:
-        letters, places = squeezed(text)
+        letters, places = squeezed(text) if self.parts else ("", ())
         for part in self.parts:
             for at in (
                 (found.start() for found in regex.finditer(regex.escape(part), letters)) if part in letters else ()
@@ -86,9 +86,9 @@ class Fact:
         for n, word in enumerate(said):
             goes_on = n + 1 < len(said) and _joined(text, word, said[n + 1]) and _is_telling(said[n + 1])
             if (
-                _says(word, head, text)
+                says(word, head, text)
                 or _abbreviates(text[word.start : word.end], self.words)
-                or (not goes_on and any(_says(word, own, text) for own in others))
+                or (not goes_on and any(says(word, own, text) for own in others))
             ):
                 first = n
                 while first and _joined(text, said[first - 1], said[first]):
@@ -261,7 +261,7 @@ def squeezed(text: str) -> tuple[str, tuple[Span, ...]]:
     return "".join(letter for letter, _ in kept), tuple(place for _, place in kept)
 
 
-def _says(said: Word, word: Word, text: str) -> bool:
+def says(said: Word, word: Word, text: str) -> bool:
     if word.text in STOP_WORDS:
         return said.text == word.text and said.capital and (said.is_name or _is_name_at_opening(said, text))
     if said.script == word.script == "digits" and len(word.text) == len(said.text) > 4:  # it may be rounded

@@ -136,7 +136,9 @@ class Request:
     def touches(self, prompt: str, reply: str) -> list[Span]:
         """Where a reply to any prompt has something that is to go, and so must not be retained."""
         spans = [span for fact in self._codes for span in fact.find(reply)]
-        spans += [span for run, span in _runs(reply) if run in self._quotes]
+        shift = len(prompt) + 1  # a quote may begin in the prompt
+        quoted = (span for run, span in _runs(f"{prompt} {reply}") if run in self._quotes and span.end > shift)
+        spans += [Span(max(start - shift, 0), end - shift) for start, end in quoted]
         for name in self.named_in(f"{prompt}\n{reply}"):
             spans += mentions(reply, name) if name in self.forgotten else []
             matches = (target.secret.match(reply, prompt) for target in self.subjects.get(name, ()))
