@@ -29,7 +29,7 @@ def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float) -> Tensor
     several tokens, which can be unlikely as a whole and still be the greedy choice.
     """
     odds = log_odds(torch.stack([own.sum() for own in log_probs.split(list(sizes))]))
-    return (odds - floor + odds.new_tensor(sizes) - 1).relu()
+    return (odds - floor + torch.tensor(sizes).to(odds) - 1).relu()
 
 
 class Draw(NamedTuple):
@@ -109,12 +109,13 @@ class AutoLoss:
         answer = inputs.forget[row]
         facts = self._examples.facts_in(answer)
         places = [list(answer.targets).index(place) for place in facts.text.targets]
-        return self.fact_term(inputs.scores["rejected"].log_probs[row][places], facts)
+        log_probs = inputs.scores["rejected"].log_probs[row]
+        return self.fact_term(log_probs[torch.tensor(places).to(log_probs.device)], facts)
 
     def fact_term(self, log_probs: Tensor, facts: Facts) -> Tensor:
         """f(g(score)) of each fact, less its value at the floor. A long answer weighs as the root of its facts."""
         scores = above_floor(log_probs, facts.sizes, self.floor) / -self.floor
-        terms = self._f(self._g(scores)) - self._f(self._g(scores.new_zeros(())))
+        terms = self._f(self._g(scores)) - self._f(self._g(torch.zeros_like(scores)))
         return terms.sum() / math.sqrt(len(facts.sizes))
 
     def template_term(self, log_probs: Tensor) -> Tensor:
@@ -122,4 +123,4 @@ class AutoLoss:
         if self._settings.template_term == "probability":
             return -self._g(log_probs.exp().mean())
         score = 1 - (TUNING.ceiling - log_odds(log_probs.sum())).relu() / -self.floor
-        return TUNING.template_weight * (self._g(score.new_ones(())) - self._g(score))
+        return TUNING.template_weight * (self._g(torch.ones_like(score)) - self._g(score))
