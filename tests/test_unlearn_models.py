@@ -77,7 +77,9 @@ def test_weights_without_a_tokenizer_take_one_by_name(run, tmp_path, knowing):
 def test_a_mixture_of_experts_forgets(run, tmp_path, kind, lora):
     net = taught.teach(tiny.model(kind, vocab_size=len(taught.tokenizer())), taught.FORGET + taught.RETAIN, 60)
     taught.save(net, tmp_path / "base")
-    result = run(preset="auto", use_peft=lora, anchor_samples=64, max_steps=75, drift_budget=2.0)
+    # In a model 32 wide, an adapter has next to no unused direction, so it must be told what to keep.
+    retain = taught.write(taught.RETAIN, tmp_path / "retain.jsonl") if lora else None
+    result = run(preset="auto", use_peft=lora, retain=retain, anchor_samples=16, max_steps=90, drift_budget=4.0)
     saved = (AutoPeftModelForCausalLM if lora else AutoModelForCausalLM).from_pretrained(tmp_path / "out")
     assert result["before"]["forget_probability"] > 0.9
     assert max(taught.probabilities(saved, taught.FORGET)) < 0.5 < fmean(taught.probabilities(saved, taught.RETAIN))

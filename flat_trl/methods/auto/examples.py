@@ -110,6 +110,10 @@ class Examples:
         """A template after plain text would break into any other text."""
         return (target := self._target_of.get(tuple(answer.ids))) is None or target.is_question
 
+    def is_given(self, place: int) -> bool:
+        """Whether a place in the retain pool has one of the user's own rows."""
+        return place >= len(self.retained.items) - len(self._data.retain)
+
     def facts_in(self, answer: Text) -> Facts:
         """The facts of a row's own answer."""
         if (key := tuple(answer.ids)) not in self._facts_of:

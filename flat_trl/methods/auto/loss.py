@@ -98,7 +98,9 @@ class AutoLoss:
                         )
                     if row < inputs.counted:
                         self.seen[pool, n] = float(term.detach())
-                    terms.append(self.retain_scale * term if isinstance(item, Recorded) else term)
+                    if isinstance(item, Recorded):  # the user's own rows never give way
+                        term = term * max(self.retain_scale, examples.is_given(n))
+                    terms.append(term)
                     place += 1
             losses.append(torch.stack(terms).sum())
         return torch.stack(losses)
