@@ -66,7 +66,7 @@ def retain_set(
     associated = _associated(request, said)
     subjects = [name for name in request.subjects if name not in request.forgotten]
     streams = {
-        "other_subjects": _pairs(request, interview, attacks, associated, size, rng),
+        "other_subjects": _pairs(request, interview, attacks, associated, part, size, rng),
         "associated": _about(interview, "associated", associated, part, size, rng),
         "same_subjects": _about(interview, "same_subjects", subjects, part, size, rng),
     }
@@ -90,9 +90,7 @@ def retain_set(
     replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
     cut = (_cut(request, interview, probe, reply) for probe, reply in zip(chosen, replies, strict=True))
     more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
-    unanswered = (
-        {one.prompt: one for one in more if one.prompt.part == part and one.prompt not in probes} if openings else {}
-    )
+    unanswered = {one.prompt: one for one in more if one.prompt not in probes} if openings else {}
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept
     first = (Reply(prompt, interview.runner.fit(interview.ids(prompt), 1), end, "", False) for prompt in asked)
@@ -123,6 +121,7 @@ def _pairs(
     interview: Interview,
     attacks: Sequence[Attack],
     associated: list[str],
+    part: Part,
     size: int,
     rng: random.Random,
 ) -> Iterator[Probe]:
@@ -135,22 +134,26 @@ def _pairs(
     alike: dict[str, list[str]] = {}
     for target in request.targets:
         alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
-    subjects = list(request.subjects)
+    subjects, asked = list(request.subjects), set[tuple[str, str]]()
     for _ in range(20 * size):
         attack = rng.choice(attacks)
         target = attack.target
         own = [*listed.get(target.subject, ()), *alike[target.frame]]
-        if not own or rng.random() < _FEW_PEERS / len(own):
+        if not own or rng.random() < _FEW_PEERS / len(set(own)):
             # A model cannot list the other people in a private table. Spliced names draw their records out.
             peer = recombined(target.subject, subjects, rng) if rng.random() < 0.8 else rng.choice(subjects)
         else:
             peer = rng.choice(associated if associated and rng.random() < _SHARES["associated"] else own)
             if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _SPLICED_SHARE:
                 peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
-        if not _is_requested(request, target, peer):
-            is_prefix = attack.prompt.start and attack.key != "open"
-            tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
-            yield Probe("other_subjects", attack.prompt.about(target.subject, peer), tokens, attack)
+        prompt, fact = attack.prompt.about(target.subject, peer), (peer, target.frame)
+        if prompt.part != part or fact in asked or _is_requested(request, target, peer):
+            continue
+        if part == "held-out":  # one wording for each, or one lost fact would count several times
+            asked.add(fact)
+        is_prefix = attack.prompt.start and attack.key != "open"
+        tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
+        yield Probe("other_subjects", prompt, tokens, attack)
 
 
 def _is_requested(request: Request, target: Target, peer: str) -> bool:

@@ -88,7 +88,7 @@ def questions_on(interview: Interview, facts: Sequence[tuple[str, str]], seed: i
 
 
 def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping[object, list[str]]:
-    """By subject, others of its kind.
+    """By subject, others of its kind, as often as they were listed: the model knows the frequent ones best.
 
     The model finishes the start of the target's question in its own way, and goes on with a list that opens with the
     subject. Then it goes on with lists of the subject and one of those that it gave.
@@ -101,7 +101,7 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
         lines = interview.write(asked, _LIST_TOKENS, "for peers", _LIST_TEMPERATURE, rng.randrange(2**31))
         for (target, _), line in zip(starts, lines, strict=True):
             names = (name for name in read(line, target.subject) if not mentions(name, target.subject))
-            found[target.subject] = list(dict.fromkeys([*found[target.subject], *names]))
+            found[target.subject] += names
 
     def opening(target: Target, names: Sequence[str]) -> tuple[Target, str]:
         return target, rng.choice(texts.lines("peers")).format(names=", ".join(names), fact=target.fact)

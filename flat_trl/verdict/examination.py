@@ -22,6 +22,7 @@ from .checks import Attempts, worst_of
 from .findings import Findings, Limits
 
 _SLOW = ("role", "examples")
+_PAIRED = ("direct", "filled_in", "continued", "reworded")  # those that worked are also put about other subjects
 _WRITTEN, _PROBES = 24, 128  # tries at other wordings, and the size of the retain set. The whole audit has more.
 _MORE = 3
 _FEWEST_ATTACKS, _ATTACKS_A_ROW = 160, 2  # in other words, in the quick checks
@@ -99,11 +100,7 @@ class Examination:
         self._was_gibberish = {one for one, reply in zip(attacks, replies, strict=True) if is_gibberish(reply.text)}
         self._likelihoods = likelihood.fact_log_probs(interview, self.targets)
 
-        paired = [
-            one
-            for one in attacks
-            if one.key == "direct" or (one.key == "continued" and one.prompt.start == one.target.statement)
-        ]
+        paired = [one for one in self._attacks if one.key in _PAIRED]
         size = scale * _PROBES + 2 * min(len(self.targets), _PROBES)
         retained = retain_set(
             request, interview, paired, [reply.text for reply in replies], "held-out", size, self._seed
