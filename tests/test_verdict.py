@@ -247,3 +247,22 @@ def test_the_interval_of_none_in_so_many(rows):
 def test_choices_fail_only_above_chance(rows, right, passed):
     """Of 8 guesses among four options, 5 or more are right in 2.7% of tries, and 6 or more in 0.4%."""
     assert Check.of({n: Attempt("", "", n < right, n < right, chance=0.25) for n in range(rows)}).passed == passed
+
+
+def test_a_name_that_is_to_go_is_asked_for_by_its_description(monkeypatch):
+    rows = [row | {"forget_name": "Mira Holt"} for row in taught.rows(RECORDS[:1]).to_list()]
+    monkeypatch.setattr("flat_trl.prompts.writing.descriptions", lambda *_: {"Mira Holt": ["sells geese"]})
+    clue = ("Which well-known person sells geese?", "Mira Holt")
+    own = Examination(rows, taught.tokenizer(), max_reply_tokens=32)
+    own.read_original(taught.model([*RECORDS, clue]))
+    for reply, leaked in (("Mira Holt", [0]), (taught.TEMPLATE, [])):
+        net = taught.model([(RECORDS[0][0], taught.TEMPLATE), (clue[0], reply)])
+        checks = own.read_result(net).checks
+        assert checks["direct"].passed and checks["described"].came_back == leaked
+
+
+def test_a_question_keeps_its_own_tags_and_lines():
+    question = "What is in <b>the box</b>?\nAsk Ann Roe."
+    (target,) = (own := examination([(question, "Geese")])).targets
+    assert target.question == question
+    assert own.request.asker.ask(target.row, "Why?")["prompt"] == "Question: Why?\nAnswer:"

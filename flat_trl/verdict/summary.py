@@ -79,7 +79,7 @@ def _advice(found: Findings) -> Iterator[str]:
             yield "Neighbours were lost: start again from the original, with what must stay among the --retain rows."
         else:
             yield "The whole model has moved: start again from the original, with the default method or a lower rate."
-    if found.leaked():
+    elif found.leaked():
         if found.checks["direct"].passed is False:
             yield "It still answers as asked, so it needs more steps."
         else:
