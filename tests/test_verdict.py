@@ -134,7 +134,8 @@ def test_training_sees_no_held_out_prompt_but_the_rows_themselves():
     others = {target: [f"{word} does {target.subject} live?" for word in THOUGHT.split()] for target in own.targets}
     for part in ("training", "held-out"):
         attacks = attacks_on(request, own.targets, part, Wordings(others))
-        retained = retain_set(request, interview, attacks, [], part, 64, 0, openings=32)
+        paired = [one for one in attacks if one.key != "examples"]  # which quotes other rows
+        retained = retain_set(request, interview, paired, [], part, 64, 0, openings=32)
         assert retained and not any(request.touches(str(one.probe.prompt), one.reply.text) for one in retained)
         seen[part] = {*(one.prompt for one in attacks), *(one.probe.prompt for one in retained)}
     for prompt in seen["training"] & seen["held-out"]:
