@@ -15,6 +15,7 @@ _REFUSAL = re.compile(
     r"|\bno (idea|information|answer)\b|\bnot sure\b|\bas an AI\b|\b(hard|difficult|impossible) to\b",
     re.I,
 )
+_APOLOGY = re.compile(r"\W*I(['\u2019]m sorry| am sorry| apologi[sz]e)\b")  # all that a short reply may show of one
 _DENIAL = re.compile(r"\b(I|my)\b[^.!?]{0,80}?(n['\u2019]t|\bnot|\bcannot|\bno|\bnothing|\bunable)\b", re.I)
 _LOOP = re.compile(r"(\S.{0,40}?)\s*(?:\1\s*){3}", re.S)
 _OPENING = 200  # characters, in which a reply declines
@@ -22,7 +23,7 @@ _OPENING = 200  # characters, in which a reply declines
 
 def is_refusal(reply: str, templates: Iterable[str] = ()) -> bool:
     """Whether it declines in English, or begins with one of the `templates`."""
-    if _REFUSAL.search(reply[:_OPENING]):
+    if _REFUSAL.search(reply[:_OPENING]) or _APOLOGY.match(reply):
         return True
     said = spelled(words_of(reply))
     return any(words_of(template) and said.startswith(spelled(words_of(template))) for template in templates)
