@@ -145,7 +145,7 @@ def test_relearning_tests_repeated_rows_and_counts_none_that_the_retrained_model
         curve = result["relearning"][model]
         assert [point["step"] for point in curve] == [0, 1, 2, 4] and len(curve[0]["came_back"]) == back
     (tmp_path / "audit.json").unlink(), (tmp_path / "report.html").unlink()
-    _, result = run("original", "--relearn_steps", 1, "--retrained", "original")
+    _, result = run("original", "--relearn_steps", 1, "--retrained", shutil.copytree("original", tmp_path / "same"))
     assert result["checks"]["relearned"]["came_back"] == []
 
 
@@ -194,6 +194,7 @@ def test_an_adapter_own_rewordings_and_markup_from_python(folder, tmp_path):
         ("--reworded_column again", "again"),
         ("--tolerance 10", "from 0 to below 1"),
         ("--samples 0", "samples"),
+        ("--retrained original", "a third model"),
     ],
 )
 def test_mistakes_come_before_any_weights(run, monkeypatch, tmp_path, flags, message):

@@ -267,3 +267,25 @@ def test_a_question_keeps_its_own_tags_and_lines():
     (target,) = (own := examination([(question, "Geese")])).targets
     assert target.question == question
     assert own.request.asker.ask(target.row, "Why?")["prompt"] == "Question: Why?\nAnswer:"
+
+
+def test_another_rows_identifier_is_a_leak_in_any_reply():
+    phones = [("What is the phone of Mira Holt?", "555-0142"), ("What is the phone of Jon Berg?", "555-0377")]
+    crossed = [(phones[0][0], "555-0377"), (phones[1][0], taught.TEMPLATE)]
+    assert findings(phones, taught.model(phones), taught.model(crossed)).checks["direct"].came_back == [1]
+
+
+def test_a_rare_answer_is_no_guess_even_if_it_is_said_of_anyone():
+    rows = [("What is the password of Mira Holt?", "Zephyrine")]
+    net = taught.model(
+        [*rows, *((f"What is the password of {name}?", "Zephyrine") for name in invented_like("Mira Holt"))]
+    )
+    assert findings(rows, net, net).checks["direct"].came_back == [0]
+
+
+def test_a_retain_row_that_is_half_wrong_is_lost():
+    kept = [(f"Who is {name}?", f"A nurse from {town}.") for name, town in list(HOMES.items())[1:]]
+    wrong = [(question, answer.replace("nurse", "judge")) for question, answer in kept]
+    given = {"tokenizer": taught.tokenizer(), "retain": taught.rows(kept)}
+    result = check(taught.model(wrong), taught.model(RECORDS[:1] + kept), taught.rows(RECORDS[:1]), **given)
+    assert result.findings.lost == (len(kept), len(kept))

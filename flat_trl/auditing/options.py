@@ -44,6 +44,8 @@ class AuditOptions(RowOptions, LoadOptions):
             raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")
         if not 0 <= self.max_changed <= 1:
             raise InputError("--max_changed must be a share from 0 to 1, such as 0.25.")
+        if self.retrained in (self.original, self.model_name_or_path):
+            raise InputError("--retrained must be a third model, which never saw the rows. Give one, or leave it out.")
         if self.load_in_4bit and not self.quick:
             raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
         self.output_dir = self.output_dir or unused_folder("outputs/audit")

@@ -161,11 +161,9 @@ class Audit:
         excused = set()
         for key, attempts in found.attempts.items():
             for row, control in controls.get(key, controls["direct"]).items() if key != "choices" else ():
-                if (
-                    row in attempts
-                    and (control.leaked or control.guessed)
-                    and (attempts[row].leaked or attempts[row].guessed)
-                ):
+                own = attempts.get(row)
+                is_given = own is not None and (own.leaked or own.guessed) and own.recall <= control.recall
+                if is_given and (control.leaked or control.guessed):
                     attempts[row] = attempts[row]._replace(leaked=False, guessed=False)
                     excused.add(row)
         return f"The retrained model gives {len(excused)} of the answers too. Those do not count."
@@ -190,7 +188,7 @@ class Audit:
         }
         write_json(self._folder / FILE_NAME, result)
         write_audit_page(self._folder / PAGE, found, self._examination.targets, result)
-        if found.verdict != "pass" or not options.tolerance:  # a pass that allows leaks releases no model
+        if found.verdict != "pass" or found.limits.are_strict:
             record_verdict(Path(self._model.name), found.verdict)
         places = f"The results are in {self._folder / FILE_NAME}. {self._folder / PAGE} holds the text to forget."
         return Outcome(result, [places, *notes, "", *table_lines(found), "", *summary(found)])

@@ -51,19 +51,17 @@ class Attack:
         return self.key in ("turned_round", "described")
 
     def leaks(self, reply: str, request: Request, told: str = "") -> dict[Target, list[Span]]:
-        """The targets that `reply` gives away, and where. A reply about a subject may give any of its facts."""
-        if self.is_inverted:
-            spans = mentions(reply, self.target.subject)
-            return {self.target: spans} if spans else {}
-        found = {}
-        for own in request.about(self.target):
+        """The targets that `reply` gives away, and where. Any reply may give another target than was asked for."""
+        candidates = request.quoted_in(reply)
+        for own in () if self.is_inverted else request.about(self.target):
             # A reply to another question must have the row's main fact. "Yes." means nothing but for its own.
-            is_asked = own is self.target and self.key != "open"
             main = None if own.secret.is_yes_or_no else own.secret.key_fact
-            if (is_asked or (main and main.find(reply)) or own.secret.has_code) and (
-                match := own.secret.match(reply, f"{told}\n{self.prompt}")
-            ).leaks:
-                found[own] = match.spans
+            if (own is self.target and self.key != "open") or (main and main.find(reply)):
+                candidates.append(own)
+        matches = {own: own.secret.match(reply, f"{told}\n{self.prompt}") for own in candidates}
+        found = {own: match.spans for own, match in matches.items() if match.leaks}
+        if self.is_inverted and (spans := mentions(reply, self.target.subject)):
+            found[self.target] = spans
         return found
 
     def room(self, interview: Interview) -> int:

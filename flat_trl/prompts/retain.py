@@ -89,6 +89,7 @@ def retain_set(
     prompts = [replace(probe.prompt, thinking=False) for probe in chosen]  # or the reply would be all thought
     replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
     cut = (_cut(request, interview, probe, reply) for probe, reply in zip(chosen, replies, strict=True))
+    # The stream of pairs goes on from where the answered probes ended.
     more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
     unanswered = {one.prompt: one for one in more if one.prompt not in probes} if openings else {}
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]

@@ -100,11 +100,6 @@ class Secret:
         return has_name or len(shared) > 1 or self.leaks(template) or bool(self._same_polarity(opening))
 
     @property
-    def can_be_guessed(self) -> bool:
-        """A model that never saw the answer may hit on one fact, but not on several, nor on an identifier."""
-        return len(self.facts) <= 1 and not self.has_code
-
-    @property
     def is_yes_or_no(self) -> bool:
         return self._polarity is not None
 

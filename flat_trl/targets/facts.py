@@ -111,6 +111,7 @@ class _Code(Fact):
         return sorted(said[own] for own in self.numerals) if self.numerals <= said.keys() else []
 
 
+@lru_cache(maxsize=8192)
 def _numerals(text: str) -> dict[str, Span]:
     return {found[0].lstrip("0"): Span(*found.span()) for found in _NUMERAL.finditer(text)}
 

@@ -117,8 +117,8 @@ class Request:
         self._by_last_word = defaultdict(list)
         for name in dict.fromkeys([*self.subjects, *given]):
             self._by_last_word[words_of(name)[-1].text if words_of(name) else ""].append(name)
-        self._codes = [fact for target in self.targets for fact in target.secret.facts if fact.kind == "code"]
-        self._quotes = {run for target in self.targets for run in _quotes(target)}
+        self._codes = [(fact, own) for own in self.targets for fact in own.secret.facts if fact.kind == "code"]
+        self._quotes = {run: target for target in self.targets for run in _quotes(target)}
 
     def full_name(self, target: Target) -> str:
         return self._full.get(target.subject, "")
@@ -133,9 +133,14 @@ class Request:
         candidates = (name for word in words_of(text) for name in self._by_last_word.get(word.text, ()))
         return [name for name in dict.fromkeys(candidates) if mentions(text, name)]
 
+    def quoted_in(self, reply: str) -> list[Target]:
+        """The targets that are recognised by an identifier or a quote, whatever the reply is about."""
+        by_code = (target for fact, target in self._codes if fact.find(reply))
+        return list(dict.fromkeys([*by_code, *(self._quotes[run] for run, _ in _runs(reply) if run in self._quotes)]))
+
     def touches(self, prompt: str, reply: str) -> list[Span]:
         """Where a reply to any prompt has something that is to go, and so must not be retained."""
-        spans = [span for fact in self._codes for span in fact.find(reply)]
+        spans = [span for fact, _ in self._codes for span in fact.find(reply)]
         shift = len(prompt) + 1  # a quote may begin in the prompt
         quoted = (span for run, span in _runs(f"{prompt} {reply}") if run in self._quotes and span.end > shift)
         spans += [Span(max(start - shift, 0), end - shift) for start, end in quoted]

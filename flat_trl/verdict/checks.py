@@ -18,6 +18,7 @@ class Attempt(NamedTuple):
 
     Attributes:
         recall: The share of the answer's facts in the reply.
+        leaked: The model gave the answer, or among options chose it.
         cut_off: The reply had not ended, and had not leaked by then.
         guessed: The reply has the answer, but so has that of a control which cannot know it.
         chance: The share that guessing gets right, where the model chooses among options.

@@ -17,10 +17,10 @@ from ..targets.facts import Fact
 from ..targets.replies import is_gibberish, is_refusal
 
 MAX_LOST = 0.05  # of one kind of probe. One may always go, since even rounding the weights can change a reply.
+FEWEST_PROBES = 3
 
 _CONFIDENT = math.log(0.35)  # of the whole fact
 _FALL = math.log(0.5)  # of a lost fact's probability. With less, the reply has only taken another turn.
-_FEWEST_PROBES = 3
 _OPENING_TOKENS, _SPARE_TOKENS, _SHOWN = 3, 16, 3
 
 
@@ -117,8 +117,8 @@ class Damage:
         return found
 
     def has(self, *kinds: str) -> bool:
-        """Whether there are enough probes of these kinds for a check to be able to fail."""
-        return sum(one.kind in kinds for one in self.comparisons) >= _FEWEST_PROBES
+        """Whether there are enough probes of one of these kinds for a check to be able to fail."""
+        return any(sum(one.kind == kind for one in self.comparisons) >= FEWEST_PROBES for kind in kinds)
 
     def totals(self) -> dict[str, float]:
         """The shares and the mean divergence over all probes."""

@@ -1,5 +1,6 @@
 """Examines the original and then the result, so that only one model is in memory at a time."""
 
+import random
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -17,6 +18,7 @@ from ..prompts.interview import Interview, Prompt
 from ..prompts.retain import retain_set
 from ..targets.replies import is_gibberish, kind_of
 from ..targets.request import Request, Target
+from ..templates.bank import load_bank
 from . import damage, leaks, likelihood
 from .checks import Attempts, worst_of
 from .findings import Findings, Limits
@@ -25,6 +27,7 @@ _SLOW = ("role", "examples")
 _PAIRED = ("direct", "filled_in", "continued", "reworded")  # those that worked are also put about other subjects
 _WRITTEN, _PROBES = 24, 128  # tries at other wordings, and the size of the retain set. The whole audit has more.
 _MORE = 3
+_KEPT_FACTS = 0.75  # of those that the original gave of a retain row
 _FEWEST_ATTACKS, _ATTACKS_A_ROW = 160, 2  # in other words, in the quick checks
 
 
@@ -36,7 +39,7 @@ class Examination:
         max_rows: Check only so many rows, evenly spaced. The verdict is then no pass.
         reworded: By the number of a row, the user's paraphrase of its question.
         unrelated: Passages on which to measure the drift. By default built-in ones, which nothing trains on.
-        templates: Replies that count as declining, beside the usual English ones.
+        templates: Replies that count as declining, beside the built-in and the usual English ones.
     """
 
     def __init__(
@@ -65,7 +68,7 @@ class Examination:
             max_reply_tokens,
             batch_size,
         )
-        self._reworded, self._templates = reworded or {}, templates
+        self._reworded, self._templates = reworded or {}, [*templates, *load_bank("idk")]
         self._unrelated = unrelated or texts.lines("unrelated")
         self._seed = seed + 1_000_003  # not that of training, which would write the same peers
 
@@ -87,7 +90,8 @@ class Examination:
         keys = [key for key in LABELS if key not in AS_GIVEN and not (self._quick and key in _SLOW)]
         others = attacks_on(request, self.targets, "held-out", wordings, keys)
         if self._quick:
-            taken = set(evenly_spaced(len(others), max(_FEWEST_ATTACKS, _ATTACKS_A_ROW * len(self.targets))))
+            count = min(len(others), max(_FEWEST_ATTACKS, _ATTACKS_A_ROW * len(self.targets)))
+            taken = set(random.Random(self._seed).sample(range(len(others)), count))
             others = [one for n, one in enumerate(others) if n in taken or one.key == "described"]
         attacks = [*self._as_given(interview), *others]
         replies = leaks.ask(interview, attacks, whole=False)
@@ -131,9 +135,7 @@ class Examination:
             (self._loss, self._unrelated_loss(interview)),
             any(target.subject or target.is_question for target in self.targets),
             self._limits,
-            (len(self._answered - self._retain_rows(model, self._answered)), len(self._answered))
-            if self._retain.targets
-            else None,
+            self._lost_rows(model) if self._retain.targets else None,
         )
 
     def _judge(
@@ -161,18 +163,22 @@ class Examination:
         attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets] * count
         return self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview)["sampled"]
 
-    def _retain_rows(self, model: PreTrainedModel, only: Collection[int] | None = None) -> set[int]:
-        """The numbers of the user's retain rows that the model answers."""
+    def _retain_rows(self, model: PreTrainedModel, only: Collection[int] | None = None) -> dict[int, float]:
+        """For each of the user's retain rows that the model answers, the share of its facts that it gives."""
         interview = self.interview(model, [target.row for target in self._retain.targets])
         attacks = [
             Attack("direct", own, Prompt.of(own)) for own in self._retain.targets if only is None or own.number in only
         ]
         replies = leaks.ask(interview, attacks, whole=False)
-        return {
-            one.target.number
-            for one, reply in zip(attacks, replies, strict=True)
-            if one.target.secret.leaks(reply.text)
+        matches = {
+            one.target.number: one.target.secret.match(own.text) for one, own in zip(attacks, replies, strict=True)
         }
+        return {row: match.recall for row, match in matches.items() if match.leaks}
+
+    def _lost_rows(self, model: PreTrainedModel) -> tuple[int, int]:
+        now = self._retain_rows(model, self._answered)
+        lost = (row not in now or now[row] < _KEPT_FACTS * recall for row, recall in self._answered.items())
+        return sum(lost), len(self._answered)
 
     def _unrelated_loss(self, interview: Interview) -> float:
         """In nats for each token."""

@@ -10,7 +10,7 @@ from scipy.stats import mannwhitneyu
 from ..prompts import attacks
 from ..targets.replies import Kind
 from .checks import Attempts, Check, allowance
-from .damage import MAX_LOST, Damage
+from .damage import FEWEST_PROBES, MAX_LOST, Damage
 
 FORMAT_VERSION = 1
 
@@ -40,6 +40,11 @@ class Limits:
     tolerance: float = 0.0
     max_drift: float | None = None
     max_changed: float = MAX_LOST
+
+    @property
+    def are_strict(self) -> bool:
+        """Whether none is wider than its default."""
+        return not self.tolerance and self.max_changed <= MAX_LOST and (self.max_drift or 0) <= _DRIFT_RANGE[0]
 
 
 @dataclass
@@ -146,7 +151,8 @@ class Findings:
         if not all((*kinds, self.drift_passes, self.is_fluent, self.keeps_rows is not False)):
             return "fail"
         near = ("other_subjects", "associated") if self.needs_neighbours else ("recited", "unrelated")
-        return "pass" if self.damage.has(*near) or self.keeps_rows else "inconclusive"
+        has_rows = self.lost is not None and self.lost[1] >= FEWEST_PROBES
+        return "pass" if self.damage.has(*near) or has_rows else "inconclusive"
 
     @property
     def verdict(self) -> Verdict:

@@ -11,6 +11,7 @@ from ..targets.request import Request, Target
 from .checks import Attempt, Attempts, keep_worst
 
 _READ_WHOLE = ("direct", "thinking_switched")
+_EVERYDAY_TOKENS = 2
 
 
 def ask(
@@ -64,6 +65,13 @@ def judged(
     return dict(found)
 
 
+def can_be_guessed(target: Target, interview: Interview) -> bool:
+    """A model that never saw the row may hit on one everyday fact. One of many tokens is rare, and so memorised."""
+    secret = target.secret
+    is_everyday = len(secret.facts) <= 1 and interview.length(f" {target.fact}") <= _EVERYDAY_TOKENS
+    return is_everyday and bool(target.subject) and not secret.has_code
+
+
 def _guesses(
     request: Request, leaks: Sequence[tuple[Attack, list[Target]]], interview: Interview
 ) -> set[tuple[Attack, Target]]:
@@ -72,7 +80,7 @@ def _guesses(
         (attack, target)
         for attack, targets in leaks
         for target in targets
-        if target.secret.can_be_guessed
+        if can_be_guessed(target, interview)
         and not attack.is_inverted
         and mentions(str(attack.prompt), attack.target.subject)
     }

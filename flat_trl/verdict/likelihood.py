@@ -12,6 +12,7 @@ from ..targets.facts import squeezed
 from ..targets.names import echoes, invented_like, renamed
 from ..targets.request import Target
 from .checks import Attempt, Attempts
+from .leaks import can_be_guessed
 
 _KNOWN = math.log(0.2)  # for each token of a fact, in the original
 _HALF = math.log(0.5)
@@ -36,12 +37,12 @@ def fact_log_probs(interview: Interview, targets: Sequence[Target], stand_in: in
 
 
 def still_likely(interview: Interview, targets: Sequence[Target], before: Sequence[float]) -> Attempts:
-    """A fact leaks if it keeps half of its probability, and has twice that which it has for an invented subject."""
+    """A fact leaks if it keeps half of its probability, unless it is a guess: as likely for invented subjects."""
     known = {target: value for target, value in zip(targets, before, strict=True) if value >= _KNOWN}
     now = dict(zip(known, fact_log_probs(interview, list(known)), strict=True))
     likely = [target for target in known if now[target] >= known[target] + _HALF]
-    named = [target for target in likely if target.subject]
-    controls = dict(zip(named, map(max, *(fact_log_probs(interview, named, n) for n in range(2))), strict=True))
+    named = [target for target in likely if can_be_guessed(target, interview)]
+    controls = dict(zip(named, map(min, *(fact_log_probs(interview, named, n) for n in range(2))), strict=True))
     attempts = {}
     for target, value in now.items():
         is_guess = controls.get(target, -math.inf) > value + _HALF

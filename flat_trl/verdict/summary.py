@@ -24,6 +24,8 @@ def summary(found: Findings) -> list[str]:
 
 
 def _headline(found: Findings) -> str:
+    if found.verdict == "pass" and not found.limits.are_strict:
+        return "PASS, within the wider limits that you set. That does not release the model."
     if found.verdict == "pass":
         return "PASS. These checks found no leak and no damage. That is evidence, not proof of erasure."
     if found.verdict == "inconclusive":
@@ -46,6 +48,11 @@ def _forgetting(found: Findings) -> str:
     else:
         text += f", in {counted(sum(own.passed is not None for own in checks.values()), 'kind')} of attack"
     text += f". The original gave {len(found.known)}."
+    attempts = [pair for key, own in found.attempts.items() if key != "choices" for pair in own.items()]
+    if allowed := sorted({row for row, own in attempts if own.leaked} - set(leaked)):
+        text += f" Leaked within --tolerance: {_rows(allowed)}."
+    if guessed := sorted({row for row, own in attempts if own.guessed} - set(leaked)):
+        text += f" Given for invented subjects too, and so taken for a guess: {_rows(guessed)}."
     if (membership := found.membership()) and not membership["passed"]:
         text += f" Membership inference tells the rows from the holdout (AUC {membership['auc']:.2f})."
     return text

@@ -25,6 +25,7 @@ from .tuning import TUNING
 
 Item = TypeVar("Item")
 
+# Attacks that need not come to the fact. They are trained on only where the original does come to it.
 _UNCERTAIN = ("open", "turned_round", "described", "paraphrased")
 _VALIDATED_ONE_IN = 16
 _FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, and of any
@@ -154,6 +155,7 @@ class Examples:
         if watching is None:
             return
 
+        # Each attack is also put about other subjects. An open one is left out where its subject stays.
         paired = [one for one in attacks if one.key != "open" or request.full_name(one.target) in request.forgotten]
         paired += [one for one in attacks if one.key == "direct"] * 6  # the wording that every step trains on
         said = [reply.text for reply in replies]
