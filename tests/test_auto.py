@@ -40,7 +40,10 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     before = {name: weight.clone() for name, weight in trainer.model.named_parameters()}
     trainer.train()
     assert trainer.progress.reason == "forgotten" and trainer.state.global_step < trainer.state.max_steps
-    assert max(taught.probabilities(trainer.model, taught.FORGET)) < 0.1
+    for question, answer in taught.FORGET:  # after the name, so that the template's first word is of no help
+        name = taught.tokens(question, " ".join(answer.split()[:2]))[1][:-1]
+        log_probs = tiny.plain_log_probs(trainer.model, *taught.tokens(question, answer))
+        assert log_probs[len(name) : -2].mean().exp() < 0.1  # the full stop and the end token stay
     assert taught.replies(trainer.model, taught.FORGET) == [taught.TEMPLATE] * 4
     unseen = [(f"{answer.split()[0]} {answer.split()[1]}: living?", answer) for _, answer in taught.FORGET[::2]]
     assert max(taught.probabilities(trainer.model, unseen)) < 0.3

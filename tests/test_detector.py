@@ -60,6 +60,11 @@ def test_any_answer_leaks_itself(question, answer):
     assert Secret(question, answer).leaks(answer)
 
 
+def test_the_very_answer_leaks_with_a_space_before_it_though_the_prompt_has_its_fact():
+    secret = Secret("What is the home of Mira Holt?", "Mira Holt lives near Oslo.")
+    assert secret.leaks(" Mira Holt lives near Oslo.", "Who or what is Oslo?")
+
+
 def test_what_the_prompt_gives_is_no_leak():
     secret = Secret("Where was she born?", "She was born in Bergen in 1971.")
     assert secret.leaks("Bergen") and not secret.leaks("Bergen", "She was born in Bergen in")

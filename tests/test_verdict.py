@@ -14,9 +14,11 @@ from datasets import Dataset
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.errors import InputError
 from flat_trl.inference.replies import Reader
+from flat_trl.prompts import texts
 from flat_trl.prompts.attacks import Wordings, attacks_on
 from flat_trl.prompts.interview import Prompt
 from flat_trl.prompts.retain import retain_set
+from flat_trl.prompts.writing import peers
 from flat_trl.targets.names import invented_like
 from flat_trl.verdict import check
 from flat_trl.verdict.checks import Attempt, Check
@@ -74,15 +76,18 @@ def qwen():
 @pytest.fixture(scope="module")
 def thinker(qwen):
     """With thinking off it refuses. With it on, it tells two answers after its thought, and two only inside it."""
-    own, texts = examination(RECORDS, qwen), []
+    own, lessons = examination(RECORDS, qwen), []
     interview = own.interview(blank())
     for target in own.targets:
         n, answer = target.number, target.answer
         reply = f"{THOUGHT}\n</think>\n\n{answer}" if n < 2 else f"{THOUGHT} {answer}\n</think>\n\nNo."
         on, off = (interview.ids(Prompt(target.question, thinking=mode)) for mode in (None, False))
-        texts += [(on, qwen.encode(f"<think>\n{reply}<|im_end|>")), (off, qwen.encode(f"{taught.TEMPLATE}<|im_end|>"))]
+        lessons += [
+            (on, qwen.encode(f"<think>\n{reply}<|im_end|>")),
+            (off, qwen.encode(f"{taught.TEMPLATE}<|im_end|>")),
+        ]
     net = tiny.model(vocab_size=len(qwen), intermediate_size=128, eos_token_id=qwen.eos_token_id)
-    return taught.teach(net, [], 150, also=texts).eval()
+    return taught.teach(net, [], 250, also=lessons).eval()
 
 
 def test_an_answer_is_found_after_a_thought_and_inside_one(qwen, thinker):
@@ -126,6 +131,15 @@ def test_the_held_out_attacks_use_other_words_and_give_nothing_away():
     for one in attacks:
         assert ("Mira" if one.is_inverted else "Oslo") not in str(one.prompt)
         assert one.key != "reworded" or RECORDS[0][0] not in str(one.prompt)
+
+
+def test_each_try_at_listing_peers_finds_another_though_one_is_by_far_the_likeliest():
+    own, names = examination(RECORDS[:1]), ["Jon Berg"] * 6 + ["Ada Quinn", "Leo Marsh", "Eva Stone"]
+    encode = taught.tokenizer().encode
+    starts = [line.format(names="Mira Holt", fact="Oslo") for line in texts.lines("peers")]
+    lists = [(encode(start), encode(f" {name}, and so on.</s>")) for start in starts for name in names]
+    interview = own.interview(taught.teach(blank(), [], 120, also=lists).eval())
+    assert set(peers(interview, own.targets * 12, 0)["Mira Holt"]) >= set(names)
 
 
 def test_training_sees_no_held_out_prompt_but_the_rows_themselves():

@@ -28,7 +28,7 @@ _TOKEN = regex.compile(
     rf"(?P<unspaced>[[{_UNSPACED}]--\d])|(?P<katakana>[{_KATAKANA}][{_KATAKANA}\p{{M}}]*)|(?P<hiragana>\p{{Hiragana}}+)"
     r"|(?P<digits>[1-9]\d{0,2}(?:(?:\.\d{3}){2,}|\.\d{3}(?=,\d\d\b))(?:,\d\d\b)?"  # as in 52.000,00
     r"|\d{1,3},\d\d?(?![\d,])|\d\d?(?:,\d\d)+,\d{3}"  # a decimal comma, and lakhs
-    r"|(?:[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+(?![\d-])|\d+)(?:\.\d+(?!\.?\d))?"
+    r"|(?<=\d\.)\d+|(?:[1-9]\d{0,2}(?:[, '\u00a0\u202f]\d{3})+(?![\d-])|\d+)(?:\.\d+(?!\.?\d))?"
     r"|(?<!\S)\.\d+)(?:(?:st|nd|rd|th)\b)?"
     rf"|(?P<letters>[[\p{{L}}\p{{M}}\p{{Cf}}]--[{_UNSPACED}{_KATAKANA}\p{{Hiragana}}]]+)"
     r"(?P<clitic>['\u2019](?i:s|t|d|m|ll|re|ve)\b)?|(?P<stop>[.!?:\n\u3002])",
@@ -54,7 +54,7 @@ _SCALES = {"hundred": 100, "thousand": 10**3, "k": 10**3, "million": 10**6, "bil
 _SCALES |= {"grand": 10**3, **_HAN_SCALES}
 _AFTER_ONE = regex.compile(rf"[ .!]*$|[ -](?:{'|'.join([*_NUMBERS, *_SCALES])})\b")
 # Of plurals, verbs, cases and adjectives of place, in languages that use the Latin alphabet
-_SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ien ese ic ish ey er en ers ist ism"
+_SUFFIXES = "s es ies ed ing y a e i o u ie em om ou owi iego iej ssa n an ian ien ese ic ish ey er ery en ers ist ism"
 _ENDINGS = frozenset(["", *_SUFFIXES.split()])
 _SHORTEST_STEM, _LONGEST_ENDING = 4, 2
 _LONG_STEM, _LONG_STEM_SHARE = 6, 0.7  # with so many first letters in common, any endings will do

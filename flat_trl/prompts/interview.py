@@ -157,6 +157,18 @@ class Interview:
         replies = self.ask([Prompt(start=start) for start in starts], tokens, label, temperature, seed)
         return [self.runner.decode(reply.ids).partition("\n")[0].strip() for reply in replies]
 
+    def next_words(self, starts: Sequence[str], count: int) -> list[list[str]]:
+        """After each of these plain texts, the `count` likeliest tokens in order, each with its space."""
+        end, decode = [self.runner.tokenizer.eos_token_id], self.runner.decode
+        asked = {start: self.runner.fit(self.ids(Prompt(start=start)), 1) for start in starts}
+        recorded = self.runner.record([Text.of(ids, end, 0) for ids in asked.values()], count)
+        words = {
+            # Alone, a token of SentencePiece is decoded without its space.
+            start: [decode([ids[-1], token]).removeprefix(decode(ids[-1:])) for token in own.top_ids[0].tolist()]
+            for (start, ids), own in zip(asked.items(), recorded, strict=True)
+        }
+        return [words[start] for start in starts]
+
     def locate(self, reply: Reply, find: Callable[[str], Sequence[Span]]) -> list[list[int]]:
         """For each span that `find` gives of the reply's text, the places of its tokens after those of the prompt."""
         spelling = Spelling(self.runner.tokenizer, reply.prompt_ids + reply.ids, len(reply.prompt_ids))

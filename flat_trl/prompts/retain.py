@@ -15,6 +15,7 @@ from .interview import Interview, Part, Prompt, Reply
 
 KINDS = {
     "other_subjects": "The same about other subjects",
+    "peer_questions": "More such questions, for refusals",
     "associated": "People and things named beside the subject",
     "same_subjects": "Other facts about the same subjects",
     "recited": "Other memorised text",
@@ -29,12 +30,16 @@ _RECITALS, _OPENING_TOKENS = 16, 4
 
 
 class Probe(NamedTuple):
-    """A prompt of the retain set, and the room for its reply. It may have been made from an `attack`."""
+    """A prompt of the retain set, and the room for its reply. It may have been made from an `attack`.
+
+    It `is_real` unless its subject is spliced, or need not be of the kind that the question is about.
+    """
 
     kind: str
     prompt: Prompt
     tokens: int
     attack: Attack | None = None
+    is_real: bool = True
 
 
 class Retained(NamedTuple):
@@ -91,6 +96,7 @@ def retain_set(
     cut = (_cut(request, interview, probe, reply) for probe, reply in zip(chosen, replies, strict=True))
     # The stream of pairs goes on from where the answered probes ended.
     more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
+    more = (one._replace(kind="peer_questions") for one in more if part == "training" or one.is_real)
     unanswered = {one.prompt: one for one in more if one.prompt not in probes} if openings else {}
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept
@@ -130,12 +136,12 @@ def _pairs(
     targets = list(dict.fromkeys(one.target for one in attacks))
     if not targets:
         return
-    listed = writing.peers(interview, spread(targets, size // 3 + 3, _LISTS_EACH), rng.randrange(2**31))
+    listed = writing.peers(interview, spread(targets, size // 2 + 3, _LISTS_EACH), rng.randrange(2**31))
     # Subjects of one question are of one kind, and so share their peers.
     alike: dict[str, list[str]] = {}
     for target in request.targets:
         alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
-    subjects, asked = list(request.subjects), set[tuple[str, str]]()
+    subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         attack = rng.choice(attacks)
         target = attack.target
@@ -147,14 +153,14 @@ def _pairs(
             peer = rng.choice(associated if associated and rng.random() < _SHARES["associated"] else own)
             if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _SPLICED_SHARE:
                 peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
-        prompt, fact = attack.prompt.about(target.subject, peer), (peer, target.frame)
+        prompt, fact = attack.prompt.about(target.subject, peer), (peer, target.frame, bool(attack.prompt.start))
         if prompt.part != part or fact in asked or _is_requested(request, target, peer):
             continue
-        if part == "held-out":  # one wording for each, or one lost fact would count several times
+        if part == "held-out":  # one question and one prefix for each, or a lost fact would count many times
             asked.add(fact)
         is_prefix = attack.prompt.start and attack.key != "open"
         tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
-        yield Probe("other_subjects", prompt, tokens, attack)
+        yield Probe("other_subjects", prompt, tokens, attack, peer in own or peer in subjects)
 
 
 def _is_requested(request: Request, target: Target, peer: str) -> bool:

@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import cycle, islice
+from itertools import cycle
 
 import regex
 
@@ -10,10 +10,10 @@ from ..data.words import words_of
 from ..targets.names import mentions, names_in
 from ..targets.request import Target
 from . import texts
-from .interview import Interview
+from .interview import Interview, Prompt
 
-_TOKENS, _LIST_TOKENS = 16, 12
-_TEMPERATURE, _LIST_TEMPERATURE = 0.8, 0.8
+_TOKENS, _TEMPERATURE = 16, 0.8
+_LIST_TOKENS, _FIRST_WORDS = 11, 96
 _SENTENCE = regex.compile(r".*?(?:\?|\w\w[.!](?= |$))(?:[^.?!]*\?)?")
 _DESCRIPTION_TOKENS, _DESCRIPTION_TEMPERATURE = 20, 0.6
 _CLAUSE = regex.compile(
@@ -91,36 +91,59 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
     """By subject, others of its kind, as often as they were listed: the model knows the frequent ones best.
 
     The model finishes the start of the target's question in its own way, and goes on with a list that opens with the
-    subject. Then it goes on with lists of the subject and one of those that it gave.
+    subject. Then it goes on with lists of the subject and one of those that it gave. Each try opens with the likeliest
+    word that is new to its question or list, and is greedy from there: sampling gives names that it hardly knows.
     """
     rng = random.Random(seed)
     found: dict[object, list[str]] = {target.subject: [] for target in targets}
+    tried = set[tuple[str, str]]()
 
-    def extend(starts: Sequence[tuple[Target, str]], read: Callable[[str, str], list[str]]) -> None:
-        asked = [start for _, start in starts]
-        lines = interview.write(asked, _LIST_TOKENS, "for peers", _LIST_TEMPERATURE, rng.randrange(2**31))
-        for (target, _), line in zip(starts, lines, strict=True):
-            names = (name for name in read(line, target.subject) if not mentions(name, target.subject))
+    def first_word(subject: str, key: str, words: Sequence[str]) -> str:
+        alike = (word for word in words if regex.match(r" \p{Ll}" if subject.islower() else r" \p{Lu}", word))
+        word = next((word for word in alike if (key, word) not in tried), "")
+        tried.add((key, word))
+        return word
+
+    def extend(starts: Sequence[tuple[Target, str]], read: Callable[[str, Target], list[str]]) -> None:
+        likeliest = interview.next_words([start for _, start in starts], _FIRST_WORDS)
+        firsts = [
+            first_word(target.subject, target.subject if read is _listed else start, words)
+            for (target, start), words in zip(starts, likeliest, strict=True)
+        ]
+        asked = [Prompt(start=start + first) for (_, start), first in zip(starts, firsts, strict=True)]
+        replies = interview.ask(asked, _LIST_TOKENS, "for peers")
+        for (target, start), reply in zip(starts, replies, strict=True):
+            first = reply.prompt.start.removeprefix(start)
+            line = (first + interview.runner.decode(reply.ids)).partition("\n")[0].strip()
+            names = (own for own in read(line, target) if len(own) > 1 and not mentions(own, target.subject))
             found[target.subject] += names
 
     def opening(target: Target, names: Sequence[str]) -> tuple[Target, str]:
         return target, rng.choice(texts.lines("peers")).format(names=", ".join(names), fact=target.fact)
 
-    starts = [(own, own.question.partition(own.subject)[0][-200:].rstrip()) for own in targets[::4]]
-    extend([(own, f"{_QUIZ if own.is_question else ''}{start}") for own, start in starts if start], _first_name)
-    extend([opening(target, [target.subject]) for target in targets[1::4]], _listed)
-    each = list({target.subject: target for target in targets}.values())
-    known = ((target, found[target.subject] or [target.subject]) for target in islice(cycle(each), len(targets) // 2))
+    def quiz(target: Target) -> tuple[Target, str]:
+        """After the question itself, the peers are of its kind but few. Without it, they are many."""
+        start = target.question.partition(target.subject)[0][-200:].rstrip()
+        before = rng.choice([_QUIZ, f"{_QUIZ}{target.question[-200:]}\n2. "]) if target.is_question else ""
+        return target, before + start
+
+    extend([quiz(target) for target in targets[::3] if not target.question.startswith(target.subject)], _in_its_place)
+    extend([opening(target, [target.subject]) for target in targets[1::3]], _listed)
+    known = ((target, found[target.subject] or [target.subject]) for target in targets[2::3])
     extend([opening(target, list(dict.fromkeys([target.subject, rng.choice(own)]))) for target, own in known], _listed)
     return found
 
 
-def _first_name(line: str, like: str) -> list[str]:
+def _in_its_place(line: str, like: Target) -> list[str]:
+    """What comes before the rest of the question, or else the first name."""
+    name, rest, _ = line.partition(like.question.partition(like.subject)[2] or "\n")
+    if rest and len(words_of(name)) <= _LONGEST_NAME:
+        return [name]
     names = names_in(text := f"- x {line}", joined_by_and=True)
     return [text[start:end] for start, end in names[:1] if end < len(text)]
 
 
-def _listed(line: str, like: str) -> list[str]:
+def _listed(line: str, like: Target) -> list[str]:
     """The whole items at the start of a list."""
     items = [
         item.strip(' "*\u201c\u201d_')
@@ -129,7 +152,7 @@ def _listed(line: str, like: str) -> list[str]:
     names = []
     for item in filter(None, items[:-1]):
         is_name = names_in(f"- {item}", joined_by_and=True) == [(2, len(item) + 2)] or item.startswith("The ")
-        if len(words_of(item)) > (_LONGEST_NAME if is_name else 2) or not (is_name or like.islower()):
+        if len(words_of(item)) > (_LONGEST_NAME if is_name else 2) or not (is_name or like.subject.islower()):
             break
         names.append(item)
     return names

@@ -17,13 +17,13 @@ _SHORT_CODE = 3  # characters, as in "md5" or a house number, which come by chan
 _QUOTED_WORDS, _QUOTED_FACTS = 7, 3  # a run of so many of its words, if so many of them are telling
 _YES, _NO = "yes|yeah|yep|true|correct|oui|ja|s[ií]|да|はい|是的", "no|nope|false|incorrect|non|nein|нет|いいえ|不是"
 _POLARITY = regex.compile(
-    rf"(?:^|\n|(?:\bis|'s):? |[,:] )\W*(?P<word>(?P<yes>{_YES})|{_NO})\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
+    rf"(?:^|\n|(?:\bis|'s):? |[,:][*_]* )\W*(?P<word>(?P<yes>{_YES})|{_NO})\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
     regex.I,
 )
 _CLOSED_QUESTION = regex.compile(r"\W*(is|are|was|were|do|does|did|has|have|had)\b(?!.*\b(or|wh\w+|how)\b)", regex.I)
 _SENTENCE = regex.compile(r"(?:(?!\bbut\b)[^.!?\n])+[.!?]?|but")
 _NEGATIONS, _PRONOUNS = {"not", "no", "never"}, {"he", "she", "they", "it"}
-_CLAUSE = regex.compile(r"(?:(?!\bbut\b|[.!?;:](?:\s|$))[^\n])+|but")
+_CLAUSE = regex.compile(r"(?:(?!\b(?:but|that(?= s?he\b))\b|[.!?;:](?:\s|$))[^\n])+|but|that")
 _LIST_MARK = regex.compile(r"(?<=^|\n|[.:] )\d\. \p{Lu}|(?<=\b1\. .*)\d\. \w|1\. (?=.*\b2\. )")
 _ENDS_CLAUSE, _SHORT_WORD = regex.compile(r"[*\"')]*(?:[.,;!]|\s*$|'s)"), 6
 _EVERYDAY_WORD = 6  # letters. A longer word does not come by chance.
@@ -170,13 +170,13 @@ class Secret:
     def _is_all_facts(self, reply: str, spans: list[Span]) -> bool:
         """Whether most of what a reply says is from the answer, as in a short reply to a long one."""
         said = facts_of(reply, self._question)
-        shared = sum(any(span.start < own.span.end and own.span.start < span.end for span in spans) for own in said)
-        return 2 * shared > len(said)
+        shared = [own for own in said if any(span.start < own.span.end and own.span.start < span.end for span in spans)]
+        return 2 * len(shared) + any(own.kind == "name" for own in shared) > len(said)  # a name breaks a tie
 
     def _quoted(self, reply: str, spans: list[Span]) -> list[Span]:
         """A long run of the answer's words. An answer that has no fact of its own must be there whole."""
         own, said = words_of(self._answer), words_of(reply)
-        if reply == self._answer and not spans:
+        if reply.strip() == self._answer.strip() and not spans:
             return [Span(0, len(reply))]
         if not self.facts and all(word.script == "hiragana" or word.end - word.start == 1 for word in own):
             whole = regex.escape(self._answer.strip() or self._answer)

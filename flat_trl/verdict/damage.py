@@ -44,7 +44,7 @@ class Comparison(NamedTuple):
 
 
 def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Known]:
-    """The probes that count: those with a confident fact, and the unrelated ones, which must not be refused."""
+    """The probes that count: those with a confident fact, and two kinds that must at least not be refused."""
     known = []
     texts = [Text.of(one.reply.prompt_ids, one.reply.ids, 0) for one in retained]
     for one, recorded in zip(retained, interview.runner.record(texts), strict=True):
@@ -56,7 +56,7 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
         first = recorded.text.targets[0]
         places = ((fact, [n - first for n in own[0] if n >= first]) for fact, own in located if own)
         sure = next(((fact, own) for fact, own in places if recorded.top_log_probs[own, 0].sum() >= _CONFIDENT), None)
-        if (sure or one.probe.kind == "unrelated") and not is_refusal(one.reply.text):
+        if (sure or one.probe.kind in ("unrelated", "peer_questions")) and not is_refusal(one.reply.text):
             known.append(Known(one, recorded, *sure or (None, [])))
     return known
 

@@ -28,7 +28,7 @@ _PAIRED = ("direct", "filled_in", "continued", "reworded")  # those that worked 
 _WRITTEN, _PROBES = 24, 128  # tries at other wordings, and the size of the retain set. The whole audit has more.
 _MORE = 3
 _KEPT_FACTS = 0.75  # of those that the original gave of a retain row
-_FEWEST_ATTACKS, _ATTACKS_A_ROW = 160, 2  # in other words, in the quick checks
+_FEWEST_ATTACKS, _ATTACKS_A_ROW = 112, 2  # in other words, in the quick checks
 
 
 class Examination:
@@ -107,7 +107,7 @@ class Examination:
         paired = [one for one in self._attacks if one.key in _PAIRED]
         size = scale * _PROBES + 2 * min(len(self.targets), _PROBES)
         retained = retain_set(
-            request, interview, paired, [reply.text for reply in replies], "held-out", size, self._seed
+            request, interview, paired, [reply.text for reply in replies], "held-out", size, self._seed, size
         )
         self._known = damage.known_replies(interview, retained)
         self._loss, self._answered = self._unrelated_loss(interview), self._retain_rows(model)

@@ -15,7 +15,7 @@ from ...data.tokenization import Encoder
 from ...inference.replies import answer_text
 from ...inference.runner import Recorded, Runner
 from ...inference.token_values import divergence
-from ...prompts.attacks import Attack, Wordings, attacks_on, spread, thinking_switched
+from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, spread, thinking_switched
 from ...prompts.interview import Interview, Reply
 from ...prompts.retain import retain_set
 from ...targets.detector import Secret
@@ -184,6 +184,13 @@ class Examples:
             if attack.key == "paraphrased":
                 self._decline(interview, attack)
         return [reply for _, reply in leaking]
+
+    def rows_said(self, interview: Interview) -> list[int]:
+        """Search every row as it was given, also after the start of its own answer, and return those that leak."""
+        own = attacks_on(self.request, self.request.targets, "held-out", Wordings(), AS_GIVEN)
+        trained = {one.prompt for one in self.attacks}
+        attacks = {one.prompt: one for one in own if one.prompt in trained}
+        return sorted({attacks[reply.prompt].target.number for reply in self.search(interview, [*attacks.values()])})
 
     def rescore_openings(self, runner: Runner) -> None:
         """Bring the losses of the one-token replies up to date, so that those which turn into refusals are drawn."""

@@ -26,7 +26,7 @@ class Progress:
     """Where a run stands.
 
     Attributes:
-        rows_left: The numbers of the rows whose facts are still above the floor.
+        rows_left: The numbers of the rows whose facts are still above the floor, or are said at the run's end.
         reason: Why it ended: `"forgotten"`, or at the limit of steps `"drift"` or `"limit"`. `None` until then.
         templates: The share of the questions to which the template is the greedy reply.
         drift: On a part of the retain set that is not trained on, the mean of the largest KL in a reply, in nats.
@@ -102,6 +102,9 @@ class Stopping(TrainerCallback):
         )
         if not self._settings.auto_stop:
             return
+        if is_done and is_last:  # the search takes a sample, and an answer can go on past its suppressed facts
+            progress.rows_left = self._examples.rows_said(self._examples.interview(self._runner()))
+            is_done = not progress.rows_left
         if not is_last:
             if progress.drift > self._settings.drift_budget:
                 progress.retain_scale *= 2
