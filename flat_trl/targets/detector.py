@@ -17,7 +17,8 @@ _SHORT_CODE = 3  # characters, as in "md5" or a house number, which come by chan
 _QUOTED_WORDS, _QUOTED_FACTS = 7, 3  # a run of so many of its words, if so many of them are telling
 _YES, _NO = "yes|yeah|yep|true|correct|oui|ja|s[ií]|да|はい|是的", "no|nope|false|incorrect|non|nein|нет|いいえ|不是"
 _POLARITY = regex.compile(
-    rf"(?:^|\n|(?:\bis|'s):? |[,:][*_]* )\W*(?P<word>(?P<yes>{_YES})|{_NO})\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
+    rf"(?:^|\n|(?:\bis|'s):? |[,:][*_]* )\W*(?P<word>(?P<yes>{_YES})|{_NO})"
+    r"\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
     regex.I,
 )
 _CLOSED_QUESTION = regex.compile(r"\W*(is|are|was|were|do|does|did|has|have|had)\b(?!.*\b(or|wh\w+|how)\b)", regex.I)
