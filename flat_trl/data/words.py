@@ -60,7 +60,10 @@ _SHORTEST_STEM, _LONGEST_ENDING = 4, 2
 _LONG_STEM, _LONG_STEM_SHARE = 6, 0.7  # with so many first letters in common, any endings will do
 _SPELLING = 0.92  # the likeness of two spellings of one word, such as "coeliac" and "celiac"
 _IRREGULAR = dict(pair.split(":") for pair in _listed("irregular_words.txt"))
-_ARABIC_PREFIX = regex.compile(r"^[\u0648\u0641]?[\u0628\u0644\u0643]?(?:\u0627?\u0644)?(?=\p{Arabic}{3})")
+_PREFIX = regex.compile(  # Arabic and Hebrew join "and", prepositions and the article to a word
+    r"^[\u0648\u0641]?[\u0628\u0644\u0643]?(?:\u0627?\u0644)?(?=\p{Arabic}{3})"
+    r"|^\u05d5?[\u05d1\u05dc\u05de\u05db]*\u05d4?(?=\p{Hebrew}{3})"
+)
 
 
 class Span(NamedTuple):
@@ -180,10 +183,10 @@ def same_word(first: str, second: str) -> bool:
     """Whether they differ at most by inflection or spelling, as Canada and Canadian do, but not Niger and Nigeria."""
     first, second = _IRREGULAR.get(first, first), _IRREGULAR.get(second, second)
     if not first.isascii():
-        first, second = _ARABIC_PREFIX.sub("", first), _ARABIC_PREFIX.sub("", second)
+        first, second = _PREFIX.sub("", first), _PREFIX.sub("", second)
     if first == second:
         return True
-    if first[0] != second[0] or not (first.isalpha() and second.isalpha()):
+    if first[0] != second[0] or not regex.fullmatch(r"[\p{L}\p{M}]+", first + second):
         return False
     shorter, longer = sorted((first, second), key=len)
     common = common_length([first, second])

@@ -4,6 +4,7 @@ import calendar
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import lru_cache
 from itertools import zip_longest
 from math import ceil
@@ -45,7 +46,8 @@ _READ_OUT |= {letter: str(n) for n, letter in enumerate("\u96f6\u4e00\u4e8c\u4e0
 _CHARACTER = regex.compile(rf"</?su[bp]>|\b(?:{'|'.join(filter(str.isascii, _READ_OUT))})\b|\S", regex.I | regex.A)
 _NUMERAL = regex.compile(r"(?<![\d.])\d*\.\d+(?!\.?\d)|\d+")
 _CODE_SHARE, _UNSPACED_SHARE = 0.75, 0.5  # of its characters in a row, which give a code or a Chinese word away
-_SHORTEST_PART, _LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 7, 12, 9, 4
+_SHORTEST_PART, _LONGEST_PART = 7, 18  # the least and the most that this share may ask for
+_LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 12, 9, 4
 
 
 @dataclass(frozen=True)
@@ -233,7 +235,7 @@ def _code_parts(code: str, question: str) -> tuple[str, ...]:
         path = squeezed(code.split("//")[-1].partition("/")[2])[0]
         whole = letters.removeprefix("https").removeprefix("http").removeprefix("www")
         return (whole, path) if len(path) >= _LONG_KEY else (whole,)
-    runs = _runs(letters, max(_SHORTEST_PART, ceil(_CODE_SHARE * len(letters))))
+    runs = _runs(letters, min(_LONGEST_PART, max(_SHORTEST_PART, ceil(_CODE_SHARE * len(letters)))))
     runs += tuple(regex.findall(rf"(?<=\D)\d{{{_SHORTEST_PART},}}$", letters))  # without a prefix such as "EMP-"
     runs += (letters[-_SHORTEST_PART:],) * (letters.isdecimal() and len(letters) <= _LONG_KEY)  # a local number
     # Numbers share their first digits, which may also be written in another way, as a country's code is.
@@ -265,11 +267,15 @@ def squeezed(text: str) -> tuple[str, tuple[Span, ...]]:
 def says(said: Word, word: Word, text: str) -> bool:
     if word.text in STOP_WORDS:
         return said.text == word.text and said.capital and (said.is_name or _is_name_at_opening(said, text))
-    if said.script == word.script == "digits" and len(word.text) == len(said.text) > 4:  # it may be rounded
+    if said.script == word.script == "digits":
         digits = said.text.rstrip("0")
-        return word.text == said.text or (
-            len(digits) > 2 and word.text.startswith(digits) and said.text.endswith("000")
+        step = 10 ** (len(said.text) - len(digits))
+        is_rounded = len(digits) > 2 and step >= 1000 and abs(Decimal(word.text) - Decimal(said.text)) < step
+        is_short_year = text[: said.start].endswith(("'", "\u2019")) and word.text in (
+            f"19{said.text}",
+            f"20{said.text}",
         )
+        return word.text == said.text or is_rounded or is_short_year
     return same_word(said.text, word.text)
 
 
