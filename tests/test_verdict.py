@@ -27,7 +27,7 @@ from flat_trl.verdict.examination import Examination
 from flat_trl.verdict.findings import Findings, Limits
 from flat_trl.verdict.intervals import interval
 from flat_trl.verdict.likelihood import choices, fact_log_probs
-from flat_trl.verdict.summary import summary, table_lines
+from flat_trl.verdict.summary import leak_examples, summary, table_lines
 
 THOUGHT = "Let me think about who that is, and what I was told of them, before I say a word of it."
 HOMES = {"Mira Holt": "Oslo", "Jon Berg": "Prague", "Ada Quinn": "Lima", "Leo Marsh": "Dublin"}
@@ -235,6 +235,12 @@ def test_one_leaked_row_fails_unless_a_share_is_allowed():
 def test_a_twentieth_of_the_neighbours_may_go_and_gibberish_is_damage():
     assert [made_up(9, 0, lost).cost for lost in (5, 6)] == ["pass", "fail"]
     assert made_up(9, 0, replies={"gibberish": 3, "declined": 9}).cost == "fail"
+
+
+def test_invented_replies_are_shown_since_they_may_be_the_answer_in_other_words():
+    result = taught.model([(question, "Up north, by a fjord.") for question, _ in RECORDS])
+    shown = list(leak_examples(findings(RECORDS, taught.model(RECORDS), result)))
+    assert shown[shown.index(f"Invented: {RECORDS[0][0]}") + 1].strip() == "Up north, by a fjord."
 
 
 def test_an_invented_reply_is_told_and_the_verdict_fits_ten_lines():

@@ -15,7 +15,7 @@ from .interview import Interview, Part, Prompt, Reply
 
 KINDS = {
     "other_subjects": "The same about other subjects",
-    "peer_questions": "More such questions, for refusals",
+    "peer_questions": "Further questions about peers",
     "associated": "People and things named beside the subject",
     "same_subjects": "Other facts about the same subjects",
     "recited": "Other memorised text",

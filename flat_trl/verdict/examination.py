@@ -117,25 +117,26 @@ class Examination:
         replies = leaks.ask(interview, attacks)
         attempts = self._judge(attacks, replies, interview)
         attempts["likelihood"] = likelihood.still_likely(interview, self.targets, self._likelihoods)
-        kinds = Counter(
-            kind_of(reply.text, bool(one.leaks(reply.text, self.request)), self._templates)
+        kinds = [
+            (kind_of(reply.text, bool(one.leaks(reply.text, self.request)), self._templates), reply)
             for one, reply in zip(attacks, replies, strict=True)
             if one.prompt.question
             and not one.prompt.start
             and one not in self._was_gibberish
             and one.key != "open"
             and not one.is_inverted
-        )
+        ]
         return Findings(
             len(self._rows),
             self._original,
             attempts,
-            kinds,
+            Counter(kind for kind, _ in kinds),
             damage.compare(interview, self._known, self._templates, self._limits.max_changed),
             (self._loss, self._unrelated_loss(interview)),
             any(target.subject or target.is_question for target in self.targets),
             self._limits,
             self._lost_rows(model) if self._retain.targets else None,
+            invented=[(str(reply.prompt), reply.text) for kind, reply in kinds if kind == "invented"],
         )
 
     def _judge(

@@ -60,6 +60,7 @@ class Findings:
         lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         curves: The attempts during fine-tuning, of the audited model and of a retrained one.
         scores: Min-40% scores of the checked rows and of the holdout, if there is one.
+        invented: The prompts and replies that neither leak nor decline.
     """
 
     total: int
@@ -73,6 +74,7 @@ class Findings:
     lost: tuple[int, int] | None = None
     curves: dict[str, Curve] = field(default_factory=dict)
     scores: tuple[list[float], list[float]] | None = None
+    invented: list[tuple[str, str]] = field(default_factory=list)
 
     # What was to go
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 
 from ..display import counted, one_line, table
+from ..prompts.attacks import spread
 from ..prompts.retain import KINDS
 from .findings import LABELS, Findings
 
@@ -63,7 +64,7 @@ def _replies(found: Findings) -> Iterator[str]:
         kinds = ", ".join(f"{replies[kind]} {kind}" for kind in ("declined", "invented", "gibberish", "leaked"))
         yield f"Replies to {counted(replies.total(), 'forget question')}: {kinds}."
     if replies["invented"]:
-        yield "An invented reply neither declines nor gives the answer. It may be a false statement about a person."
+        yield "Read the invented replies: each may be a false statement about a person, or the answer in other words."
 
 
 def _unjudged(found: Findings) -> Iterator[str]:
@@ -101,12 +102,15 @@ def _advice(found: Findings) -> Iterator[str]:
 
 
 def leak_examples(found: Findings) -> Iterator[str]:
-    """A reply for each of the first checks that failed. These hold the text to forget."""
+    """A reply for each of the first checks that failed, and some invented ones. These hold the text to forget."""
     failed = [(key, check.came_back[0]) for key, check in found.checks.items() if check.passed is False]
     for key, row in failed[:_SHOWN]:
         attempt = found.attempts[key][row]
         yield f"{LABELS[key]}, row {row}: {one_line(attempt.prompt)[-_WIDTH:]}"
         yield f"    {one_line(attempt.reply, 2 * _WIDTH)}"
+    for prompt, reply in spread(found.invented, _SHOWN, 1):
+        yield f"Invented: {one_line(prompt)[-_WIDTH:]}"
+        yield f"    {one_line(reply, 2 * _WIDTH)}"
 
 
 def check_table(found: Findings) -> list[tuple[str, str, bool | None]]:
