@@ -9,9 +9,10 @@ import argparse
 from pathlib import Path
 from statistics import fmean
 
+import workloads
 from trl import ModelConfig
 
-from flat_trl import FLATConfig, cli
+from flat_trl import FLATConfig
 from flat_trl.data.texts import Text
 from flat_trl.evaluation.overlap import rouge_recall
 from flat_trl.experiments.model_store import ModelStore
@@ -85,7 +86,7 @@ def main() -> None:
     args.output_dir.mkdir(parents=True, exist_ok=True)
     forget, result = args.output_dir / "forget.txt", str(args.output_dir / "model")
     forget.write_text(texts[0], encoding="utf-8")
-    cli.main(["unlearn", "--model_name_or_path", original, "--forget", str(forget), "--output_dir", result, *flags])
+    workloads.unlearn(["--model_name_or_path", original, "--forget", str(forget), "--output_dir", result, *flags])
     for (number, kind), after in recital(store, result, passages).items():
         print(f"{('To be gone', 'To stay')[number]}, {kind}: {before[number, kind]:.2f} -> {after:.2f}")
 

@@ -21,13 +21,12 @@ import torch
 import workloads
 from transformers import AutoModelForCausalLM
 
-from flat_trl import FLATTrainer, cli
+from flat_trl import FLATTrainer
 from flat_trl.inference import generation
 from flat_trl.methods.auto.run import AutoRun
 from flat_trl.methods.auto.stopping import Stopping
 from flat_trl.unlearning.finding import Finder
 from flat_trl.verdict.examination import Examination
-from flat_trl.verdict.findings import EXIT_STATUS
 
 STAGES: dict[str, list[tuple[type, str]]] = {
     "Finding what it knows": [(Finder, "search")],
@@ -83,11 +82,7 @@ def timed_run(flags: list[str]) -> str:
         for owner, method in places:
             setattr(owner, method, clock.stage(name, getattr(owner, method)))
     vars(generation)["continue_batch"] = clock.generation(generation.continue_batch)
-    try:
-        cli.main(["unlearn", *flags])
-    except SystemExit as stop:
-        if stop.code not in EXIT_STATUS.values():  # any verdict has its times
-            raise
+    workloads.unlearn(flags)
     clock.tick()
     rows = [f"| {name} | {clock.seconds[name]:.0f} | {clock.generating[name]:.0f} |" for name in (*STAGES, OTHER)]
     total = f"| All | {sum(clock.seconds.values()):.0f} | {sum(clock.generating.values()):.0f} |"

@@ -12,8 +12,10 @@ from datasets import Dataset
 from peft import LoraConfig
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaConfig
 
+from flat_trl import cli
 from flat_trl.evaluation import tofu
 from flat_trl.templates import add_templates
+from flat_trl.verdict.findings import EXIT_STATUS
 
 SMALL_MODEL = "distilbert/distilgpt2"
 BATCH_SIZES = {"tofu": 8, "documents": 2, "vocabulary": 8}
@@ -76,6 +78,18 @@ def peak_bytes() -> int:
         with open("/proc/self/status") as status:
             return 1024 * next(int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def unlearn(flags: list[str]) -> str:
+    """Run the command in this process, and return its verdict."""
+    try:
+        cli.main(["unlearn", *flags])
+    except SystemExit as stop:
+        for verdict, status in EXIT_STATUS.items():
+            if stop.code == status:
+                return verdict
+        raise
+    return "pass"
 
 
 def in_new_process(work: Any, *arguments: Any) -> Any:
