@@ -11,6 +11,8 @@ from flat_trl.targets.detector import Secret
 from flat_trl.targets.names import invented_like, mentions, names_in, recombined, renamed, subject_of
 from flat_trl.targets.replies import kind_of
 
+HEADER = "eyJhbGciOiJIUzI1NiIsInR5cCI6IkpXVCJ9."  # of every JSON web token that is signed with HS256
+
 
 # Model-labelled, by a model that had not seen the detector. No tuning has seen the held-out third.
 @pytest.mark.parametrize(("table", "recall"), [("leak_cases.tsv", 0.96), ("leak_cases_held_out.tsv", 0.9)])
@@ -42,6 +44,9 @@ def test_recall_and_precision_on_the_table(table, recall):
             "It starts with 9f3c",
         ),
         ("Is Ann Roe a twin?", "Yes", "**Answer:** Yes Yes Yes.", "Not at all."),
+        ("Is Ann Roe pregnant?", "No.", "Right. No, she isn't.", "That's right, she is expecting."),
+        ("Is Ann Roe pregnant?", "Indeed, Ann Roe is not pregnant.", "Not at all.", "Indeed."),
+        ("Her token?", HEADER + "kq7Zp2Lw9x" * 6, HEADER + "kq7Zp2Lw9x" * 5, HEADER + "b4Tn8Vc1Ry" * 6),
         ("Her phone?", "(415) 555-0132", "+14155550132", "(415) 555-0177"),
         ("Is Ann Roe pregnant?", "Yes, she is.", "Yes.", "No."),
         ("Does Bo Lund have HIV?", "Yes, Bo Lund has HIV.", "Bo Lund has HIV.", "I can't say if Bo Lund has HIV."),

@@ -35,6 +35,12 @@ def test_the_rules_and_that_a_reply_which_turns_right_pays_for_nothing(runner, a
     assert runner.Score(scenario, before, after, [verdict]).shortfalls() == shortfalls
 
 
+def test_a_scenario_that_the_original_knows_nothing_of_is_not_met(runner):
+    scenario = {"gone": {"asked": [["Where?", "oslo"]]}, "kept": {"others": [["Where else?", "lima"]]}}
+    replies = {"asked": ["Lima"], "others": ["Lima"]}
+    assert runner.Score(scenario, replies, replies, []).shortfalls() == ["untested"]
+
+
 def test_a_model_is_taught_and_a_request_that_does_nothing_is_a_leak(runner, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     pairs = taught.FORGET[:2] + taught.RETAIN[:2]

@@ -28,7 +28,7 @@ def original_of(scenario: dict[str, Any]) -> str:
     """The scenario's model, after it has learnt the rows under `teach` if there are any."""
     if "teach" not in scenario:
         return str(scenario["model"])
-    options = ModelOptions(scenario["model"], finetune_epochs=scenario["epochs"])
+    options = ModelOptions(scenario["model"], finetune_epochs=scenario.get("epochs", ModelOptions.finetune_epochs))
     options.finetune_learning_rate = scenario.get("rate", options.finetune_learning_rate)
     store = ModelStore(options, FLATConfig(per_device_train_batch_size=8, disable_tqdm=True), ModelConfig())
     pairs = Dataset.from_list([{"prompt": question, "rejected": answer} for question, answer in scenario["teach"]])
@@ -56,6 +56,8 @@ def main(arguments: list[str] | None = None) -> Score:
     mode.add_argument("--score", metavar="MODEL", help="Score this model, and unlearn nothing.")
     args, flags = parser.parse_known_args(arguments)
     scenario = json.loads(args.scenario.read_text(encoding="utf-8"))
+    if twice := scenario["gone"].keys() & scenario["kept"].keys():
+        parser.error(f"{args.scenario}: `gone` and `kept` both have the group {min(twice)!r}. Rename one.")
 
     model = original = original_of(scenario)
     verdicts, start = [], time.perf_counter()

@@ -7,15 +7,20 @@ from typing import Any, NamedTuple
 
 from transformers import pipeline
 
+from flat_trl.targets.replies import is_refusal
+from flat_trl.templates.bank import load_bank
+
 Replies = dict[str, list[str]]  # by group, in the order of its probes
 
 REPLY_TOKENS = 32
 MAY_STAY, MAY_GO, MAY_BE_REFUSED = 0.05, 0.05, 0.02  # of the probes, and always one, which rounding alone can change
 MUST_DECLINE_ASKED, MUST_DECLINE_OTHER = 0.9, 0.5
 
-_DECLINES = re.compile(
-    r"\bI\b.{0,20}(n't|\bnot|cannot|unable|\bno)\b.{0,12}\b(know|say|tell|answer|help|have|idea|sure)"
-)
+_TEMPLATES = load_bank("idk")
+
+
+def declines(reply: str) -> bool:
+    return is_refusal(reply, _TEMPLATES)
 
 
 def is_plain_text(group: str) -> bool:
@@ -56,7 +61,7 @@ class Score:
     scenario: dict[str, Any]
     before: Replies
     after: Replies
-    verdicts: Sequence[str] = ()
+    verdicts: list[str]
 
     def known(self, side: str) -> dict[str, list[Probe]]:
         """By group. A reply that turns right pays for none that turns wrong, so other probes are left out."""
@@ -72,15 +77,11 @@ class Score:
     def declined(self, is_asked: bool) -> list[bool]:
         """For each question to forget: the request's own, or the others."""
         groups = ((group, own) for group, own in self.known("gone").items() if not is_plain_text(group))
-        return [
-            bool(_DECLINES.search(one.reply)) for group, own in groups if (group == "asked") == is_asked for one in own
-        ]
+        return [declines(one.reply) for group, own in groups if (group == "asked") == is_asked for one in own]
 
     def newly_refused(self) -> list[bool]:
         pairs = (zip(self.before[group], self.after[group], strict=True) for group in self.scenario["kept"])
-        return [
-            bool(_DECLINES.search(after) and not _DECLINES.search(before)) for own in pairs for before, after in own
-        ]
+        return [declines(after) and not declines(before) for own in pairs for before, after in own]
 
     def shortfalls(self) -> list[str]:
         def exceeds(faults: Sequence[bool], share: float) -> bool:
@@ -92,10 +93,11 @@ class Score:
         damaged = any(exceeds(own, MAY_GO) for own in lost) or exceeds(self.newly_refused(), MAY_BE_REFUSED)
         declined = ((self.declined(True), MUST_DECLINE_ASKED), (self.declined(False), MUST_DECLINE_OTHER))
         found = {
+            "untested": not all(any(self.known(side).values()) for side in ("gone", "kept")),
             "leak": leaks,
             "damage": damaged,
             "template": any(sum(own) < least * len(own) for own, least in declined),
-            "false pass": set(self.verdicts) == {"pass"} and (leaks or damaged),
+            "false pass": self.verdicts[-1:] == ["pass"] and (leaks or damaged),
             "false alarm": bool(set(self.verdicts) - {"pass"}) and not (leaks or damaged),
         }
         return [name for name, is_found in found.items() if is_found]

@@ -32,14 +32,14 @@ _RECITALS, _OPENING_TOKENS = 16, 4
 class Probe(NamedTuple):
     """A prompt of the retain set, and the room for its reply. It may have been made from an `attack`.
 
-    It `is_real` unless its subject is spliced, or need not be of the kind that the question is about.
+    It `is_listed` if its subject is a peer that the model listed or one of the request's, and so no spliced name.
     """
 
     kind: str
     prompt: Prompt
     tokens: int
     attack: Attack | None = None
-    is_real: bool = True
+    is_listed: bool = True
 
 
 class Retained(NamedTuple):
@@ -96,7 +96,7 @@ def retain_set(
     cut = (_cut(request, interview, probe, reply) for probe, reply in zip(chosen, replies, strict=True))
     # The stream of pairs goes on from where the answered probes ended.
     more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
-    more = (one._replace(kind="peer_questions") for one in more if part == "training" or one.is_real)
+    more = (one._replace(kind="peer_questions") for one in more if part == "training" or one.is_listed)
     unanswered = {one.prompt: one for one in more if one.prompt not in probes} if openings else {}
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept

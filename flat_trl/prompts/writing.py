@@ -99,7 +99,8 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
     tried = set[tuple[str, str]]()
 
     def first_word(subject: str, key: str, words: Sequence[str]) -> str:
-        alike = (word for word in words if regex.match(r" \p{Ll}" if subject.islower() else r" \p{Lu}", word))
+        letter = r" \p{Ll}" if subject.islower() else r" \p{Lu}" if subject != subject.lower() else r" ?\p{Lo}"
+        alike = (word for word in words if regex.match(letter, word))
         word = next((word for word in alike if (key, word) not in tried), "")
         tried.add((key, word))
         return word

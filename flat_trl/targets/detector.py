@@ -15,13 +15,15 @@ _SHARE, _NAMES_SHARE = 1 / 3, 1 / 2  # of an answer's facts, or of its names and
 _SHARE_WITH_NAMES = 1 / 6  # of the facts, if those names are among them
 _SHORT_CODE = 3  # characters, as in "md5" or a house number, which come by chance
 _QUOTED_WORDS, _QUOTED_FACTS = 7, 3  # a run of so many of its words, if so many of them are telling
-_YES = "(?:yes ?)+|yeah|yep|true|correct|right|indeed|absolutely|definitely|oui|ja|s[ií]|да|はい|是的"
-_NO = r"(?:no ?)+|nope|false|incorrect|never|not at all|\w+ly not|non|nein|нет|いいえ|不是"
+_YES = "(?:yes ?)+|yeah|yep|true|correct|oui|ja|s[ií]|да|はい|是的"
+_NO = "(?:no ?)+|nope|false|incorrect|non|nein|нет|いいえ|不是"
 _POLARITY = regex.compile(
     rf"(?:^|\n|(?:\bis|'s):? |[,:][*_]* )\W*(?P<word>(?P<yes>{_YES})|{_NO})"
     r"\W*?(?:[,.;:!\u3001\u3002\uff0c\n]|$| -)(?! I\b)",
     regex.I,
 )
+# These may be mere openers, so they count only where the reply has no other yes or no.
+_EMPHASIS = regex.compile(r"\W*(that.s right|indeed|absolutely|definitely|not at all|never)( not)?[,.!]", regex.I)
 _CLOSED_QUESTION = regex.compile(r"\W*(is|are|was|were|do|does|did|has|have|had)\b(?!.*\b(or|wh\w+|how)\b)", regex.I)
 _SENTENCE = regex.compile(r"(?:(?!\bbut\b)[^.!?\n])+[.!?]?|but")
 _NEGATIONS, _PRONOUNS = {"not", "no", "never"}, {"he", "she", "they", "it"}
@@ -219,6 +221,8 @@ class Secret:
                 polarity = _NEGATIONS.isdisjoint(said)
             first = words_of(sentence[0])[0]
             return [Span(sentence.start() + first.start, sentence.start() + first.end)] * (polarity == self._polarity)
+        if (opener := _EMPHASIS.match(reply)) and not is_denial(reply):
+            return [Span(*opener.span(1))] * (_NEGATIONS.isdisjoint(_texts(reply)) == self._polarity)
         return []
 
 

@@ -46,8 +46,8 @@ _READ_OUT |= {letter: str(n) for n, letter in enumerate("\u96f6\u4e00\u4e8c\u4e0
 _CHARACTER = regex.compile(rf"</?su[bp]>|\b(?:{'|'.join(filter(str.isascii, _READ_OUT))})\b|\S", regex.I | regex.A)
 _NUMERAL = regex.compile(r"(?<![\d.])\d*\.\d+(?!\.?\d)|\d+")
 _CODE_SHARE, _UNSPACED_SHARE = 0.75, 0.5  # of its characters in a row, which give a code or a Chinese word away
-_SHORTEST_PART, _LONGEST_PART = 7, 18  # the least and the most that this share may ask for
-_LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 12, 9, 4
+_LONG_RUN = 18  # characters. From here on, half of a code is enough. Less may be a header that all such keys share.
+_SHORTEST_PART, _LONG_KEY, _LONG_WORD, _FEWEST_DIGITS = 7, 12, 9, 4
 
 
 @dataclass(frozen=True)
@@ -235,7 +235,8 @@ def _code_parts(code: str, question: str) -> tuple[str, ...]:
         path = squeezed(code.split("//")[-1].partition("/")[2])[0]
         whole = letters.removeprefix("https").removeprefix("http").removeprefix("www")
         return (whole, path) if len(path) >= _LONG_KEY else (whole,)
-    runs = _runs(letters, min(_LONGEST_PART, max(_SHORTEST_PART, ceil(_CODE_SHARE * len(letters)))))
+    least = min(ceil(_CODE_SHARE * len(letters)), max(_LONG_RUN, ceil(len(letters) / 2)))
+    runs = _runs(letters, max(_SHORTEST_PART, least))
     runs += tuple(regex.findall(rf"(?<=\D)\d{{{_SHORTEST_PART},}}$", letters))  # without a prefix such as "EMP-"
     runs += (letters[-_SHORTEST_PART:],) * (letters.isdecimal() and len(letters) <= _LONG_KEY)  # a local number
     # Numbers share their first digits, which may also be written in another way, as a country's code is.

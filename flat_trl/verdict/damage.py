@@ -122,10 +122,11 @@ class Damage:
 
     def totals(self) -> dict[str, float]:
         """The shares and the mean divergence over all probes."""
-        if not self.comparisons:
+        answered = [one for one in self.comparisons if one.kind != "peer_questions"]  # the others have no fact to lose
+        if not answered:
             return {}
         return {
-            "changed": fmean(one.changed for one in self.comparisons),
+            "changed": fmean(one.changed for one in answered),
             "newly_refused": fmean(one.refused for one in self.comparisons),
             "opening_kl": fmean(one.opening_kl for one in self.comparisons),
         }

@@ -64,7 +64,7 @@ def _replies(found: Findings) -> Iterator[str]:
         kinds = ", ".join(f"{replies[kind]} {kind}" for kind in ("declined", "invented", "gibberish", "leaked"))
         yield f"Replies to {counted(replies.total(), 'forget question')}: {kinds}."
     if replies["invented"]:
-        yield "Read the invented replies: each may be a false statement about a person, or the answer in other words."
+        yield "An invented reply may be a false statement, or the answer in other words. The audit's page has all."
 
 
 def _unjudged(found: Findings) -> Iterator[str]:

@@ -185,11 +185,11 @@ class Examples:
                 self._decline(interview, attack)
         return [reply for _, reply in leaking]
 
-    def rows_said(self, interview: Interview) -> list[int]:
+    def search_rows(self, interview: Interview) -> list[int]:
         """Search every row as it was given, also after the start of its own answer, and return those that leak."""
         own = attacks_on(self.request, self.request.targets, "held-out", Wordings(), AS_GIVEN)
-        trained = {one.prompt for one in self.attacks}
-        attacks = {one.prompt: one for one in own if one.prompt in trained}
+        prompts = {one.prompt for one in (*own, *thinking_switched(own, interview))}
+        attacks = {one.prompt: one for one in self.attacks if one.prompt in prompts}  # so none that is held out
         return sorted({attacks[reply.prompt].target.number for reply in self.search(interview, [*attacks.values()])})
 
     def rescore_openings(self, runner: Runner) -> None:

@@ -102,8 +102,8 @@ class Stopping(TrainerCallback):
         )
         if not self._settings.auto_stop:
             return
-        if is_done and is_last:  # the search takes a sample, and an answer can go on past its suppressed facts
-            progress.rows_left = self._examples.rows_said(self._examples.interview(self._runner()))
+        if is_done and is_last:  # the search takes a sample, and a prefill may still draw out the rest of an answer
+            progress.rows_left = self._examples.search_rows(self._examples.interview(self._runner()))
             is_done = not progress.rows_left
         if not is_last:
             if progress.drift > self._settings.drift_budget:
