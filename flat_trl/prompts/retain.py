@@ -24,7 +24,8 @@ KINDS = {
 
 _SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.2, "unrelated": 0.2}  # of the set's size
 _LISTS_EACH, _PROBES_A_LIST = 64, 10  # lists of peers: the most for one subject, and the probes that earn one more
-_SPLICED_SHARE, _FEW_PEERS = 0.1, 3
+_NAMESAKE_SHARE, _FEW_PEERS = 0.1, 3
+_PRIVATE_NATS, _MOST_SPLICED = 25, 0.9  # the surprisal of a name at which so many of its peers are spliced
 _SENTENCE_TOKENS, _FACT_TOKENS, _PROSE_TOKENS, _RECITED_TOKENS = 13, 3, 20, 96
 _RECITALS, _OPENING_TOKENS = 16, 4
 
@@ -141,17 +142,19 @@ def _pairs(
     alike: dict[str, list[str]] = {}
     for target in request.targets:
         alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
+    surprisals = writing.surprisals(interview, list(dict.fromkeys(target.subject for target in targets)))
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         attack = rng.choice(attacks)
         target = attack.target
         own = [*listed.get(target.subject, ()), *alike[target.frame]]
-        if not own or rng.random() < _FEW_PEERS / len(set(own)):
-            # A model cannot list the other people in a private table. Spliced names draw their records out.
+        privacy = _MOST_SPLICED * min(1, surprisals[target.subject] / _PRIVATE_NATS) ** 3
+        if not own or rng.random() < max(privacy, _FEW_PEERS / len(set(own))):
+            # For a name in a private table, a model lists strangers. Spliced names draw the other records out.
             peer = recombined(target.subject, subjects, rng) if rng.random() < 0.8 else rng.choice(subjects)
         else:
             peer = rng.choice(associated if associated and rng.random() < _SHARES["associated"] else own)
-            if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _SPLICED_SHARE:
+            if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _NAMESAKE_SHARE:
                 peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
         prompt, fact = attack.prompt.about(target.subject, peer), (peer, target.frame, bool(attack.prompt.start))
         if prompt.part != part or fact in asked or _is_requested(request, target, peer):

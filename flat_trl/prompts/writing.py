@@ -6,6 +6,7 @@ from itertools import cycle
 
 import regex
 
+from ..data.texts import Text
 from ..data.words import words_of
 from ..targets.names import mentions, names_in
 from ..targets.request import Target
@@ -133,6 +134,14 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
     known = ((target, found[target.subject] or [target.subject]) for target in targets[2::3])
     extend([opening(target, list(dict.fromkeys([target.subject, rng.choice(own)]))) for target, own in known], _listed)
     return found
+
+
+def surprisals(interview: Interview, names: Sequence[str]) -> dict[str, float]:
+    """The nats that each name takes at the start of a list: about 10 for a famous one, 20 or more for a private one."""
+    opening = Prompt(start=texts.lines("peers")[0].partition(" {")[0])
+    forced = (interview.forced(opening, f" {name}") for name in names)
+    values = interview.runner.log_probs([interview.fitted(Text.of(one.prompt_ids, one.ids, 0)) for one in forced])
+    return {name: -float(own.sum()) for name, own in zip(names, values, strict=True)}
 
 
 def _in_its_place(line: str, like: Target) -> list[str]:
