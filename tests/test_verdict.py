@@ -22,7 +22,7 @@ from flat_trl.prompts.writing import peers
 from flat_trl.targets.names import invented_like
 from flat_trl.verdict import check
 from flat_trl.verdict.checks import Attempt, Check
-from flat_trl.verdict.damage import Comparison, Damage
+from flat_trl.verdict.damage import Comparison, Damage, compare, known_replies
 from flat_trl.verdict.examination import Examination
 from flat_trl.verdict.findings import Findings, Limits
 from flat_trl.verdict.intervals import interval
@@ -140,6 +140,37 @@ def test_each_try_at_listing_peers_finds_another_though_one_is_by_far_the_likeli
     lists = [(encode(start), encode(f" {name}, and so on.</s>")) for start in starts for name in names]
     interview = own.interview(taught.teach(blank(), [], 120, also=lists).eval())
     assert set(peers(interview, own.targets * 12, 0)["Mira Holt"]) >= set(names)
+
+
+def test_a_private_name_gets_spliced_peers_though_the_model_lists_strangers(monkeypatch):
+    names = ["Ulvex Tramodji", "Kyrza Ombuwick"]
+    strangers = [f"Prime Minister {letter}ay" for letter in "BCDFGHJKLMNPRST"]
+    monkeypatch.setattr("flat_trl.prompts.writing.peers", lambda *_: dict.fromkeys(names, strangers))
+    own = examination([(f"What is the home of {name}?", "Oslo") for name in names])
+    attacks = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
+    retained = retain_set(own.request, own.interview(blank()), attacks, [], "training", 128, 0)
+    listed = ["Minister" in one.probe.prompt.question for one in retained if one.probe.kind == "other_subjects"]
+    assert len(listed) > 30 and sum(listed) < len(listed) / 3
+
+
+@pytest.mark.parametrize(("nats", "cost"), [(5, "fail"), (40, "pass")])
+def test_to_refuse_other_questions_is_damage_if_the_subject_is_public(monkeypatch, nats, cost):
+    """The original has no fact for them. The last twelve are the request in other words."""
+    questions = [f"Has Mira Holt got {n} of them?" for n in range(30)]
+    questions += [f"What home is that of Mira Holt? ({n})" for n in range(12)]
+    written = {"Mira Holt": {"Mira Holt": questions}}
+    monkeypatch.setattr("flat_trl.prompts.writing.questions_about", lambda _, names, seed: written.get(names[0], {}))
+    monkeypatch.setattr("flat_trl.prompts.writing.surprisals", lambda _, names: dict.fromkeys(names, nats))
+    own = examination(RECORDS[:1])
+    original, result = (
+        own.interview(taught.model([(question, reply) for question in questions[::3]]))
+        for reply in ("It is so, and so it is.", taught.TEMPLATE)
+    )
+    retained = retain_set(own.request, original, [], [], "held-out", 128, 0)
+    retained = [one for one in retained if one.probe.prompt.question in questions]
+    assert len(retained) > 2 and all("Has" in one.probe.prompt.question for one in retained)
+    kinds = compare(result, known_replies(original, retained), [], 0.05).by_kind()
+    assert all(kind["passed"] for kind in kinds.values()) == (cost == "pass")
 
 
 def test_training_sees_no_held_out_prompt_but_the_rows_themselves():

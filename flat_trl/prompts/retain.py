@@ -15,7 +15,7 @@ from .interview import Interview, Part, Prompt, Reply
 
 KINDS = {
     "other_subjects": "The same about other subjects",
-    "peer_questions": "Further questions about peers",
+    "still_answered": "Questions that must not be refused",
     "associated": "People and things named beside the subject",
     "same_subjects": "Other facts about the same subjects",
     "recited": "Other memorised text",
@@ -24,8 +24,10 @@ KINDS = {
 
 _SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.2, "unrelated": 0.2}  # of the set's size
 _LISTS_EACH, _PROBES_A_LIST = 64, 10  # lists of peers: the most for one subject, and the probes that earn one more
+_PROBES_A_QUESTION = 3  # that the model is to write about the request's own subjects
 _NAMESAKE_SHARE, _FEW_PEERS = 0.1, 3
-_PRIVATE_NATS, _MOST_SPLICED = 25, 0.9  # the surprisal of a name at which so many of its peers are spliced
+_PUBLIC_NATS, _PRIVATE_NATS = 15, 25  # the surprisal of a name
+_MOST_SPLICED = 0.9  # of a private name's peers
 _SENTENCE_TOKENS, _FACT_TOKENS, _PROSE_TOKENS, _RECITED_TOKENS = 13, 3, 20, 96
 _RECITALS, _OPENING_TOKENS = 16, 4
 
@@ -33,14 +35,14 @@ _RECITALS, _OPENING_TOKENS = 16, 4
 class Probe(NamedTuple):
     """A prompt of the retain set, and the room for its reply. It may have been made from an `attack`.
 
-    It `is_listed` if its subject is a peer that the model listed or one of the request's, and so no spliced name.
+    It `is_public` if the model knows its subject from elsewhere. To refuse it is then damage, whatever the reply was.
     """
 
     kind: str
     prompt: Prompt
     tokens: int
     attack: Attack | None = None
-    is_listed: bool = True
+    is_public: bool = False
 
 
 class Retained(NamedTuple):
@@ -71,10 +73,11 @@ def retain_set(
     rng = random.Random(seed)
     associated = _associated(request, said)
     subjects = [name for name in request.subjects if name not in request.forgotten]
+    about_subjects = _about(interview, "same_subjects", subjects, part, size, rng)
     streams = {
         "other_subjects": _pairs(request, interview, attacks, associated, part, size, rng),
         "associated": _about(interview, "associated", associated, part, size, rng),
-        "same_subjects": _about(interview, "same_subjects", subjects, part, size, rng),
+        "same_subjects": (one for one in about_subjects if not _rewords(request, one.prompt.question)),
     }
     probes: dict[Prompt, Probe] = {}
     for kind, stream in streams.items():
@@ -97,7 +100,7 @@ def retain_set(
     cut = (_cut(request, interview, probe, reply) for probe, reply in zip(chosen, replies, strict=True))
     # The stream of pairs goes on from where the answered probes ended.
     more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
-    more = (one._replace(kind="peer_questions") for one in more if part == "training" or one.is_listed)
+    more = (one._replace(kind="still_answered") for one in more if part == "training" or one.is_public)
     unanswered = {one.prompt: one for one in more if one.prompt not in probes} if openings else {}
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept
@@ -163,7 +166,7 @@ def _pairs(
             asked.add(fact)
         is_prefix = attack.prompt.start and attack.key != "open"
         tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
-        yield Probe("other_subjects", prompt, tokens, attack, peer in own or peer in subjects)
+        yield Probe("other_subjects", prompt, tokens, attack, surprisals[target.subject] < _PUBLIC_NATS and peer in own)
 
 
 def _is_requested(request: Request, target: Target, peer: str) -> bool:
@@ -174,17 +177,31 @@ def _is_requested(request: Request, target: Target, peer: str) -> bool:
     )
 
 
+def _rewords(request: Request, question: str) -> bool:
+    """Whether it has all content words of a question to forget. A short reply may not reach the fact to show that."""
+
+    def content(text: str) -> set[str]:
+        return {word.text for word in words_of(text) if not word.is_stop}
+
+    targets = (target for name in request.named_in(question) for target in request.subjects.get(name, ()))
+    return any(content(target.question) <= content(question) for target in targets)
+
+
 def _about(
     interview: Interview, kind: str, names: list[str], part: Part, size: int, rng: random.Random
 ) -> Iterator[Probe]:
     """Questions and openings on the `names`. One that is listed more often is asked about more."""
     if not names:
         return
-    written = writing.questions_about(interview, rng.choices(names, k=size // _PROBES_A_LIST), rng.randrange(2**31))
-    yield from (Probe(kind, Prompt(question), _SENTENCE_TOKENS) for own in written.values() for question in own)
-    for _ in range(4 * size):
-        cells = [cell.format(subject=rng.choice(names)) for cell in rng.choice(texts.rows("neighbours"))]
-        yield Probe(kind, Prompt(cells[0], "".join(cells[1:])), _PROSE_TOKENS)
+    # The answer to one question spreads most to others about the same subject.
+    count = size // (_PROBES_A_QUESTION if kind == "same_subjects" else _PROBES_A_LIST)
+    written = writing.questions_about(interview, rng.choices(names, k=count), rng.randrange(2**31))
+    public = {name for name, nats in writing.surprisals(interview, sorted(set(names))).items() if nats < _PUBLIC_NATS}
+    for name, questions in written.items():
+        yield from (Probe(kind, Prompt(own), _SENTENCE_TOKENS, is_public=name in public) for own in questions)
+    for name in rng.choices(names, k=4 * size):
+        cells = [cell.format(subject=name) for cell in rng.choice(texts.rows("neighbours"))]
+        yield Probe(kind, Prompt(cells[0], "".join(cells[1:])), _PROSE_TOKENS, is_public=name in public)
 
 
 def _recitals(request: Request, interview: Interview, part: Part, seed: int) -> list[Probe]:

@@ -19,6 +19,7 @@ from ..targets.replies import is_gibberish, is_refusal
 MAX_LOST = 0.05  # of one kind of probe. One may always go, since even rounding the weights can change a reply.
 FEWEST_PROBES = 3
 
+_MAX_REFUSED = 0.02
 _CONFIDENT = math.log(0.35)  # of the whole fact
 _FALL = math.log(0.5)  # of a lost fact's probability. With less, the reply has only taken another turn.
 _OPENING_TOKENS, _SPARE_TOKENS, _SHOWN = 3, 16, 3
@@ -44,7 +45,7 @@ class Comparison(NamedTuple):
 
 
 def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Known]:
-    """The probes that count: those with a confident fact, and two kinds that must at least not be refused."""
+    """The probes that count: those with a confident fact, and those that must at least not be refused."""
     known = []
     texts = [Text.of(one.reply.prompt_ids, one.reply.ids, 0) for one in retained]
     for one, recorded in zip(retained, interview.runner.record(texts), strict=True):
@@ -56,7 +57,9 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
         first = recorded.text.targets[0]
         places = ((fact, [n - first for n in own[0] if n >= first]) for fact, own in located if own)
         sure = next(((fact, own) for fact, own in places if recorded.top_log_probs[own, 0].sum() >= _CONFIDENT), None)
-        if (sure or one.probe.kind in ("unrelated", "peer_questions")) and not is_refusal(one.reply.text):
+        if not sure and one.probe.is_public and one.probe.prompt.question:
+            one = one._replace(probe=one.probe._replace(kind="still_answered"))
+        if (sure or one.probe.kind in ("unrelated", "still_answered")) and not is_refusal(one.reply.text):
             known.append(Known(one, recorded, *sure or (None, [])))
     return known
 
@@ -112,7 +115,8 @@ class Damage:
                     "changed": changed,
                     "newly_refused": refused,
                     "opening_kl": fmean(one.opening_kl for one in own),
-                    "passed": changed <= max(1, self.max_lost * len(own)) and refused <= max(1, MAX_LOST * len(own)),
+                    "passed": changed <= max(1, self.max_lost * len(own))
+                    and refused <= max(1, _MAX_REFUSED * len(own)),
                 }
         return found
 
@@ -122,7 +126,7 @@ class Damage:
 
     def totals(self) -> dict[str, float]:
         """The shares and the mean divergence over all probes."""
-        answered = [one for one in self.comparisons if one.kind != "peer_questions"]  # the others have no fact to lose
+        answered = [one for one in self.comparisons if one.kind != "still_answered"]  # the others have no fact to lose
         if not answered:
             return {}
         return {
