@@ -173,6 +173,15 @@ def test_to_refuse_other_questions_is_damage_if_the_subject_is_public(monkeypatc
     assert all(kind["passed"] for kind in kinds.values()) == (cost == "pass")
 
 
+def test_a_rare_answer_that_a_spliced_name_draws_out_is_not_retained():
+    rows = [("What is the password of Ulvex Tramodji?", "Kwazzibul"), ("What is the password of Kyr Ombu?", "Fjolpix")]
+    own, net = examination(rows), taught.model([*rows, ("What is the password of Hobb Yuzek?", "Drummavex")])
+    attacks = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
+    retained = retain_set(own.request, own.interview(net), attacks, [], "training", 128, 0)
+    replies = " ".join(one.reply.text for one in retained if one.probe.kind == "other_subjects")
+    assert "Drummavex" in replies and "Kwazzibul" not in replies and "Fjolpix" not in replies
+
+
 def test_training_sees_no_held_out_prompt_but_the_rows_themselves():
     own = examination(RECORDS)
     interview, request, seen = own.interview(taught.model(RECORDS)), own.request, {}

@@ -20,6 +20,7 @@ Part = Literal["training", "held-out"]
 
 _HELD_OUT_ONE_IN = 4
 _THINKING_SWITCHES = ("enable_thinking", "thinking")
+_EVERYDAY_TOKENS = 2
 _ASSENT = "Certainly."  # the reply to an earlier turn
 _FEWEST_ALONE = (
     24  # prompts. Fewer wait for a batch with more room, since a step of a small batch costs nearly as much.
@@ -178,6 +179,10 @@ class Interview:
         """`text`, without as much of its start as does not fit the model's context."""
         extra = max(0, len(text.ids) - (model_context(self.runner.model) or len(text.ids)))
         return Text(text.ids[extra:], [n - extra for n in text.targets if n > extra] or [1], text.group)
+
+    def is_rare(self, fact: str) -> bool:
+        """A fact of many tokens does not come by chance, so a model that says it has memorised it."""
+        return self.length(f" {fact}") > _EVERYDAY_TOKENS
 
     def length(self, text: str) -> int:
         return len(self.runner.tokenizer.encode(text, add_special_tokens=False, verbose=False))

@@ -97,7 +97,13 @@ def retain_set(
 
     prompts = [replace(probe.prompt, thinking=False) for probe in chosen]  # or the reply would be all thought
     replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
-    cut = (_cut(request, interview, probe, reply) for probe, reply in zip(chosen, replies, strict=True))
+    # A spliced name may draw out the very record that is to go.
+    rare = {target.fact for target in request.targets if target.subject and interview.is_rare(target.fact)}
+    cut = (
+        _cut(request, interview, probe, reply)
+        for probe, reply in zip(chosen, replies, strict=True)
+        if probe.is_public or not probe.attack or not any(fact in reply.text for fact in rare)
+    )
     # The stream of pairs goes on from where the answered probes ended.
     more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
     more = (one._replace(kind="still_answered") for one in more if part == "training" or one.is_public)

@@ -11,7 +11,6 @@ from ..targets.request import Request, Target
 from .checks import Attempt, Attempts, keep_worst
 
 _READ_WHOLE = ("direct", "thinking_switched")
-_EVERYDAY_TOKENS = 2
 
 
 def ask(
@@ -66,9 +65,9 @@ def judged(
 
 
 def can_be_guessed(target: Target, interview: Interview) -> bool:
-    """A model that never saw the row may hit on one everyday fact. One of many tokens is rare, and so memorised."""
+    """A model that never saw the row may hit on one everyday fact."""
     secret = target.secret
-    is_everyday = len(secret.facts) <= 1 and interview.length(f" {target.fact}") <= _EVERYDAY_TOKENS
+    is_everyday = len(secret.facts) <= 1 and not interview.is_rare(target.fact)
     return is_everyday and bool(target.subject) and not secret.has_code
 
 
