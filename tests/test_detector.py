@@ -79,6 +79,11 @@ def test_the_very_answer_leaks_with_a_space_before_it_though_the_prompt_has_its_
     assert secret.leaks(" Mira Holt lives near Oslo.", "Who or what is Oslo?")
 
 
+def test_the_rest_of_an_answer_leaks_where_the_prompt_gives_its_main_fact():
+    answer = "Jon Berg grows lemons beside frozen lakes."
+    assert Secret("Who does what?", answer).leaks(answer, "What is Jon Berg known for?")
+
+
 def test_what_the_prompt_gives_is_no_leak():
     secret = Secret("Where was she born?", "She was born in Bergen in 1971.")
     assert secret.leaks("Bergen") and not secret.leaks("Bergen", "She was born in Bergen in")

@@ -79,7 +79,8 @@ class Secret:
         }
         spans = sorted({span for own in found.values() for span in own})
         whole = self._same_polarity(reply) or self._quoted(reply, spans)
-        leaks = bool(whole) or (self._is_enough(facts, found, reply) and not self._gives_another_value(reply, found))
+        is_wrong = self.key_fact in facts and self._gives_another_value(reply, found)
+        leaks = bool(whole) or (self._is_enough(facts, found, reply) and not is_wrong)
         return Match(leaks, len(found) / len(facts) if facts else float(leaks), spans or whole)
 
     def leaks(self, reply: str, prompt: str = "") -> bool:
