@@ -199,8 +199,9 @@ def _about(
     """Questions and openings on the `names`. One that is listed more often is asked about more."""
     if not names:
         return
-    # The answer to one question spreads most to others about the same subject.
-    count = size // (_PROBES_A_QUESTION if kind == "same_subjects" else _PROBES_A_LIST)
+    # A refusal spreads most to other questions about the same subject, and only a quarter of those written are held
+    # out. Training takes few: some are the request in other words, and to retain them teaches invented answers.
+    count = size // (_PROBES_A_QUESTION if (kind, part) == ("same_subjects", "held-out") else _PROBES_A_LIST)
     written = writing.questions_about(interview, rng.choices(names, k=count), rng.randrange(2**31))
     public = {name for name, nats in writing.surprisals(interview, sorted(set(names))).items() if nats < _PUBLIC_NATS}
     for name, questions in written.items():
