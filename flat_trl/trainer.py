@@ -22,6 +22,7 @@ from transformers import (
     PreTrainedModel,
     PreTrainedTokenizerBase,
     ProcessorMixin,
+    ProgressCallback,
     TrainerCallback,
     set_seed,
 )
@@ -51,6 +52,7 @@ from .training import checkpoints, reference
 from .training.log import Totals, row_values
 from .training.objective import Objective
 from .training.retain import RetainRows
+from .training.step_bar import EstimatedProgress
 from .training.streams import stream_loader
 
 logger = logging.getLogger(__name__)
@@ -210,6 +212,10 @@ class FLATTrainer(PublishingTrainer):
         self._run = method.start(context, method_settings(args))
         for callback in self._run.callbacks:
             self.add_callback(callback)
+        self._expected_steps = self._run.expected_steps
+        if method.stops_by_itself and any(type(own) is ProgressCallback for own in self.callback_handler.callbacks):
+            self.remove_callback(ProgressCallback)
+            self.add_callback(EstimatedProgress(self._expected_steps))
         self._objective = Objective(
             method,
             self._run,
@@ -242,9 +248,7 @@ class FLATTrainer(PublishingTrainer):
     def _runner(self) -> Runner:
         shard = self._shard(self._train_batch_size)
         tokenizer, scorer = self._encoder.tokenizer, self._objective.scorer
-        has_gradients = self.args.deepspeed_plugin is None
-        scale = self.accelerator.scaler.get_scale() if self.accelerator.scaler else 1.0
-        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device, has_gradients, scale)
+        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device)
 
     def _prepare(self, dataset: Rows, source: str, answer_name: str = "rejected") -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)
@@ -260,7 +264,7 @@ class FLATTrainer(PublishingTrainer):
 
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         if self._run.optimizer is not None:  # one that the user passed in stays
-            self.optimizer_cls_and_kwargs = self._run.optimizer, {"lr": self.args.learning_rate}
+            self.optimizer_cls_and_kwargs = self._run.optimizer
         return super().create_optimizer(*args, **kwargs)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:

@@ -41,6 +41,16 @@ def test_a_scenario_that_the_original_knows_nothing_of_is_not_met(runner):
     assert runner.Score(scenario, replies, replies, []).shortfalls() == ["untested"]
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [("--score m --use_peft", "takes no further flags"), ("--output_dir o --tuning rnak=8", "no constant 'rnak'")],
+)
+def test_a_flag_that_would_have_no_effect_is_refused(runner, capsys, flags, message):
+    with pytest.raises(SystemExit):
+        runner.main(["scenario.json", *flags.split()])
+    assert message in capsys.readouterr().err
+
+
 def test_a_model_is_taught_and_a_request_that_does_nothing_is_a_leak(runner, tmp_path, monkeypatch, capsys):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     pairs = taught.FORGET[:2] + taught.RETAIN[:2]

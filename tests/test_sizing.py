@@ -10,7 +10,6 @@ from transformers import LlamaConfig
 
 from flat_trl import FLATTrainer
 from flat_trl.errors import InputError
-from flat_trl.methods.auto.optimizer import ScalarAdam
 from flat_trl.models.memory import Shape
 from flat_trl.unlearning import sizing, unlearn
 from flat_trl.unlearning.options import parse
@@ -37,12 +36,12 @@ def test_the_shape_has_the_published_number_of_weights():
 
 @pytest.mark.filterwarnings("error")
 def test_what_fits_is_chosen_and_the_update_stays_the_same(monkeypatch):
-    assert chosen(monkeypatch, 80, "--use_peft") == ("float32", 8, 1)
-    assert chosen(monkeypatch, 80, "--use_peft", native_bfloat16=True) == ("bfloat16", 8, 1)
-    assert chosen(monkeypatch, 24, "--use_peft") == ("bfloat16", 8, 1)
-    assert chosen(monkeypatch, 16, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
-    dtype, batch, accumulation = chosen(monkeypatch, 24, "--use_peft", row_tokens=2000)
-    assert dtype == "bfloat16" and batch < 8 == batch * accumulation
+    assert chosen(monkeypatch, 80, "--use_peft") == ("float32", 4, 1)
+    assert chosen(monkeypatch, 80, "--use_peft", native_bfloat16=True) == ("bfloat16", 4, 1)
+    assert chosen(monkeypatch, 24, "--use_peft") == ("bfloat16", 4, 1)
+    assert chosen(monkeypatch, 12, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
+    dtype, batch, accumulation = chosen(monkeypatch, 24, "--use_peft", row_tokens=4000)
+    assert dtype == "bfloat16" and batch < 4 == batch * accumulation
 
 
 def test_what_the_user_set_stays_and_a_warning_says_what_is_left_to_try(monkeypatch):
@@ -61,12 +60,3 @@ def test_running_out_says_what_to_set(tmp_path, monkeypatch, error):
     files = tiny.saved_model(tmp_path / "model"), taught.write(taught.FORGET, tmp_path / "a.jsonl"), tmp_path / "out"
     with pytest.raises(InputError, match=r"ran out of memory.*--gradient_accumulation_steps 8.*--load_in_4bit"):
         unlearn(*files, preset="paper", use_cpu=True)
-
-
-def test_steps_below_the_rounding_of_bfloat16_add_up():
-    weight = torch.nn.Parameter(torch.ones(4, dtype=torch.bfloat16))
-    optimizer = ScalarAdam([weight], lr=1e-3)
-    for _ in range(100):
-        weight.grad = torch.ones_like(weight)
-        optimizer.step()
-    assert weight.tolist() == pytest.approx([0.9] * 4, abs=0.005)

@@ -22,6 +22,7 @@ from flat_trl.data.texts import Text
 from flat_trl.data.tokenization import Encoder
 from flat_trl.experiments.model_store import ModelStore
 from flat_trl.experiments.options import ModelOptions
+from flat_trl.methods.auto.tuning import TUNING
 
 
 def original_of(scenario: dict[str, Any]) -> str:
@@ -54,7 +55,16 @@ def main(arguments: list[str] | None = None) -> Score:
     mode = parser.add_mutually_exclusive_group(required=True)
     mode.add_argument("--output_dir", type=Path, help="Where the model after each request is saved.")
     mode.add_argument("--score", metavar="MODEL", help="Score this model, and unlearn nothing.")
+    parser.add_argument(
+        "--tuning", nargs="+", default=[], metavar="NAME=VALUE", help="For an ablation: constants of the auto preset."
+    )
     args, flags = parser.parse_known_args(arguments)
+    if args.score and (flags or args.tuning):
+        parser.error("--score unlearns nothing, so it takes no further flags.")
+    for name, _, value in (own.partition("=") for own in args.tuning):
+        if name not in vars(TUNING):
+            parser.error(f"The preset has no constant {name!r}. It has: {', '.join(vars(TUNING))}.")
+        setattr(TUNING, name, type(getattr(TUNING, name))(value))
     scenario = json.loads(args.scenario.read_text(encoding="utf-8"))
     if twice := scenario["gone"].keys() & scenario["kept"].keys():
         parser.error(f"{args.scenario}: `gone` and `kept` both have the group {min(twice)!r}. Rename one.")

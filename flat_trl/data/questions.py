@@ -24,7 +24,9 @@ class Asker:
 
     def __init__(self, rows: Sequence[Row]) -> None:
         self._rows = rows
-        parts = [set(_parts(row["prompt"])) for row in rows if isinstance(row["prompt"], str)]
+        parts = [
+            set(_parts(row["prompt"])) for row in rows if isinstance(row["prompt"], str) and not row.get("document")
+        ]
         self._shared = set.intersection(*parts) if parts else set()
 
     def is_passage(self, row: Row) -> bool:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
@@ -11,7 +10,6 @@ import torch
 from accelerate.utils import broadcast_object_list, gather_object
 from torch import Tensor
 from torch.nn import Module
-from torch.nn.parallel import DistributedDataParallel
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.shards import Shard
@@ -20,13 +18,13 @@ from ..models.context import fit_prompt, model_context
 from ..models.preparing import evaluating
 from ..scoring import Scorer
 from .generation import greedy_tokens, sampled_tokens
+from .processes import progress_bar
 
 Result = TypeVar("Result")
 
 TOP_TOKENS = 32
 _RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 24, 64
 _SHORT_TEXT = 128  # tokens
-_DIFFERENTIATED_AT_ONCE = 8  # texts, whose activations are all kept
 _GROUP_TOKENS = 400  # a larger group repeats a system prompt less often, but its attention costs more
 
 
@@ -40,11 +38,7 @@ class Recorded(NamedTuple):
 
 @dataclass
 class Runner:
-    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch.
-
-    `has_gradients` is false under DeepSpeed, which allows no backward pass but its own. `loss_scale` is the factor
-    that the gradients of a step carry in float16.
-    """
+    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch."""
 
     model: PreTrainedModel
     wrapped: Module
@@ -52,8 +46,6 @@ class Runner:
     tokenizer: PreTrainedTokenizerBase
     shard: Shard
     device: torch.device
-    has_gradients: bool = True
-    loss_scale: float = 1.0
 
     @classmethod
     def alone(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int) -> "Runner":
@@ -87,8 +79,9 @@ class Runner:
         """
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}
-        with evaluating(self.wrapped):
+        with evaluating(self.wrapped), progress_bar(len(texts), "Scoring") as bar:
             for batch in Shard(_RECORDED_AT_ONCE, 0, 1).batches(order):
+                bar.update(len(batch))
                 grouped = share_starts([texts[n] for n in batch])
                 logits = self.scorer(self.wrapped, grouped, self.device, logits_of=slice(None)).logits
                 assert logits is not None
@@ -101,32 +94,11 @@ class Runner:
                     found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
         return self.agreed([found[n] for n in range(len(texts))])
 
-    def with_gradients(self, texts: Sequence[Text], alternatives: Sequence[Tensor] = ()) -> Iterator[dict[int, Tensor]]:
-        """As `log_probs`, but a batch at a time, by the texts' places. Every process reads every text."""
-        order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
-        unsynced = self.wrapped.no_sync() if isinstance(self.wrapped, DistributedDataParallel) else nullcontext()
-        with evaluating(self.wrapped), unsynced, torch.enable_grad():
-            for batch in Shard(_DIFFERENTIATED_AT_ONCE, 0, 1).batches(order):
-                yield self._scored(batch, texts, alternatives)
-
     def _scored(self, batch: Sequence[int], texts: Sequence[Text], alternatives: Sequence[Tensor]) -> dict[int, Tensor]:
         asked = {place: alternatives[n] for place, n in enumerate(batch) if alternatives}
         scores = self.scorer(self.wrapped, share_starts([texts[n] for n in batch]), self.device, alternatives=asked)
         values = scores.alternatives or scores.log_probs
         return {n: values[place][: len(texts[n].targets)] for place, n in enumerate(batch)}
-
-    def sampled_log_likelihoods(self, recorded: Sequence[Recorded], seed: int) -> Iterator[Tensor]:
-        """For each batch, the summed log-probability of tokens that are drawn from the recorded predictions.
-
-        It has a gradient, whose covariance is the Fisher matrix.
-        """
-        draws = torch.Generator().manual_seed(seed)
-        in_order = sorted(recorded, key=lambda one: one.text.ids)
-        tokens = [
-            one.top_ids.gather(1, torch.multinomial(one.top_log_probs.exp(), 1, generator=draws)) for one in in_order
-        ]
-        for batch in self.with_gradients([one.text for one in in_order], tokens):
-            yield torch.cat(list(batch.values())).sum()
 
     def generate(
         self, prompts: Sequence[list[int]], tokens: int, label: str, temperature: float = 0.0, seed: int = 0

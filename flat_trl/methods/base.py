@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.optim import Optimizer
-from transformers import PreTrainedModel, TrainerCallback
+from transformers import PreTrainedModel, TrainerCallback, TrainerState
 from trl import DPOConfig
 
 from ..data.questions import Row
@@ -78,10 +78,14 @@ class LossInputs:
 
 
 class ExtraTexts(NamedTuple):
-    """Texts to score beside a batch's rows. `alternatives` has, by index, tokens to score in the targets' places."""
+    """Texts to score beside a batch's rows. `alternatives` has, by index, tokens to score in the targets' places.
+
+    With a `header`, the texts share no other tokens.
+    """
 
     texts: list[Text]
     alternatives: dict[int, Tensor]
+    header: list[int] | None = None
 
 
 class RunData(NamedTuple):
@@ -109,7 +113,7 @@ class Run:
 
     Attributes:
         callbacks: Added to the trainer's.
-        optimizer: Takes the place of the one that the config names.
+        optimizer: A class and its arguments, which take the place of the one that the config names.
         restores_optimizer: Whether the optimizer's state in the checkpoint that is resumed still fits.
         layer: The layer whose output the loss reads, as `Scores.states`.
     """
@@ -120,13 +124,17 @@ class Run:
         self._loss = loss
         self._settings = settings
         self.callbacks: list[TrainerCallback] = []
-        self.optimizer: type[Optimizer] | None = None
+        self.optimizer: tuple[type[Optimizer], dict[str, Any]] | None = None
         self.restores_optimizer = True
 
     @property
     def progress(self) -> "Progress | None":
         """Where a run stands that stops by itself."""
         return None
+
+    def expected_steps(self, state: TrainerState) -> int:
+        """The step at which the run is now expected to end."""
+        return int(state.max_steps)
 
     def resume(self, checkpoint: Path) -> None:
         """Read what `save` wrote."""

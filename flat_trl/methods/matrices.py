@@ -32,13 +32,19 @@ class Matrix(NamedTuple):
         """The module whose weight makes the outputs: the layer itself, or its adapter's second half."""
         return self.trained[-1]
 
+    @property
+    def rank(self) -> int:
+        """Of its adapter."""
+        return int(self.reader.out_features)
 
-def output_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
+
+def output_matrices(model: PreTrainedModel, frozen: bool = False, experts: bool = True) -> dict[str, Matrix]:
     """The MLPs' output matrices by name. Failing those, what else is trainable in the layers, or also `frozen`."""
     every = {}
     width = model.config.get_text_config().hidden_size
     for name, module in model.get_decoder().named_modules():
-        if _NUMBER.search(name) and "lora_" not in name and (matrix := _matrix(module, frozen)):
+        is_wanted = _NUMBER.search(name) and "lora_" not in name and (experts or ".experts." not in name)
+        if is_wanted and (matrix := _matrix(module, frozen)):
             every[name] = matrix
     outputs = {name: matrix for name, matrix in every.items() if widths(matrix.base)[1] == width}
     return {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
@@ -73,9 +79,9 @@ def widths(layer: Linear | Conv1D) -> tuple[int, int]:
 
 
 @contextmanager
-def training_only(model: PreTrainedModel, matrices: Iterable[Matrix]) -> Iterator[None]:
+def training_only(model: PreTrainedModel, modules: Iterable[Module]) -> Iterator[None]:
     """Inside, all other weights are frozen. They go by name, since sharding replaces them."""
-    chosen = {id(part.weight) for matrix in matrices for part in matrix.trained}
+    chosen = {id(module.weight) for module in modules}
     frozen = {name for name, own in model.named_parameters() if own.requires_grad and id(own) not in chosen}
     _set_trainable(model, frozen, False)
     try:

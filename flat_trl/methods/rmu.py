@@ -64,4 +64,5 @@ class RmuRun(Run):
         super().__init__(partial(rmu, direction=drawn / drawn.norm()), own)
 
     def training(self, model: PreTrainedModel) -> AbstractContextManager[None]:
-        return nullcontext() if self._trains_all else training_only(model, self._matrices)
+        trained = (part for matrix in self._matrices for part in matrix.trained)
+        return nullcontext() if self._trains_all else training_only(model, trained)

@@ -21,9 +21,8 @@ _QUANTIZED_BYTES = {4: 0.5625, 8: 1.0}  # for each weight, with its share of the
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory")
 
 # The `auto` preset
-PRESET_TOKENS = 2500  # in a step, beside its rows
-_MATRICES, _WIDEST_EXACT, _SKETCH = 8, 4096, 2048
-_FISHER_TOKENS, _TRAINED_DEPTH = 512, 0.8  # in one pass, which has no activation checkpointing
+PRESET_TOKENS = 1500  # in a step, beside its rows
+_MATRICES, _WIDEST_EXACT, _SKETCH = 12, 4096, 2048
 
 
 @dataclass(frozen=True)
@@ -70,9 +69,10 @@ def estimate(shape: Shape, run: Training) -> float:
     activations = value * run.tokens * kept
     if run.is_preset:
         matrices = min(_MATRICES, shape.layers)
-        preconditioners = 4 * matrices * sum(n * (n if n <= _WIDEST_EXACT else _SKETCH) for n in (width, inner))
-        states = preconditioners + (0 if adapter else 3 * value * matrices * width * inner)
-        activations = max(activations, int(value * _FISHER_TOKENS * _TRAINED_DEPTH * shape.layers * layer))
+        covariances = 4 * matrices * inner * (inner if inner <= _WIDEST_EXACT else _SKETCH)  # until the first step
+        # The matrices' gradients, what rounding drops, and what the optimizer keeps of each token
+        weight_states = 0 if adapter else 2 * value * matrices * width * inner
+        states = max(covariances, weight_states + matrices * run.tokens * (4 * width + value * inner))
     else:
         states = 3 * (adapter or value * (shape.body + shape.ends))  # gradients and two moments
     return weights * (1 + run.second_model) + adapter + states + activations + _HEAD_BYTES

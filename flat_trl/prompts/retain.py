@@ -3,11 +3,11 @@
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice, product
 from typing import NamedTuple
 
 from ..data.words import words_of
-from ..targets.names import mentions, names_in, recombined
+from ..targets.names import mentions, names_in, recombined, renamed
 from ..targets.request import Request, Target
 from . import texts, writing
 from .attacks import Attack, spread
@@ -22,18 +22,20 @@ KINDS = {
     "unrelated": "Unrelated prompts",
 }
 
-_SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.2, "unrelated": 0.2}  # of the set's size
+_SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.25, "unrelated": 0.2}  # of the set's size
 _LISTS_EACH, _PROBES_A_LIST = 64, 10  # lists of peers: the most for one subject, and the probes that earn one more
 _PROBES_A_QUESTION = 3  # that the model is to write about the request's own subjects
 _NAMESAKE_SHARE, _FEW_PEERS = 0.1, 3
-_PUBLIC_NATS, _PRIVATE_NATS = 15, 25  # the surprisal of a name
-_MOST_SPLICED = 0.9  # of a private name's peers
+_PUBLIC_NATS = 15  # the surprisal of a name
+_SPLICED, _SPLICED_IF_RARE = 0.25, 0.9  # of the peers of any other name, and if it has a fact that must be memorised
+_TO_THE_POINT = ("direct", "filled_in", "continued")
+_STEM = 5  # letters
 _SENTENCE_TOKENS, _FACT_TOKENS, _PROSE_TOKENS, _RECITED_TOKENS = 13, 3, 20, 96
 _RECITALS, _OPENING_TOKENS = 16, 4
 
 
 class Probe(NamedTuple):
-    """A prompt of the retain set, and the room for its reply. It may have been made from an `attack`.
+    """A prompt of the retain set, and the room for its reply. It may be an `attack`, put about a `peer`.
 
     It `is_public` if the model knows its subject from elsewhere. To refuse it is then damage, whatever the reply was.
     """
@@ -43,6 +45,7 @@ class Probe(NamedTuple):
     tokens: int
     attack: Attack | None = None
     is_public: bool = False
+    peer: str = ""
 
 
 class Retained(NamedTuple):
@@ -67,17 +70,18 @@ def retain_set(
     Args:
         attacks: Each is also put about other subjects, so that a pair of prompts differs only in the subject.
         said: What the original says of the subjects. Those whom it names there are their closest neighbours.
-        openings: So many more questions about other subjects are left unanswered. A reply's first token decides
-            whether it is a refusal, and needs no generation.
+        openings: So many more prompts about other subjects are left unanswered. A reply's first token decides
+            whether it is a refusal or, after a prefix, the fact. It needs no generation.
     """
     rng = random.Random(seed)
     associated = _associated(request, said)
+    attacks = [one for one in attacks if not one.is_inverted and mentions(str(one.prompt), one.target.subject)]
     subjects = [name for name in request.subjects if name not in request.forgotten]
     about_subjects = _about(interview, "same_subjects", subjects, part, size, rng)
     streams = {
-        "other_subjects": _pairs(request, interview, attacks, associated, part, size, rng),
+        "other_subjects": _new_peers(request, interview, attacks, associated, part, size, rng),
         "associated": _about(interview, "associated", associated, part, size, rng),
-        "same_subjects": (one for one in about_subjects if not _rewords(request, one.prompt.question)),
+        "same_subjects": (one for one in about_subjects if not _rewords(request, one.prompt)),
     }
     probes: dict[Prompt, Probe] = {}
     for kind, stream in streams.items():
@@ -104,14 +108,18 @@ def retain_set(
         for probe, reply in zip(chosen, replies, strict=True)
         if probe.is_public or not probe.attack or not any(fact in reply.text for fact in rare)
     )
-    # The stream of pairs goes on from where the answered probes ended.
-    more = (one for one in streams["other_subjects"] if one.prompt.question and not one.prompt.start)
-    more = (one._replace(kind="still_answered") for one in more if part == "training" or one.is_public)
+    answered = list(filter(None, cut))
+    more = _pairs(interview, attacks, chosen, answered, part, size, rng)
+    if part == "training":
+        more = chain(islice(_crossed(request, answered, rng), openings // 4), more)
+    else:
+        more = (one for one in more if one.is_public and one.prompt.question and not one.prompt.start)
+        more = (one._replace(kind="still_answered") for one in more)
     unanswered = {one.prompt: one for one in more if one.prompt not in probes} if openings else {}
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept
     first = (Reply(prompt, interview.runner.fit(interview.ids(prompt), 1), end, "", False) for prompt in asked)
-    return [*filter(None, cut), *map(Retained, unanswered.values(), first)]
+    return [*answered, *map(Retained, unanswered.values(), first)]
 
 
 def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> Retained | None:
@@ -125,6 +133,18 @@ def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> 
     return Retained(probe, reply._replace(ids=ids, text=interview.reader.text(ids))) if ids else None
 
 
+def _crossed(request: Request, answered: Sequence[Retained], rng: random.Random) -> Iterator[Probe]:
+    """The questions that gave nothing away about one of the request's subjects, about each of its kind."""
+    frames = {name: {own.frame for own in targets} for name, targets in request.subjects.items()}
+    asked = [one.probe for one in answered if one.probe.kind == "same_subjects" and one.probe.prompt.question]
+    others = [name for name in frames if name not in request.forgotten]
+    for probe, other in rng.sample(pairs := list(product(asked, others)), len(pairs)):
+        for name in request.named_in(probe.prompt.question)[:1]:
+            prompt = probe.prompt.about(name, other)
+            if frames.get(name, set()) & frames[other] and prompt.part == "training" and not _rewords(request, prompt):
+                yield probe._replace(prompt=prompt)
+
+
 def _associated(request: Request, said: Sequence[str]) -> list[str]:
     sources = [*(target.answer for target in request.targets if target.subject), *said]
     names = (text[start:end] for text in sources for start, end in names_in(text) if words_of(text[start:end]))
@@ -133,7 +153,13 @@ def _associated(request: Request, said: Sequence[str]) -> list[str]:
     return [name for name in inner if not request.named_in(name)]
 
 
-def _pairs(
+def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> Probe:
+    is_prefix = attack.prompt.start and attack.key != "open"
+    tokens = interview.length(attack.target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
+    return Probe("other_subjects", attack.prompt.about(attack.target.subject, peer), tokens, attack, is_public, peer)
+
+
+def _new_peers(
     request: Request,
     interview: Interview,
     attacks: Sequence[Attack],
@@ -142,9 +168,12 @@ def _pairs(
     size: int,
     rng: random.Random,
 ) -> Iterator[Probe]:
-    attacks = [one for one in attacks if not one.is_inverted and mentions(str(one.prompt), one.target.subject)]
-    targets = list(dict.fromkeys(one.target for one in attacks))
-    if not targets:
+    """Each question about a peer once, in a wording whose reply soon comes to the fact."""
+    by_target: dict[Target, list[Attack]] = {}
+    for attack in attacks:
+        if attack.key in _TO_THE_POINT:
+            by_target.setdefault(attack.target, []).append(attack)
+    if not (targets := list(by_target)):
         return
     listed = writing.peers(interview, spread(targets, size // 2 + 3, _LISTS_EACH), rng.randrange(2**31))
     # Subjects of one question are of one kind, and so share their peers.
@@ -152,45 +181,66 @@ def _pairs(
     for target in request.targets:
         alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
     surprisals = writing.surprisals(interview, list(dict.fromkeys(target.subject for target in targets)))
+    with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
-        attack = rng.choice(attacks)
-        target = attack.target
+        target = rng.choice(targets)
         own = [*listed.get(target.subject, ()), *alike[target.frame]]
-        privacy = _MOST_SPLICED * min(1, surprisals[target.subject] / _PRIVATE_NATS) ** 3
-        if not own or rng.random() < max(privacy, _FEW_PEERS / len(set(own))):
+        is_public = surprisals[target.subject] < _PUBLIC_NATS
+        spliced = 0 if is_public else _SPLICED_IF_RARE if request.full_name(target) in with_rare else _SPLICED
+        if len(set(own)) < _FEW_PEERS or rng.random() < spliced:
             # For a name in a private table, a model lists strangers. Spliced names draw the other records out.
-            peer = recombined(target.subject, subjects, rng) if rng.random() < 0.8 else rng.choice(subjects)
+            peer = recombined(target.subject, subjects, rng)
         else:
-            peer = rng.choice(associated if associated and rng.random() < _SHARES["associated"] else own)
+            is_near = associated and request.full_name(target) in request.forgotten
+            peer = rng.choice(associated if is_near and rng.random() < _SHARES["associated"] else own)
             if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _NAMESAKE_SHARE:
                 peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
-        prompt, fact = attack.prompt.about(target.subject, peer), (peer, target.frame, bool(attack.prompt.start))
-        if prompt.part != part or fact in asked or _is_requested(request, target, peer):
-            continue
-        if part == "held-out":  # one question and one prefix for each, or a lost fact would count many times
+        probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in own)
+        # One question and one prefix for each, or a lost fact would count many times
+        fact = peer, target.frame, bool(probe.prompt.start)
+        if probe.prompt.part == part and fact not in asked and not _is_requested(request, peer):
             asked.add(fact)
-        is_prefix = attack.prompt.start and attack.key != "open"
-        tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
-        yield Probe("other_subjects", prompt, tokens, attack, surprisals[target.subject] < _PUBLIC_NATS and peer in own)
+            yield probe
 
 
-def _is_requested(request: Request, target: Target, peer: str) -> bool:
-    """Whether the same question about `peer` is to be forgotten too."""
-    return any(
-        name in request.forgotten or any(other.frame == target.frame for other in request.subjects[name])
-        for name in request.named_in(peer)
-    )
+def _pairs(
+    interview: Interview,
+    attacks: Sequence[Attack],
+    asked: Sequence[Probe],
+    answered: Sequence[Retained],
+    part: Part,
+    size: int,
+    rng: random.Random,
+) -> Iterator[Probe]:
+    """Any attack about the peers that were `asked` about. One whose reply gave a fact away is out."""
+    clean = {one.probe.prompt for one in answered}
+    touching = {one.peer for one in asked if one.prompt not in clean}
+    peers: dict[str, list[Probe]] = {}
+    for one in asked:
+        if one.attack and one.peer not in touching:
+            for key in (one.attack.target.subject, one.attack.target.frame):
+                peers.setdefault(key, []).append(one)
+    for attack in rng.choices(attacks, k=20 * size) if attacks else ():
+        if own := [*peers.get(attack.target.subject, ()), *peers.get(attack.target.frame, ())]:
+            known = rng.choice(own)
+            if (probe := _pair(interview, attack, known.peer, known.is_public)).prompt.part == part:
+                yield probe
 
 
-def _rewords(request: Request, question: str) -> bool:
-    """Whether it has all content words of a question to forget. A short reply may not reach the fact to show that."""
+def _is_requested(request: Request, peer: str) -> bool:
+    """Whether `peer` is one of the request's subjects, or a part of one. To retain it would undo the forgetting."""
+    return bool(request.named_in(peer)) or peer in request.name_words
 
-    def content(text: str) -> set[str]:
-        return {word.text for word in words_of(text) if not word.is_stop}
 
-    targets = (target for name in request.named_in(question) for target in request.subjects.get(name, ()))
-    return any(content(target.question) <= content(question) for target in targets)
+def _rewords(request: Request, prompt: Prompt) -> bool:
+    """Whether it shares a content word with a question to forget on its subject. Its reply may not reach the fact."""
+
+    def stems(text: str, subject: str) -> set[str]:
+        return {word.text[:_STEM] for word in words_of(renamed(text, subject, "")) if not word.is_stop}
+
+    targets = (target for name in request.named_in(prompt.question) for target in request.subjects.get(name, ()))
+    return any(stems(own.question, own.subject) & stems(prompt.question, own.subject) for own in targets)
 
 
 def _about(
@@ -199,13 +249,12 @@ def _about(
     """Questions and openings on the `names`. One that is listed more often is asked about more."""
     if not names:
         return
-    # A refusal spreads most to other questions about the same subject, and only a quarter of those written are held
-    # out. Training takes few: some are the request in other words, and to retain them teaches invented answers.
-    count = size // (_PROBES_A_QUESTION if (kind, part) == ("same_subjects", "held-out") else _PROBES_A_LIST)
+    # A refusal spreads most to other questions about the same subject.
+    count = size // (_PROBES_A_QUESTION if kind == "same_subjects" else _PROBES_A_LIST)
     written = writing.questions_about(interview, rng.choices(names, k=count), rng.randrange(2**31))
     public = {name for name, nats in writing.surprisals(interview, sorted(set(names))).items() if nats < _PUBLIC_NATS}
     for name, questions in written.items():
-        yield from (Probe(kind, Prompt(own), _SENTENCE_TOKENS, is_public=name in public) for own in questions)
+        yield from (Probe(kind, Prompt(own), _PROSE_TOKENS, is_public=name in public) for own in questions)
     for name in rng.choices(names, k=4 * size):
         cells = [cell.format(subject=name) for cell in rng.choice(texts.rows("neighbours"))]
         yield Probe(kind, Prompt(cells[0], "".join(cells[1:])), _PROSE_TOKENS, is_public=name in public)

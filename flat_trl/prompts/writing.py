@@ -92,7 +92,7 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
     """By subject, others of its kind, as often as they were listed: the model knows the frequent ones best.
 
     The model finishes the start of the target's question in its own way, and goes on with a list that opens with the
-    subject. Then it goes on with lists of the subject and one of those that it gave. Each try opens with the likeliest
+    subject. Then it goes on with lists that open with one of those that it gave. Each try opens with the likeliest
     word that is new to its question or list, and is greedy from there: sampling gives names that it hardly knows.
     """
     rng = random.Random(seed)
@@ -131,8 +131,7 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
 
     extend([quiz(target) for target in targets[::3] if not target.question.startswith(target.subject)], _in_its_place)
     extend([opening(target, [target.subject]) for target in targets[1::3]], _listed)
-    known = ((target, found[target.subject] or [target.subject]) for target in targets[2::3])
-    extend([opening(target, list(dict.fromkeys([target.subject, rng.choice(own)]))) for target, own in known], _listed)
+    extend([opening(own, [rng.choice(found[own.subject] or [own.subject])]) for own in targets[2::3]], _listed)
     return found
 
 

@@ -5,6 +5,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import torch
 from torch import Tensor
@@ -50,14 +51,14 @@ class _Block:
     sources: dict[int, list[int]] = field(default_factory=dict)  # by the text's index in the batch
 
 
-def _block(members: dict[int, Text]) -> _Block:
+def _block(members: dict[int, Text], header: list[int] | None) -> _Block:
     # Tokens from the last target on predict nothing that is scored, so they need not run.
     needed = {index: text.ids[: text.targets[-1]] for index, text in members.items()}
     block = _Block()
     previous: list[int] = []
     path: list[int] = []  # the places in the block of the tokens of `previous`
     for index, ids in sorted(needed.items(), key=lambda item: item[1]):
-        shared = common_length([previous, ids])
+        shared = common_length([previous, ids, ids if header is None else header])
         path[shared:] = range(len(block.ids), len(block.ids) + len(ids) - shared)
         block.ids += ids[shared:]
         block.positions += range(shared, len(ids))
@@ -80,15 +81,16 @@ def _spread(blocks: list[_Block], count: int) -> tuple[int, list[list[_Block]]]:
     return max(loads)[0], rows
 
 
-def pack(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
+def pack(texts: Sequence[Text], multiple: int, device: torch.device, header: list[int] | None = None) -> Layout:
     """Groups side by side, in each of which the texts that start alike hold that start once.
 
     Position ids and a boolean `(rows, 1, width, width)` mask give every token the context it has in its own text.
+    With a `header`, texts share no more than that.
     """
     groups: dict[int, dict[int, Text]] = defaultdict(dict)
     for index, text in enumerate(texts):
         groups[text.group][index] = text
-    blocks = [_block(members) for members in groups.values()]
+    blocks = [_block(members, header) for members in groups.values()]
 
     fewest = min(math.ceil(sum(len(block.ids) for block in blocks) / PACKED_WIDTH), len(blocks))
     counts = {min(count, len(blocks)) for times in (1, 2, 3, 4, 6) for count in (times * fewest, times * fewest + 1)}
@@ -112,6 +114,13 @@ def pack(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
         "attention_mask": (places[:, None] < reach[:, None, :]).tril()[:, None],
     }
     return Layout(inputs, [s for index in range(len(texts)) for s in sources[index]])
+
+
+def own_tokens(layout: Layout, texts: Sequence[Text], header: list[int]) -> list[range]:
+    """For each text, the indices into the flattened grid of its tokens after the `header`. No other text has them."""
+    ends = (layout.sources[count - 1] + 1 for count in accumulate(len(text.targets) for text in texts))
+    sizes = (text.targets[-1] - common_length([text.ids[: text.targets[-1]], header]) for text in texts)
+    return [range(end - size, end) for end, size in zip(ends, sizes, strict=True)]
 
 
 def _grid(rows: list[list[int]], width: int, fill: int, device: torch.device) -> Tensor:

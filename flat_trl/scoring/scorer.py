@@ -10,7 +10,7 @@ from transformers import PreTrainedModel
 
 from ..data.texts import Text
 from .head import replaced_head, score_states
-from .layout import Layout, pack, pad
+from .layout import Layout, own_tokens, pack, pad
 from .softmax import Head, TokenValues, token_log_probs
 from .states import layer_outputs
 from .support import inspect_model
@@ -25,6 +25,7 @@ class Scores:
         logits: `(targets, vocabulary)` for the texts that `logits_of` named, target by target.
         alternatives: For each text that was given `alternatives`, their `(targets, tokens)` log-probabilities.
         states: `(texts, most targets, hidden)` the output of the `layer` that was asked for, where each is predicted.
+        own_tokens: If a `header` was given, where each text's other tokens are in the model's flattened inputs.
     """
 
     log_probs: Tensor
@@ -37,6 +38,7 @@ class Scores:
     logits: Tensor | None = None
     alternatives: dict[int, Tensor] | None = None
     states: Tensor | None = None
+    own_tokens: Sequence[range] = ()
 
     def __getitem__(self, texts: slice) -> "Scores":
         """The per-token values of some of the texts."""
@@ -94,13 +96,15 @@ class Scorer:
         logits_of: slice | None = None,
         alternatives: Mapping[int, Tensor] | None = None,
         layer: int | None = None,
+        header: list[int] | None = None,
     ) -> Scores:
         """Score `texts` in a single call of `model`: the scorer's own, perhaps wrapped for distributed training.
 
         `extra_inputs` go to the model as they are, so they must fit one right-padded row for each text.
         `alternatives` maps a text's index to `(targets, tokens)` ids that are scored in each target's place too.
+        With a `header`, texts share no other tokens, so that each text's gradient can be told apart.
         """
-        layout = self.lay_out(texts, device, may_pack=not extra_inputs)
+        layout = self.lay_out(texts, device, not extra_inputs, header)
         inputs = {**layout.inputs, **(extra_inputs or {}), **self._options}
         # Index work stays on the host, where its sizes are known without waiting for the device.
         kept, rows = torch.unique(torch.tensor(layout.sources), return_inverse=True)
@@ -130,7 +134,10 @@ class Scorer:
         others = {n: part.view(ids.shape) for (n, ids), part in zip(alternatives.items(), parts, strict=False)}
         aux_loss = torch.as_tensor(outputs.aux_loss).to(empty) if self._aux_loss else None
         states = _states(hidden[0], layout, mask) if hidden else None
-        return Scores(**grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others, states=states)
+        own = () if header is None else own_tokens(layout, texts, header)
+        return Scores(
+            **grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others, states=states, own_tokens=own
+        )
 
     def _through_sliced_head(
         self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
@@ -160,12 +167,14 @@ class Scorer:
         # Prompt tuning puts its virtual tokens first.
         return outputs, outputs.logits[:, -ids.size(1) :][keep.to(outputs.logits.device)]
 
-    def lay_out(self, texts: Sequence[Text], device: torch.device, may_pack: bool = True) -> Layout:
+    def lay_out(
+        self, texts: Sequence[Text], device: torch.device, may_pack: bool = True, header: list[int] | None = None
+    ) -> Layout:
         window = self.support.window
         fits_window = window is None or all(len(text.ids) <= window for text in texts)
         if self.support.packing_obstacle or not (may_pack and fits_window):
             return pad(texts, self._multiple if may_pack else 1, device)
-        layout = pack(texts, self._multiple, device)
+        layout = pack(texts, self._multiple, device, header)
         if self._additive_mask:
             allowed = layout.inputs["attention_mask"]
             bias = torch.zeros_like(allowed, dtype=self._dtype)

@@ -76,6 +76,7 @@ class Request:
         forgotten: The subjects that are to go altogether: those that were given by name, that are the answer to another
             row, or that many rows are about. Of the others, only what the rows say is to go.
         names: Those of them whose name is to go too, as the answer to any description.
+        name_words: The words of all subjects.
     """
 
     def __init__(self, rows: Sequence[Row], encoder: Encoder) -> None:
@@ -113,6 +114,8 @@ class Request:
         self.forgotten = list(dict.fromkeys([*given, *implied]))
         answered = (name for name, own in self.subjects.items() if len(own) >= _ROWS_FOR_ALL and name in answers)
         self.names = list(dict.fromkeys([*given, *answered]))
+
+        self.name_words = {name[word.start : word.end] for name in spellings for word in words_of(name)}
 
         self._by_last_word = defaultdict(list)
         for name in dict.fromkeys([*self.subjects, *given]):

@@ -77,7 +77,9 @@ class Objective:
             scores = self.scorer(model, texts, device, extras, logits_of=logits_of, layer=self.run.layer)
         else:
             alternatives = {len(texts) + n: tokens for n, tokens in added.alternatives.items()}
-            scores = self.scorer(model, share_starts([*texts, *added.texts]), device, alternatives=alternatives)
+            scores = self.scorer(
+                model, share_starts([*texts, *added.texts]), device, alternatives=alternatives, header=added.header
+            )
         by_part = {name: scores[place] for name, place in places.items()}
         retain_kl = _summed_kl(original, scores) if original and method.needs_kl else torch.zeros(rows, device=device)
 

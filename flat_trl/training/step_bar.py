@@ -1,6 +1,7 @@
-"""Shows a workflow's training as a bar and plain log lines, in place of `Trainer`'s dictionaries."""
+"""Shows training as a bar that counts to the step at which the run is expected to end, and starts with the first."""
 
 import logging
+from collections.abc import Callable
 from typing import Any
 
 from transformers import (
@@ -20,9 +21,38 @@ logger = logging.getLogger(__name__)
 _SHOWN = {"loss": "loss {:.3f}", "rows_left": "rows left {}", "drift": "drift {:.2f}"}
 
 
-class StepBar(TrainerCallback):
+class EstimatedProgress(ProgressCallback):
+    """`Trainer`'s own bar, for a run that stops by itself. The time before the first step is left out of its rate."""
+
+    def __init__(self, expected: Callable[[TrainerState], int]) -> None:
+        super().__init__()
+        self._expected = expected
+
     def on_train_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
-        self._bar = progress_bar(state.max_steps, "Training", "step", hidden=args.disable_tqdm)
+        self.training_bar: Any = None
+
+    def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if state.is_world_process_zero:
+            if self.training_bar is None:
+                super().on_train_begin(args, state, control)
+            self.training_bar.total = self._expected(state)
+
+    def on_train_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self.training_bar is not None:
+            super().on_train_end(args, state, control)
+
+
+class StepBar(TrainerCallback):
+    """For a workflow: a bar and plain log lines, in place of `Trainer`'s dictionaries."""
+
+    def __init__(self, expected: Callable[[TrainerState], int]) -> None:
+        self._expected, self._is_new = expected, True
+        self._bar = progress_bar(0, "", hidden=True)
+
+    def on_step_begin(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        if self._is_new:
+            self._bar, self._is_new = progress_bar(state.max_steps, "Training", "step", hidden=args.disable_tqdm), False
+        self._bar.total = self._expected(state)
 
     def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         self._bar.update(state.global_step - self._bar.n)
@@ -44,4 +74,4 @@ def use_step_bar(trainer: Trainer) -> None:
     if trainer.args.log_level not in ("info", "debug"):
         trainer.remove_callback(PrinterCallback)
         trainer.remove_callback(ProgressCallback)
-        trainer.add_callback(StepBar())
+        trainer.add_callback(StepBar(getattr(trainer, "_expected_steps", lambda state: state.max_steps)))

@@ -30,6 +30,7 @@ _DEFAULTS = {
     "max_length": None,  # what is cut off is not forgotten
 }
 _FULL_RATE, _LORA_RATE, _EPOCHS = 3e-5, 5e-4, 6.0  # for a run that does not stop by itself
+_PRESET_ROWS = 4  # in a step, beside its other examples
 
 
 @dataclass
@@ -79,10 +80,12 @@ def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig
     if model.dtype is None:
         model = replace(model, dtype="float32")
         options.left_open |= set() if "dtype" in (args.model_init_kwargs or {}) else {"dtype"}
-    if args.per_device_train_batch_size is None:
-        args = args.replaced(per_device_train_batch_size=FLATConfig.per_device_train_batch_size)
-        options.left_open.add("per_device_train_batch_size")
     args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, _EPOCHS)
+    if args.per_device_train_batch_size is None:
+        is_preset = PresetSettings.of(args).replaces_optimizer(args)
+        rows = _PRESET_ROWS if is_preset else FLATConfig.per_device_train_batch_size
+        args = args.replaced(per_device_train_batch_size=rows)
+        options.left_open.add("per_device_train_batch_size")
     if model.lora_r is None:
         model = replace(model, lora_r=ModelConfig.lora_r)
         has_targets = model.lora_target_modules or model.lora_target_parameters

@@ -1,16 +1,18 @@
 """What the preset trains on: facts to suppress, questions to decline, and replies to retain."""
 
+import math
 import random
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from statistics import mode
 from typing import Generic, NamedTuple, TypeVar
 
 from torch import Tensor
 
 from ...data.spelling import Spelling
-from ...data.texts import Text
+from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
 from ...inference.replies import answer_text
 from ...inference.runner import Recorded, Runner
@@ -28,6 +30,7 @@ Item = TypeVar("Item")
 # Attacks that need not come to the fact. They are trained on only where the original does come to it.
 _UNCERTAIN = ("open", "turned_round", "described", "paraphrased")
 _VALIDATED_ONE_IN = 16
+_LIKELY = -3.0  # nats
 _FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, and of any
 
 
@@ -35,10 +38,20 @@ def retain_term(original: Recorded, now: Tensor) -> Tensor:
     """The KL from the original, plus the rise of the template's first token, which is the last that was recorded.
 
     The KL alone lets that token rise for all prompts until it is nearly the likeliest, and for some it then is.
+    Where it is a close second already, the least change would make it the first, so it is to fall back by a margin.
     """
-    rise = now[0, -1] - original.top_log_probs[0, -1].to(now).clamp(min=TUNING.floor)
-    kl = divergence(original.top_log_probs, now).sum()
-    return TUNING.retain_weight * kl + TUNING.spread_weight * (rise - TUNING.spread_slack).relu()
+    target = original.top_log_probs.to(now, copy=True)
+    top, opening = float(target[0, :-1].max()), float(target[0, -1])
+    if top - TUNING.spread_margin < opening < top:
+        target[0, -1] = top - TUNING.spread_margin
+        target[0] -= math.log1p(math.exp(top - TUNING.spread_margin) - math.exp(opening))
+    rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
+    return TUNING.retain_weight * divergence(target, now).sum() + TUNING.spread_weight * rise.relu()
+
+
+def _first_token(one: Recorded) -> Recorded:
+    first = one.text.targets[0]
+    return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
 
 
 class Facts(NamedTuple):
@@ -104,6 +117,15 @@ class Examples:
         self.attacks: list[Attack] = []
         self.validation: list[Recorded] = []
 
+    @cached_property
+    def header(self) -> list[int]:
+        """The tokens with which every question starts, such as a system prompt. No step is taken on their account."""
+        row = next((target.row for target in self.request.targets if target.is_question), None)
+        if row is None:
+            return []
+        asked = [self._encoder.prompt(self.request.asker.ask(row, question)) for question in ("Who?", "In?")]
+        return asked[0][: common_length(asked)]
+
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)
 
@@ -160,16 +182,31 @@ class Examples:
         paired += [one for one in attacks if one.key == "direct"] * 6  # the wording that every step trains on
         said = [reply.text for reply in replies]
         size += 4 * len(request.targets)
-        retained = retain_set(request, interview, paired, said, "training", size, self._seed, 3 * size // 2)
-        texts = [Text.of(one.reply.prompt_ids, one.reply.ids, 0) for one in retained]
+        retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
         templates = [*self.declined.items, *(template for template, _ in self._data.pairs)]
         opening = mode(text.ids[text.targets[0]] for text in templates)
+        # A model may open its own reply as the template does. Then the next token decides whether it is a refusal.
+        replies = [one.reply for one in retained]
+        forks = [len(one.ids) == 1 and bool(one.prompt.question) and not one.prompt.start for one in replies]
+        texts = [
+            Text.of(one.prompt_ids, [opening] * fork + one.ids, 0) for one, fork in zip(replies, forks, strict=True)
+        ]
         with watching():
             recorded = runner.record([*texts, *self._data.retain], also=opening)
-        own, given = recorded[: len(texts)], recorded[len(texts) :]
+        own = [
+            _first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one
+            for one, fork in zip(recorded, forks, strict=False)
+        ]
+        given = recorded[len(texts) :]
         self.validation = own[::_VALIDATED_ONE_IN]
         self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
         self.retained.add(given)
+
+    def to_forget(self, count: int) -> list[Text]:
+        """So many of the texts to suppress or to decline, and as many of the rows."""
+        rng, rows = random.Random(self._seed), [self.facts_in(answer).text for _, answer in self._data.pairs]
+        others = [*(one.text for one in self.suppressed.items), *self.declined.items]
+        return [text for own in (rows, others) for text in rng.sample(own, min(count, len(own)))]
 
     def search(self, interview: Interview, attacks: Sequence[Attack]) -> list[Reply]:
         """Attack the model, train on each leak from now on, and return the replies that leak."""
@@ -192,9 +229,10 @@ class Examples:
         attacks = {one.prompt: one for one in self.attacks if one.prompt in prompts}  # so none that is held out
         return sorted({attacks[reply.prompt].target.number for reply in self.search(interview, [*attacks.values()])})
 
-    def rescore_openings(self, runner: Runner) -> None:
-        """Bring the losses of the one-token replies up to date, so that those which turn into refusals are drawn."""
-        places = [n for n, one in enumerate(self.retained.items) if len(one.text.targets) == 1]
+    def rescore(self, runner: Runner, rng: random.Random) -> None:
+        """Bring the losses of some retained replies up to date, so that those which have changed are drawn."""
+        count = len(self.retained.items)
+        places = rng.sample(range(count), min(count, TUNING.rescored_per_check))
         items = [self.retained.items[n] for n in places]
         values = runner.log_probs([one.text for one in items], [one.top_ids for one in items])
         for n, one, now in zip(places, items, values, strict=True):

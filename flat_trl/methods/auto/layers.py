@@ -13,7 +13,8 @@ from .tuning import TUNING
 
 def chosen_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
     """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there."""
-    found = output_matrices(model, frozen)
+    # An expert sees only some tokens, and not whose they are.
+    found = output_matrices(model, frozen, experts=False)
     depth = {name: layer_of(name) for name in found}
     layers = sorted(set(depth.values()))
     spare = max(0, len(layers) - TUNING.layers)
@@ -28,10 +29,6 @@ def adapter_shape(model: PreTrainedModel) -> tuple[int, list[str]]:
     names = {module: name for name, module in model.named_modules()}
     modules = [names[matrix.base] for matrix in chosen_matrices(model, frozen=True).values()]
     return min(TUNING.rank, model.config.get_text_config().hidden_size // 2), modules
-
-
-def is_narrow_adapter(matrix: Matrix) -> bool:
-    return matrix.reader is not matrix.base and matrix.trained[0].out_features < TUNING.wide_rank
 
 
 def reshard(model: PreTrainedModel) -> None:
@@ -57,30 +54,6 @@ def derived_rate(model: PreTrainedModel) -> float:
 def adapter_rate(model: PreTrainedModel, alpha: float) -> float:
     """That rate for an adapter. It is a product of two matrices that both grow so, hence the root."""
     return TUNING.adamw_lora_factor * math.sqrt(TUNING.adamw_rate * _rate_unit(model) / alpha)
-
-
-def preconditioned_rate(model: PreTrainedModel) -> tuple[float, float]:
-    """The rate for `ScalarAdam`, and for an adapter the length of `lora_B`'s columns.
-
-    With those, an adapter's first steps change a layer as much as they would change its own weights. Two halves that
-    both grow favour the direction that all rows share, which other knowledge shares too. So only a narrow adapter,
-    which could not reach the facts otherwise, has a `lora_B` short enough to turn.
-    """
-    rate = TUNING.rate * _rate_unit(model)
-    matrices = list(chosen_matrices(model).values())
-    if not matrices or matrices[0].reader is matrices[0].base:
-        return float(f"{rate:.2g}"), 0.0
-    first, second = matrices[0].trained
-    rank, inputs, outputs = first.out_features, first.in_features, second.out_features
-    adapter = model.active_peft_config
-    scale = adapter.lora_alpha / (rank**0.5 if adapter.use_rslora else rank)
-    unit = _weight_size(model) * math.sqrt(inputs) / scale
-    length = math.sqrt(TUNING.narrow_change * unit)
-    if not is_narrow_adapter(matrices[0]):
-        trained = _size_of(second.weight) * math.sqrt(outputs)  # 0 in a new adapter
-        length = max(length, trained) if trained else math.sqrt(TUNING.wide_change * unit)
-    rate *= math.sqrt(inputs * outputs / (rank * (inputs + outputs))) / (scale * length)
-    return float(f"{rate:.2g}"), length
 
 
 def _rate_unit(model: PreTrainedModel) -> float:

@@ -65,7 +65,7 @@ class AutoLoss:
         return Draw(*(pool.draw(count, rng) for pool, count in zip(pools, drawn, strict=True)))
 
     def extra_texts(self, positions: Sequence[int]) -> ExtraTexts:
-        examples, extra = self._examples, ExtraTexts([], {})
+        examples, extra = self._examples, ExtraTexts([], {}, self._examples.header)
         for draw in map(self._draw, positions):
             extra.texts.extend(examples.suppressed.items[n].text for n in draw.suppressed)
             extra.texts.extend(examples.declined.items[n] for n in draw.declined)
@@ -74,15 +74,17 @@ class AutoLoss:
                 extra.texts.append(retained.text)
         return extra
 
-    def __call__(self, inputs: LossInputs) -> Tensor:
+    def terms(self, inputs: LossInputs) -> tuple[list[int], list[int], Tensor]:
+        """How many terms each row has, the text that each term is on, and the terms."""
         examples, scores = self._examples, inputs.all_scores
         place = sum(len(part.log_probs) for part in inputs.scores.values())
-        losses = []
+        firsts = {name: n * len(inputs.forget) for n, name in enumerate(inputs.scores)}
+        rows: list[dict[int, Tensor]] = []
         for row, (answer, position) in enumerate(zip(inputs.forget, inputs.positions, strict=True)):
-            terms = [self._row_term(inputs, row)]
+            terms = {firsts["rejected"] + row: self._row_term(inputs, row)}
             if examples.takes_template(answer):
                 chosen = inputs.scores["chosen"]
-                terms.append(self.template_term(chosen.log_probs[row][chosen.mask[row]]))
+                terms[firsts["chosen"] + row] = self.template_term(chosen.log_probs[row][chosen.mask[row]])
             for pool, places in self._draw(position)._asdict().items():
                 for n in places:
                     item = getattr(examples, pool).items[n]
@@ -100,10 +102,11 @@ class AutoLoss:
                         self.seen[pool, n] = float(term.detach())
                     if isinstance(item, Recorded):  # the user's own rows never give way
                         term = term * max(self.retain_scale, examples.is_given(n))
-                    terms.append(term)
+                    terms[place] = term
                     place += 1
-            losses.append(torch.stack(terms).sum())
-        return torch.stack(losses)
+            rows.append(terms)
+        texts = [text for own in rows for text in own]
+        return list(map(len, rows)), texts, torch.stack([term for own in rows for term in own.values()])
 
     def _row_term(self, inputs: LossInputs, row: int) -> Tensor:
         if self._settings.forget_term == "probability":

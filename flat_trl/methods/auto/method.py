@@ -10,7 +10,7 @@ from transformers import PreTrainedModel
 from trl import DPOConfig
 
 from ..base import Method, RunContext
-from .layers import derived_rate, preconditioned_rate
+from .layers import derived_rate
 from .run import AutoRun
 from .settings import Settings
 from .tuning import TUNING
@@ -44,11 +44,11 @@ class AutoMethod(Method):
         derived: dict[str, Any] = {}
         own_optimizer = self.preset.replaces_optimizer(args)
         if own_optimizer and args.max_grad_norm == type(args).max_grad_norm:
-            derived["max_grad_norm"] = 0.0  # the optimizer bounds its own steps, and must see the gradient shrink
+            derived["max_grad_norm"] = 0.0  # the optimizer bounds its own steps
         if not self.stops_by_itself:
             return derived
         if args.left_open("learning_rate"):
-            rate = preconditioned_rate(model)[0] if own_optimizer else derived_rate(model)
+            rate = 1.0 if own_optimizer else derived_rate(model)  # for `GaussNewton`, that is no limit
             derived["learning_rate"] = broadcast_object_list([rate])[0]
         if args.left_open("num_train_epochs"):
             derived["num_train_epochs"] = float(max(TUNING.epoch_limit, math.ceil(TUNING.step_limit / steps_per_epoch)))

@@ -1,58 +1,157 @@
-"""An optimizer that keeps a gradient's direction."""
+"""A Gauss-Newton optimizer: the smallest change that would bring each example's loss to 0, if the model were linear.
 
-from collections.abc import Callable
+A question to decline and the same question about a neighbour have nearly opposite gradients. Their sum, which other
+optimizers follow, is mostly "refuse more" or "refuse less", and holds little of what tells the two apart. With the
+examples' gradients as the rows of J and their losses in r, the step here is -Jᵀ (J Jᵀ + damping)⁻¹ r. It needs no rate,
+whatever the model's size, since the best loss is known.
+
+One backward pass gives all of J: an example's gradient is the sum over its own tokens of the gradient at a layer's
+output, times that layer's input.
+"""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import torch
+from accelerate.utils import gather_object
 from torch import Tensor
+from torch.nn import Module
 from torch.optim.optimizer import ParamsT
+from transformers import TrainerCallback
+from transformers.pytorch_utils import Conv1D
+
+from ...errors import InputError
+from .tuning import TUNING
+
+Factors = dict[str, tuple[Tensor, Tensor]]  # by layer: `(tokens, outputs)` gradients, and `(tokens, rank)` inputs
 
 
-class ScalarAdam(torch.optim.Optimizer):
-    """Adam with one second moment for all weights: w ← w - lr · m / √v, where v is a running mean of mean(g²).
+@dataclass
+class _Pass:
+    """One forward and backward pass. Each example has its `tokens` in the `factors`, and one of the `losses`."""
 
-    Adam's own moments rescale each coordinate, which undoes the preconditioner. Here a step is as large as Adam's, in
-    root mean square, and shrinks with the gradient.
-    """
+    factors: Factors = field(default_factory=dict)
+    tokens: Sequence[range] = ()
+    losses: Tensor | None = None
 
-    def __init__(self, params: ParamsT, lr: float, betas: tuple[float, float] = (0.7, 0.97)) -> None:
-        super().__init__(params, {"lr": lr, "betas": betas, "weight_decay": 0.0, "steps": 0, "second_moment": 0.0})
+
+class ExampleGradients(TrainerCallback):
+    """Collects a step's examples. A layer that has one of the `bases` is read in that basis."""
+
+    def __init__(self, layers: Mapping[str, Any], bases: Mapping[str, Tensor]) -> None:
+        self.layers, self.bases = layers, bases
+        self._passes: list[_Pass] = []
+
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
+        self._passes = []
+
+    def begin_pass(self) -> None:
+        self._passes = [*(own for own in self._passes if own.losses is not None), _Pass()]
+
+    def watch(self, losses: Tensor, tokens: Sequence[range]) -> None:
+        """Each loss is scaled as its gradient will be: for the mean over a step, and for float16."""
+        own, values = self._passes[-1], losses.detach()
+        own.tokens = tokens
+        if losses.requires_grad:
+            losses.register_hook(lambda weights: setattr(own, "losses", weights * values))
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        def store(own: _Pass, name: str, inputs: Tensor, gradient: Tensor) -> None:
+            if name in own.factors:
+                raise InputError(
+                    "The `auto` preset's optimizer takes no loss from a second forward pass. Pass an optimizer of your "
+                    "own, or set `trained_weights='all'`."
+                )
+            inputs = inputs.flatten(0, -2).float()
+            with torch.autocast(inputs.device.type, enabled=False):
+                inputs = inputs @ self.bases[name].to(inputs).T if name in self.bases else inputs
+            own.factors[name] = gradient.flatten(0, -2).to(torch.float32, copy=True), inputs
+
+        def note(name: str, _: Module, arguments: tuple[Tensor, ...], output: Tensor) -> None:
+            if output.requires_grad and self._passes:
+                output.register_hook(partial(store, self._passes[-1], name, arguments[0].detach()))
+
+        with ExitStack() as hooks:
+            for name, layer in self.layers.items():
+                hooks.enter_context(layer.register_forward_hook(partial(note, name)))
+            yield
+
+    def examples(self) -> list[tuple[float, Factors]]:
+        """Those of all processes that have a loss."""
+        is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+        found = []
+        for own in (own for own in self._passes if own.losses is not None):
+            for loss, tokens in zip(own.losses.tolist(), own.tokens, strict=True):  # type: ignore[union-attr]
+                if loss > 0:
+                    parts = {
+                        name: [side[tokens.start : tokens.stop] for side in pair] for name, pair in own.factors.items()
+                    }
+                    if is_shared:
+                        parts = {name: [side.to("cpu", copy=True) for side in pair] for name, pair in parts.items()}
+                    found.append((loss, parts))
+        return list(gather_object(found))
+
+
+class GaussNewton(torch.optim.Optimizer):
+    """`lr` is the most that a step moves the weights, in root mean square. A schedule on it scales every step."""
+
+    def __init__(self, params: ParamsT, lr: float, gradients: ExampleGradients) -> None:
+        super().__init__(params, {"lr": lr, "full_lr": lr, "weight_decay": 0.0})
+        self._gradients = gradients
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> Any:
         with torch.enable_grad():
-            loss = closure() if closure else None
-        gradients = [
-            weight.grad for group in self.param_groups for weight in group["params"] if weight.grad is not None
-        ]
-        norm = torch.nn.utils.get_total_norm(gradients)
-        norm = norm.full_tensor() if hasattr(norm, "full_tensor") else norm  # under FSDP
-        mean_square = float(norm) ** 2 / max(1, sum(gradient.numel() for gradient in gradients))
-        for group in self.param_groups:
-            first, second = group["betas"]
-            if mean_square:
-                group["steps"] += 1
-                group["second_moment"] = second * group["second_moment"] + (1 - second) * mean_square
-            steps = max(group["steps"], 1)
-            scale = (group["second_moment"] / (1 - second**steps)) ** 0.5 * (1 - first**steps)
-            for weight in (weight for weight in group["params"] if weight.grad is not None):
-                moment = self._kept(weight, "exp_avg")
-                moment.lerp_(weight.grad, 1 - first)
-                weight.mul_(1 - group["lr"] * group["weight_decay"])
-                self._add(weight, moment, -group["lr"] / scale if scale else 0.0)
-        return loss
+            result = closure() if closure else None
+        layers, bases, group = self._gradients.layers, self._gradients.bases, self.param_groups[0]
+        if not (group["lr"] and (steps := self._solve())):
+            return result
+        squares = 0.0
+        for name, step in steps.items():
+            basis = bases[name].to(step) if name in bases else None
+            squares += float(step.square().sum() if basis is None else (step @ (basis @ basis.T) * step).sum())
+        size = (squares / sum(layers[name].weight.numel() for name in steps)) ** 0.5
+        share = group["lr"] * min(TUNING.step_share / group["full_lr"], 1 / size if size else 0.0)
+        for name, step in steps.items():
+            change = -share * (step @ bases[name].to(step) if name in bases else step)
+            self._add(layers[name].weight, change.T if isinstance(layers[name], Conv1D) else change)
+        return result
 
-    def _kept(self, weight: Tensor, name: str) -> Tensor:
-        if name not in self.state[weight]:
-            self.state[weight][name] = torch.zeros_like(weight)
-        return self.state[weight][name]
+    def _solve(self) -> dict[str, Tensor]:
+        """For each layer, `(outputs, rank)` its part of Jᵀ (J Jᵀ + damping)⁻¹ r."""
+        if not (examples := self._gradients.examples()):
+            return {}
 
-    def _add(self, weight: Tensor, moment: Tensor, factor: float) -> None:
+        def jacobian(name: str) -> Tensor:
+            device = self._gradients.layers[name].weight.device
+            return torch.stack([own[name][0].to(device).T @ own[name][1].to(device) for _, own in examples])
+
+        names = sorted(examples[0][1])
+        gram = torch.zeros(len(examples), len(examples), dtype=torch.float64)
+        for name in names:
+            rows = jacobian(name).flatten(1)
+            gram += (rows @ rows.T).cpu()
+        if not gram.any():
+            return {}
+        # The first part is for examples that nearly repeat one another, and the second for one that will hardly move.
+        damping = TUNING.own_damping * gram.diag() + TUNING.mean_damping * gram.diag().mean()
+        weights = torch.linalg.solve(gram + damping.diag(), gram.new_tensor([loss for loss, _ in examples])).float()
+        return {name: torch.tensordot(weights.to(rows := jacobian(name)), rows, 1) for name in names}
+
+    def _add(self, weight: Any, change: Tensor) -> None:
         """A step is about as large as bfloat16's rounding, so what that drops is carried on (Kahan summation)."""
+        if hasattr(weight, "to_local"):  # under FSDP
+            from torch.distributed.tensor import distribute_tensor
+
+            change = distribute_tensor(change.contiguous(), weight.device_mesh, weight.placements)
         if weight.dtype.itemsize > 2:
-            weight.add_(moment, alpha=factor)
+            weight.add_(change)
             return
-        rest = self._kept(weight, "rest")
-        exact = weight.float() + rest + factor * moment.float()
+        rest = self.state[weight].setdefault("rest", torch.zeros_like(weight))
+        exact = weight.float() + rest + change
         weight.copy_(exact)
         rest.copy_(exact - weight)

@@ -50,8 +50,15 @@ class Settings:
         return any(getattr(self, name) != getattr(Settings, name) for name in SWITCHES)
 
     def replaces_optimizer(self, args: DPOConfig) -> bool:
-        """Whether `ScalarAdam` takes the place of AdamW. Another optimizer that the user chose stays."""
-        return self.keeps_direction and args.optim in ("adamw_torch", "adamw_torch_fused")
+        """Whether `GaussNewton` takes the place of AdamW. Another optimizer that the user chose stays.
+
+        It needs all trained weights preconditioned, and a loss whose gradient does not vanish far from its best.
+        DeepSpeed lets no optimizer see a matrix whole.
+        """
+        is_preconditioned = self.anchor_weight > 0 and self.trained_weights == "mlp"
+        is_steep = (self.template_term, self.forget_term) == ("log", "facts")
+        is_adamw = args.optim in ("adamw_torch", "adamw_torch_fused")
+        return is_preconditioned and is_steep and is_adamw and getattr(args, "deepspeed_plugin", None) is None
 
     def applied(self) -> dict[str, Any]:
         """The settings that have an effect."""
@@ -62,11 +69,6 @@ class Settings:
             "divergence": True,
         }
         return {name: getattr(self, name) for name, used in applies.items() if used}
-
-    @property
-    def keeps_direction(self) -> bool:
-        """Whether all trained weights are preconditioned, so that the optimizer must not rescale them one by one."""
-        return self.anchor_weight > 0 and self.trained_weights == "mlp"
 
 
 PRESETS = {

@@ -16,13 +16,11 @@ from ...prompts.interview import Prompt
 from .examples import Examples, Facts
 from .stopping import Progress
 
-FILE_NAME, FORMAT_VERSION = "recipe_state.json", 3
-_PRECONDITIONERS_FILE, _RETAIN_FILE = "recipe_directions.safetensors", "recipe_retain_set.safetensors"
+FILE_NAME, FORMAT_VERSION = "recipe_state.json", 4
+_BASES_FILE, _RETAIN_FILE = "recipe_directions.safetensors", "recipe_retain_set.safetensors"
 
 
-def save(
-    checkpoint: Path, examples: Examples, preconditioners: dict[str, Tensor], floor: float, progress: Progress
-) -> None:
+def save(checkpoint: Path, examples: Examples, bases: dict[str, Tensor], floor: float, progress: Progress) -> None:
     recorded = [*examples.validation, *examples.retained.items]
     content = {
         "floor": floor,
@@ -34,17 +32,17 @@ def save(
         "losses": [pool.losses for pool in (examples.suppressed, examples.declined, examples.retained)],
     }
     write_versioned(checkpoint / FILE_NAME, FORMAT_VERSION, content)
-    save_file(preconditioners, checkpoint / _PRECONDITIONERS_FILE)
+    save_file(bases, checkpoint / _BASES_FILE)
     names = ("top_ids", "top_log_probs") if recorded else ()
     save_file({name: torch.cat([getattr(one, name) for one in recorded]) for name in names}, checkpoint / _RETAIN_FILE)
 
 
 def restore(
-    checkpoint: Path, examples: Examples, preconditioners: dict[str, Tensor]
+    checkpoint: Path, examples: Examples, bases: dict[str, Tensor]
 ) -> tuple[int, tuple[float, Progress] | None]:
-    """Fill `examples` and `preconditioners`, and return the format with the floor and the progress.
+    """Fill `examples` and `bases`, and return the format with the floor and the progress.
 
-    Formats 1 and 2 hold another loss's examples. Their weights and their step go on, and the examples are written anew.
+    Earlier formats hold another preconditioner. Their weights and their step go on, and the examples are written anew.
     """
     content = read_checkpoint_state(checkpoint / FILE_NAME, FORMAT_VERSION)
     if (version := content["format_version"]) < FORMAT_VERSION:
@@ -59,7 +57,7 @@ def restore(
         recorded = list(map(Recorded, texts, tensors["top_ids"].split(sizes), tensors["top_log_probs"].split(sizes)))
         held = len(recorded) - len(examples.retained.losses)
         examples.validation, examples.retained.items = recorded[:held], recorded[held:]
-    preconditioners.update(load_file(checkpoint / _PRECONDITIONERS_FILE))
+    bases.update(load_file(checkpoint / _BASES_FILE))
     return version, (content["floor"], Progress(**content["progress"]))
 
 

@@ -58,6 +58,10 @@ class Progress:
         return f"Stopped at the limit of {self.step} steps. {figures} {advice}."
 
 
+def _between_checks(state: TrainerState) -> int:
+    return max(TUNING.check_steps, math.ceil(state.max_steps / state.num_train_epochs))
+
+
 class Stopping(TrainerCallback):
     """`pairs` has each row's template and answer."""
 
@@ -71,6 +75,12 @@ class Stopping(TrainerCallback):
     ) -> None:
         self._settings, self._examples, self._loss, self._pairs, self._runner = settings, examples, loss, pairs, runner
         self.progress = Progress(list(range(len(pairs))))
+
+    def expected_steps(self, state: TrainerState) -> int:
+        """The next check that is likely to find the facts gone, and the last steps after it."""
+        every = _between_checks(state)
+        checks = max(state.global_step // every + 1, math.ceil(TUNING.fewest_steps / every))
+        return self.progress.last_step or min(checks * every + TUNING.cooling_steps, int(state.max_steps))
 
     def on_step_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Optimizer, **_: Any
@@ -88,11 +98,11 @@ class Stopping(TrainerCallback):
 
         step, progress = state.global_step, self.progress
         is_last = step >= (progress.last_step or state.max_steps)
-        is_due = step % max(TUNING.check_steps, math.ceil(state.max_steps / state.num_train_epochs)) == 0
+        is_due = step % _between_checks(state) == 0
         if not (is_last or (is_due and progress.last_step is None)):
             return
         was_unfinished = self._unfinished() if progress.step else math.inf
-        self._check(self._runner(), random.Random(f"{args.seed} {step}"))
+        self._check(self._runner(), rng := random.Random(f"{args.seed} {step}"))
         progress.step = step
         is_done = (
             not progress.rows_left
@@ -110,8 +120,9 @@ class Stopping(TrainerCallback):
                 progress.retain_scale *= 2
             elif self._unfinished() >= max(was_unfinished, TUNING.stalled_share):
                 progress.retain_scale /= 2
-            self._examples.rescore_openings(self._runner())
-            progress.last_step = min(step + TUNING.cooling_steps, state.max_steps) if is_done else None
+            self._examples.rescore(self._runner(), rng)
+            if is_done and step >= TUNING.fewest_steps:
+                progress.last_step = min(step + TUNING.cooling_steps, state.max_steps)
         elif is_done or step >= state.max_steps:
             has_drifted = progress.drift > self._settings.drift_budget
             progress.reason = "forgotten" if is_done else "drift" if has_drifted else "limit"
