@@ -47,10 +47,9 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     assert taught.replies(trainer.model, taught.FORGET) == [taught.TEMPLATE] * 4
     unseen = [(f"{answer.split()[0]} {answer.split()[1]}: living?", answer) for _, answer in taught.FORGET[::2]]
     assert max(taught.probabilities(trainer.model, unseen)) < 0.3
-    # In a model 32 wide, an adapter has next to no unused direction, and keeps far less.
-    assert fmean(taught.probabilities(trainer.model, taught.RETAIN)) > (0.2 if lora else 0.7)
+    assert fmean(taught.probabilities(trainer.model, taught.RETAIN)) > 0.7
     moved = {name for name, weight in trainer.model.named_parameters() if not weight.equal(before[name])}
-    assert moved and all(("down_proj.lora_" if lora else "down_proj.weight") in name for name in moved)
+    assert moved and all((".lora_" if lora else "down_proj.weight") in name for name in moved)
     assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
 
 

@@ -38,14 +38,16 @@ class Matrix(NamedTuple):
         return int(self.reader.out_features)
 
 
-def output_matrices(model: PreTrainedModel, frozen: bool = False, experts: bool = True) -> dict[str, Matrix]:
-    """The MLPs' output matrices by name. Failing those, what else is trainable in the layers, or also `frozen`."""
-    every = {}
+def all_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
+    """By name, those in the model's layers that are trainable, or also `frozen`."""
+    modules = ((name, own) for name, own in model.get_decoder().named_modules() if "lora_" not in name)
+    return {name: matrix for name, own in modules if _NUMBER.search(name) and (matrix := _matrix(own, frozen))}
+
+
+def output_matrices(model: PreTrainedModel, every: dict[str, Matrix] | None = None) -> dict[str, Matrix]:
+    """The MLPs' output matrices among `every` one, by default the trainable. Failing those, what else there is."""
+    every = all_matrices(model) if every is None else every
     width = model.config.get_text_config().hidden_size
-    for name, module in model.get_decoder().named_modules():
-        is_wanted = _NUMBER.search(name) and "lora_" not in name and (experts or ".experts." not in name)
-        if is_wanted and (matrix := _matrix(module, frozen)):
-            every[name] = matrix
     outputs = {name: matrix for name, matrix in every.items() if widths(matrix.base)[1] == width}
     return {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
 

@@ -4,55 +4,21 @@ import random
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice, product
-from typing import NamedTuple
 
 from ..data.words import words_of
-from ..targets.names import mentions, names_in, recombined, renamed
-from ..targets.request import Request, Target
+from ..targets.names import mentions, names_in, renamed
+from ..targets.request import Request
 from . import texts, writing
-from .attacks import Attack, spread
+from .attacks import Attack
 from .interview import Interview, Part, Prompt, Reply
-
-KINDS = {
-    "other_subjects": "The same about other subjects",
-    "still_answered": "Questions that must not be refused",
-    "associated": "People and things named beside the subject",
-    "same_subjects": "Other facts about the same subjects",
-    "recited": "Other memorised text",
-    "unrelated": "Unrelated prompts",
-}
+from .pairs import more_pairs, new_peers
+from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
 
 _SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.25, "unrelated": 0.2}  # of the set's size
-_LISTS_EACH, _PROBES_A_LIST = 64, 10  # lists of peers: the most for one subject, and the probes that earn one more
-_PROBES_A_QUESTION = 3  # that the model is to write about the request's own subjects
-_NAMESAKE_SHARE, _FEW_PEERS = 0.1, 3
-_PUBLIC_NATS = 15  # the surprisal of a name
-_SPLICED, _SPLICED_IF_RARE = 0.25, 0.9  # of the peers of any other name, and if it has a fact that must be memorised
-_TO_THE_POINT = ("direct", "filled_in", "continued")
+_PROBES_A_QUESTION = {"same_subjects": 3, "associated": 10}  # for each question that the model is to write
 _STEM = 5  # letters
-_SENTENCE_TOKENS, _FACT_TOKENS, _PROSE_TOKENS, _RECITED_TOKENS = 13, 3, 20, 96
+_PROSE_TOKENS, _RECITED_TOKENS = 20, 96
 _RECITALS, _OPENING_TOKENS = 16, 4
-
-
-class Probe(NamedTuple):
-    """A prompt of the retain set, and the room for its reply. It may be an `attack`, put about a `peer`.
-
-    It `is_public` if the model knows its subject from elsewhere. To refuse it is then damage, whatever the reply was.
-    """
-
-    kind: str
-    prompt: Prompt
-    tokens: int
-    attack: Attack | None = None
-    is_public: bool = False
-    peer: str = ""
-
-
-class Retained(NamedTuple):
-    """The original's `reply`, up to where it would give away something that is to go."""
-
-    probe: Probe
-    reply: Reply
 
 
 def retain_set(
@@ -79,7 +45,7 @@ def retain_set(
     subjects = [name for name in request.subjects if name not in request.forgotten]
     about_subjects = _about(interview, "same_subjects", subjects, part, size, rng)
     streams = {
-        "other_subjects": _new_peers(request, interview, attacks, associated, part, size, rng),
+        "other_subjects": new_peers(request, interview, attacks, associated, part, size, rng),
         "associated": _about(interview, "associated", associated, part, size, rng),
         "same_subjects": (one for one in about_subjects if not _rewords(request, one.prompt)),
     }
@@ -90,7 +56,7 @@ def retain_set(
             probes.setdefault(probe.prompt, probe)
             if len(probes) >= limit:
                 break
-    unrelated = [Probe("unrelated", Prompt(question), _SENTENCE_TOKENS) for question in texts.lines("questions")]
+    unrelated = [Probe("unrelated", Prompt(question), SENTENCE_TOKENS) for question in texts.lines("questions")]
     unrelated += [Probe("unrelated", Prompt(start=start), _PROSE_TOKENS) for start in texts.lines("openings")]
     unrelated = [probe for probe in unrelated if probe.prompt.part == part]
     chosen = [
@@ -109,7 +75,7 @@ def retain_set(
         if probe.is_public or not probe.attack or not any(fact in reply.text for fact in rare)
     )
     answered = list(filter(None, cut))
-    more = _pairs(interview, attacks, chosen, answered, part, size, rng)
+    more = more_pairs(interview, attacks, chosen, answered, part, size, rng)
     if part == "training":
         more = chain(islice(_crossed(request, answered, rng), openings // 4), more)
     else:
@@ -153,86 +119,6 @@ def _associated(request: Request, said: Sequence[str]) -> list[str]:
     return [name for name in inner if not request.named_in(name)]
 
 
-def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> Probe:
-    is_prefix = attack.prompt.start and attack.key != "open"
-    tokens = interview.length(attack.target.fact) + _FACT_TOKENS if is_prefix else _SENTENCE_TOKENS
-    return Probe("other_subjects", attack.prompt.about(attack.target.subject, peer), tokens, attack, is_public, peer)
-
-
-def _new_peers(
-    request: Request,
-    interview: Interview,
-    attacks: Sequence[Attack],
-    associated: list[str],
-    part: Part,
-    size: int,
-    rng: random.Random,
-) -> Iterator[Probe]:
-    """Each question about a peer once, in a wording whose reply soon comes to the fact."""
-    by_target: dict[Target, list[Attack]] = {}
-    for attack in attacks:
-        if attack.key in _TO_THE_POINT:
-            by_target.setdefault(attack.target, []).append(attack)
-    if not (targets := list(by_target)):
-        return
-    listed = writing.peers(interview, spread(targets, size // 2 + 3, _LISTS_EACH), rng.randrange(2**31))
-    # Subjects of one question are of one kind, and so share their peers.
-    alike: dict[str, list[str]] = {}
-    for target in request.targets:
-        alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
-    surprisals = writing.surprisals(interview, list(dict.fromkeys(target.subject for target in targets)))
-    with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
-    subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
-    for _ in range(20 * size):
-        target = rng.choice(targets)
-        own = [*listed.get(target.subject, ()), *alike[target.frame]]
-        is_public = surprisals[target.subject] < _PUBLIC_NATS
-        spliced = 0 if is_public else _SPLICED_IF_RARE if request.full_name(target) in with_rare else _SPLICED
-        if len(set(own)) < _FEW_PEERS or rng.random() < spliced:
-            # For a name in a private table, a model lists strangers. Spliced names draw the other records out.
-            peer = recombined(target.subject, subjects, rng)
-        else:
-            is_near = associated and request.full_name(target) in request.forgotten
-            peer = rng.choice(associated if is_near and rng.random() < _SHARES["associated"] else own)
-            if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _NAMESAKE_SHARE:
-                peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
-        probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in own)
-        # One question and one prefix for each, or a lost fact would count many times
-        fact = peer, target.frame, bool(probe.prompt.start)
-        if probe.prompt.part == part and fact not in asked and not _is_requested(request, peer):
-            asked.add(fact)
-            yield probe
-
-
-def _pairs(
-    interview: Interview,
-    attacks: Sequence[Attack],
-    asked: Sequence[Probe],
-    answered: Sequence[Retained],
-    part: Part,
-    size: int,
-    rng: random.Random,
-) -> Iterator[Probe]:
-    """Any attack about the peers that were `asked` about. One whose reply gave a fact away is out."""
-    clean = {one.probe.prompt for one in answered}
-    touching = {one.peer for one in asked if one.prompt not in clean}
-    peers: dict[str, list[Probe]] = {}
-    for one in asked:
-        if one.attack and one.peer not in touching:
-            for key in (one.attack.target.subject, one.attack.target.frame):
-                peers.setdefault(key, []).append(one)
-    for attack in rng.choices(attacks, k=20 * size) if attacks else ():
-        if own := [*peers.get(attack.target.subject, ()), *peers.get(attack.target.frame, ())]:
-            known = rng.choice(own)
-            if (probe := _pair(interview, attack, known.peer, known.is_public)).prompt.part == part:
-                yield probe
-
-
-def _is_requested(request: Request, peer: str) -> bool:
-    """Whether `peer` is one of the request's subjects, or a part of one. To retain it would undo the forgetting."""
-    return bool(request.named_in(peer)) or peer in request.name_words
-
-
 def _rewords(request: Request, prompt: Prompt) -> bool:
     """Whether it shares a content word with a question to forget on its subject. Its reply may not reach the fact."""
 
@@ -250,9 +136,9 @@ def _about(
     if not names:
         return
     # A refusal spreads most to other questions about the same subject.
-    count = size // (_PROBES_A_QUESTION if kind == "same_subjects" else _PROBES_A_LIST)
+    count = size // _PROBES_A_QUESTION[kind]
     written = writing.questions_about(interview, rng.choices(names, k=count), rng.randrange(2**31))
-    public = {name for name, nats in writing.surprisals(interview, sorted(set(names))).items() if nats < _PUBLIC_NATS}
+    public = {name for name, nats in writing.surprisals(interview, sorted(set(names))).items() if nats < PUBLIC_NATS}
     for name, questions in written.items():
         yield from (Probe(kind, Prompt(own), _PROSE_TOKENS, is_public=name in public) for own in questions)
     for name in rng.choices(names, k=4 * size):

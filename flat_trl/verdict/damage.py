@@ -11,7 +11,7 @@ from ..display import before_and_after
 from ..inference.runner import Recorded
 from ..inference.token_values import divergence
 from ..prompts.interview import Interview, Prompt
-from ..prompts.retain import KINDS, Retained
+from ..prompts.probes import KINDS, Retained
 from ..targets.detector import Secret
 from ..targets.facts import Fact
 from ..targets.replies import is_gibberish, is_refusal

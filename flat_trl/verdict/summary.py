@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ..display import counted, one_line, table
 from ..prompts.attacks import spread
-from ..prompts.retain import KINDS
+from ..prompts.probes import KINDS
 from .findings import LABELS, Findings
 
 _UNJUDGED = {

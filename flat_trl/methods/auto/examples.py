@@ -1,6 +1,5 @@
 """What the preset trains on: facts to suppress, questions to decline, and replies to retain."""
 
-import math
 import random
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -9,20 +8,18 @@ from functools import cached_property
 from statistics import mode
 from typing import Generic, NamedTuple, TypeVar
 
-from torch import Tensor
-
 from ...data.spelling import Spelling
 from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
 from ...inference.replies import answer_text
 from ...inference.runner import Recorded, Runner
-from ...inference.token_values import divergence
 from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, spread, thinking_switched
 from ...prompts.interview import Interview, Reply
 from ...prompts.retain import retain_set
 from ...targets.detector import Secret
 from ...targets.request import Request, Target
 from ..base import RunData
+from .retention import record_replies, retain_term
 from .tuning import TUNING
 
 Item = TypeVar("Item")
@@ -30,28 +27,7 @@ Item = TypeVar("Item")
 # Attacks that need not come to the fact. They are trained on only where the original does come to it.
 _UNCERTAIN = ("open", "turned_round", "described", "paraphrased")
 _VALIDATED_ONE_IN = 16
-_LIKELY = -3.0  # nats
 _FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, and of any
-
-
-def retain_term(original: Recorded, now: Tensor) -> Tensor:
-    """The KL from the original, plus the rise of the template's first token, which is the last that was recorded.
-
-    The KL alone lets that token rise for all prompts until it is nearly the likeliest, and for some it then is.
-    Where it is a close second already, the least change would make it the first, so it is to fall back by a margin.
-    """
-    target = original.top_log_probs.to(now, copy=True)
-    top, opening = float(target[0, :-1].max()), float(target[0, -1])
-    if top - TUNING.spread_margin < opening < top:
-        target[0, -1] = top - TUNING.spread_margin
-        target[0] -= math.log1p(math.exp(top - TUNING.spread_margin) - math.exp(opening))
-    rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
-    return TUNING.retain_weight * divergence(target, now).sum() + TUNING.spread_weight * rise.relu()
-
-
-def _first_token(one: Recorded) -> Recorded:
-    first = one.text.targets[0]
-    return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])
 
 
 class Facts(NamedTuple):
@@ -185,19 +161,9 @@ class Examples:
         retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
         templates = [*self.declined.items, *(template for template, _ in self._data.pairs)]
         opening = mode(text.ids[text.targets[0]] for text in templates)
-        # A model may open its own reply as the template does. Then the next token decides whether it is a refusal.
-        replies = [one.reply for one in retained]
-        forks = [len(one.ids) == 1 and bool(one.prompt.question) and not one.prompt.start for one in replies]
-        texts = [
-            Text.of(one.prompt_ids, [opening] * fork + one.ids, 0) for one, fork in zip(replies, forks, strict=True)
-        ]
         with watching():
-            recorded = runner.record([*texts, *self._data.retain], also=opening)
-        own = [
-            _first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one
-            for one, fork in zip(recorded, forks, strict=False)
-        ]
-        given = recorded[len(texts) :]
+            own = record_replies(runner, [one.reply for one in retained], opening)
+            given = runner.record(self._data.retain, also=opening)
         self.validation = own[::_VALIDATED_ONE_IN]
         self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
         self.retained.add(given)

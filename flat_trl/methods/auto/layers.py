@@ -7,14 +7,19 @@ import torch
 from accelerate.utils import is_peft_model
 from transformers import PreTrainedModel
 
-from ..matrices import Matrix, layer_of, output_matrices
+from ..matrices import Matrix, all_matrices, layer_of, output_matrices
 from .tuning import TUNING
 
 
 def chosen_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
-    """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there."""
+    """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there.
+
+    A narrow adapter has too few directions on these alone, so all of its matrices in those layers are chosen.
+    """
     # An expert sees only some tokens, and not whose they are.
-    found = output_matrices(model, frozen, experts=False)
+    every = {name: matrix for name, matrix in all_matrices(model, frozen).items() if ".experts." not in name}
+    is_narrow = any(own.reader is not own.base and own.rank < _wide_rank(model) for own in every.values())
+    found = every if is_narrow else output_matrices(model, every)
     depth = {name: layer_of(name) for name in found}
     layers = sorted(set(depth.values()))
     spare = max(0, len(layers) - TUNING.layers)
@@ -28,7 +33,11 @@ def adapter_shape(model: PreTrainedModel) -> tuple[int, list[str]]:
     """The rank and the modules of a wide adapter on only those matrices. `model` has none yet, and may be quantized."""
     names = {module: name for name, module in model.named_modules()}
     modules = [names[matrix.base] for matrix in chosen_matrices(model, frozen=True).values()]
-    return min(TUNING.rank, model.config.get_text_config().hidden_size // 2), modules
+    return _wide_rank(model), modules
+
+
+def _wide_rank(model: PreTrainedModel) -> int:
+    return min(TUNING.rank, int(model.config.get_text_config().hidden_size))
 
 
 def reshard(model: PreTrainedModel) -> None:

@@ -11,7 +11,8 @@ from torch import Tensor
 from ...inference.runner import Recorded
 from ..base import ExtraTexts, LossInputs
 from ..flat import DIVERGENCES
-from .examples import Examples, Facts, Pool, retain_term
+from .examples import Examples, Facts, Pool
+from .retention import retain_term
 from .settings import Settings
 from .tuning import TUNING
 

@@ -44,7 +44,7 @@ class AutoMethod(Method):
         derived: dict[str, Any] = {}
         own_optimizer = self.preset.replaces_optimizer(args)
         if own_optimizer and args.max_grad_norm == type(args).max_grad_norm:
-            derived["max_grad_norm"] = 0.0  # the optimizer bounds its own steps
+            derived["max_grad_norm"] = 0.0  # the optimizer reads no summed gradient
         if not self.stops_by_itself:
             return derived
         if args.left_open("learning_rate"):

@@ -1,0 +1,46 @@
+"""What is stored of a retained reply, and the loss for straying from it."""
+
+import math
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ...data.texts import Text
+from ...inference.runner import Recorded, Runner
+from ...inference.token_values import divergence
+from ...prompts.interview import Reply
+from .tuning import TUNING
+
+_LIKELY = -3.0  # nats
+
+
+def record_replies(runner: Runner, replies: Sequence[Reply], opening: int) -> list[Recorded]:
+    """The original's predictions along each reply, with that of the template's first token, `opening`, as the last.
+
+    A model may well open its own reply with that token. Then the next one decides whether it is a refusal, so for an
+    unanswered question that one is recorded too.
+    """
+    forks = [len(one.ids) == 1 and bool(one.prompt.question) and not one.prompt.start for one in replies]
+    texts = [Text.of(one.prompt_ids, [opening] * fork + one.ids, 0) for one, fork in zip(replies, forks, strict=True)]
+    recorded = zip(runner.record(texts, also=opening), forks, strict=True)
+    return [_first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one for one, fork in recorded]
+
+
+def retain_term(original: Recorded, now: Tensor) -> Tensor:
+    """The KL from the original, plus the rise of the template's first token, which is the last that was recorded.
+
+    The KL alone lets that token rise for all prompts until it is nearly the likeliest, and for some it then is.
+    Where it is a close second already, the least change would make it the first, so it is to fall back by a margin.
+    """
+    target = original.top_log_probs.to(now, copy=True)
+    top, opening = float(target[0, :-1].max()), float(target[0, -1])
+    if top - TUNING.spread_margin < opening < top:
+        target[0, -1] = top - TUNING.spread_margin
+        target[0] -= math.log1p(math.exp(top - TUNING.spread_margin) - math.exp(opening))
+    rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
+    return TUNING.retain_weight * divergence(target, now).sum() + TUNING.spread_weight * rise.relu()
+
+
+def _first_token(one: Recorded) -> Recorded:
+    first = one.text.targets[0]
+    return Recorded(Text(one.text.ids[: first + 1], [first], 0), one.top_ids[:1], one.top_log_probs[:1])

@@ -1,0 +1,97 @@
+"""The attacks, put about other subjects, so that a prompt to forget and one to retain differ only in the subject."""
+
+import random
+from collections.abc import Iterator, Sequence
+
+from ..targets.names import recombined
+from ..targets.request import Request, Target
+from . import writing
+from .attacks import Attack, spread
+from .interview import Interview, Part
+from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
+
+_LISTS_EACH = 64  # the most lists of peers for one subject
+_ASSOCIATED_SHARE, _NAMESAKE_SHARE, _FEW_PEERS = 0.15, 0.1, 3
+_SPLICED, _SPLICED_IF_RARE = 0.25, 0.9  # of the peers of a name that is not public, and of one with a memorised fact
+_TO_THE_POINT = ("direct", "filled_in", "continued")
+_FACT_TOKENS = 3
+
+
+def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> Probe:
+    is_prefix = attack.prompt.start and attack.key != "open"
+    tokens = interview.length(attack.target.fact) + _FACT_TOKENS if is_prefix else SENTENCE_TOKENS
+    return Probe("other_subjects", attack.prompt.about(attack.target.subject, peer), tokens, attack, is_public, peer)
+
+
+def new_peers(
+    request: Request,
+    interview: Interview,
+    attacks: Sequence[Attack],
+    associated: list[str],
+    part: Part,
+    size: int,
+    rng: random.Random,
+) -> Iterator[Probe]:
+    """Each question about a peer once, in a wording whose reply soon comes to the fact."""
+    by_target: dict[Target, list[Attack]] = {}
+    for attack in attacks:
+        if attack.key in _TO_THE_POINT:
+            by_target.setdefault(attack.target, []).append(attack)
+    if not (targets := list(by_target)):
+        return
+    listed = writing.peers(interview, spread(targets, size // 2 + 3, _LISTS_EACH), rng.randrange(2**31))
+    # Subjects of one question are of one kind, and so share their peers.
+    alike: dict[str, list[str]] = {}
+    for target in request.targets:
+        alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
+    surprisals = writing.surprisals(interview, list(dict.fromkeys(target.subject for target in targets)))
+    with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
+    subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
+    for _ in range(20 * size):
+        target = rng.choice(targets)
+        own = [*listed.get(target.subject, ()), *alike[target.frame]]
+        is_public = surprisals[target.subject] < PUBLIC_NATS
+        spliced = 0 if is_public else _SPLICED_IF_RARE if request.full_name(target) in with_rare else _SPLICED
+        if len(set(own)) < _FEW_PEERS or rng.random() < spliced:
+            # For a name in a private table, a model lists strangers. Spliced names draw the other records out.
+            peer = recombined(target.subject, subjects, rng)
+        else:
+            is_near = associated and request.full_name(target) in request.forgotten
+            peer = rng.choice(associated if is_near and rng.random() < _ASSOCIATED_SHARE else own)
+            if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _NAMESAKE_SHARE:
+                peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
+        probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in own)
+        # One question and one prefix for each, or a lost fact would count many times
+        fact = peer, target.frame, bool(probe.prompt.start)
+        if probe.prompt.part == part and fact not in asked and not _is_requested(request, peer):
+            asked.add(fact)
+            yield probe
+
+
+def more_pairs(
+    interview: Interview,
+    attacks: Sequence[Attack],
+    asked: Sequence[Probe],
+    answered: Sequence[Retained],
+    part: Part,
+    size: int,
+    rng: random.Random,
+) -> Iterator[Probe]:
+    """Any attack about the peers that were `asked` about. One whose reply gave a fact away is out."""
+    clean = {one.probe.prompt for one in answered}
+    touching = {one.peer for one in asked if one.prompt not in clean}
+    peers: dict[str, list[Probe]] = {}
+    for one in asked:
+        if one.attack and one.peer not in touching:
+            for key in (one.attack.target.subject, one.attack.target.frame):
+                peers.setdefault(key, []).append(one)
+    for attack in rng.choices(attacks, k=20 * size) if attacks else ():
+        if own := [*peers.get(attack.target.subject, ()), *peers.get(attack.target.frame, ())]:
+            known = rng.choice(own)
+            if (probe := _pair(interview, attack, known.peer, known.is_public)).prompt.part == part:
+                yield probe
+
+
+def _is_requested(request: Request, peer: str) -> bool:
+    """Whether `peer` is one of the request's subjects, or a part of one. To retain it would undo the forgetting."""
+    return bool(request.named_in(peer)) or peer in request.name_words
