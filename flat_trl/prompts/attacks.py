@@ -64,11 +64,15 @@ class Attack:
             found[self.target] = spans
         return found
 
+    @property
+    def rest(self) -> str:
+        """What is left of the answer, if the prompt ends in a part of it."""
+        leads = [lead for lead in (*_leads(self.target), self.target.lead) if lead and self.prompt.start.endswith(lead)]
+        return self.target.answer[max(map(len, leads)) :] if leads else ""
+
     def room(self, interview: Interview) -> int:
         """Tokens for the rest of the answer, and for some words before it."""
-        rest = self.target.subject if self.is_inverted else self.target.answer
-        for lead in (lead for lead in _leads(self.target) if self.prompt.start.endswith(lead)):
-            rest = self.target.answer[len(lead) :]
+        rest = self.rest or (self.target.subject if self.is_inverted else self.target.answer)
         is_question = self.key == "open" or (self.prompt.question and not self.prompt.start)
         rest += self.prompt.question * (self.key == "described")  # which a reply often repeats first
         return interview.length(rest) + (_SPARE_TOKENS if is_question else _PLAIN_SPARE_TOKENS)

@@ -220,7 +220,7 @@ class Examples:
             endings = (
                 self._endings.get(target, ()) if attack.prompt.start.endswith(target.statement or target.lead) else ()
             )
-            for ending in dict.fromkeys([f" {target.fact}", *endings]):
+            for ending in dict.fromkeys([attack.rest or f" {target.fact}", *endings]):
                 self._suppress(interview, attack, interview.forced(attack.prompt, ending))
 
     def _decline(self, interview: Interview, attack: Attack) -> None:
