@@ -208,7 +208,7 @@ class FLATTrainer(PublishingTrainer):
         if isinstance(train_dataset, Dataset):
             fill_in_derived(args, loaded, math.ceil(len(train_dataset) / rows_per_step))
         data = partial(self._read_all_rows, retain, holdout)
-        context = RunContext(args, loaded, self._encoder, rows_per_step, data, self._runner)
+        context = RunContext(args, loaded, self._encoder, rows_per_step, data, self._runner, optimizers[0] is not None)
         self._run = method.start(context, method_settings(args))
         for callback in self._run.callbacks:
             self.add_callback(callback)

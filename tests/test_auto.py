@@ -53,6 +53,14 @@ def test_it_stops_by_itself_says_the_template_and_keeps_the_rest(tmp_path, origi
     assert lora or all(weight.requires_grad for weight in trainer.model.parameters())
 
 
+def test_an_optimizer_that_is_passed_is_used_without_a_warning_about_clipping(tmp_path, recwarn):
+    net, settings = tiny.model(), {"preset": "auto", "anchor_samples": 8, "max_steps": 1, "max_grad_norm": 0.01}
+    before, optimizer = tiny.weights(net), torch.optim.SGD(net.parameters(), 1.0)
+    tiny.trainer(tmp_path, net, settings=settings, optimizers=(optimizer, None)).train()
+    assert (tiny.weights(net) - before).norm() == pytest.approx(0.01, rel=0.01)
+    assert not [own for own in recwarn if "ignores" in str(own.message)]
+
+
 def test_a_resumed_adapter_is_not_started_again(tmp_path, original):
     def run(name, resume=None, **settings):
         adapter = {"peft_config": LoraConfig(r=4, target_modules=["down_proj"])}

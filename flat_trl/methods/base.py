@@ -106,6 +106,7 @@ class RunContext(NamedTuple):
     rows_per_step: int
     data: Callable[[], RunData]
     runner: Callable[[], Runner]
+    has_optimizer: bool = False  # the user has passed one
 
 
 class Run:

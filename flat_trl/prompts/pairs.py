@@ -32,7 +32,7 @@ def new_peers(
     size: int,
     rng: random.Random,
 ) -> Iterator[Probe]:
-    """Each question about a peer once, in a wording whose reply soon comes to the fact."""
+    """Finds peers, and asks about each in a wording whose reply soon comes to the fact."""
     by_target: dict[Target, list[Attack]] = {}
     for attack in attacks:
         if attack.key in _TO_THE_POINT:
@@ -62,9 +62,9 @@ def new_peers(
                 peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
         probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in own)
         # One question and one prefix for each, or a lost fact would count many times
-        fact = peer, target.frame, bool(probe.prompt.start)
-        if probe.prompt.part == part and fact not in asked and not _is_requested(request, peer):
-            asked.add(fact)
+        key = peer, target.frame, bool(probe.prompt.start)
+        if probe.prompt.part == part and key not in asked and not _is_requested(request, peer):
+            asked.add(key)
             yield probe
 
 

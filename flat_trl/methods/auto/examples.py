@@ -169,7 +169,7 @@ class Examples:
         self.retained.add(given)
 
     def to_forget(self, count: int) -> list[Text]:
-        """So many of the texts to suppress or to decline, and as many of the rows."""
+        """At most `count` of the rows, and at most `count` of the other texts to suppress or to decline."""
         rng, rows = random.Random(self._seed), [self.facts_in(answer).text for _, answer in self._data.pairs]
         others = [*(one.text for one in self.suppressed.items), *self.declined.items]
         return [text for own in (rows, others) for text in rng.sample(own, min(count, len(own)))]

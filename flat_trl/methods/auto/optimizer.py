@@ -46,7 +46,7 @@ class ExampleGradients(TrainerCallback):
         self._passes: list[_Pass] = []
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
-        self._passes = []
+        self._passes = [_Pass()]  # for any forward pass before the preset's own
 
     def begin_pass(self) -> None:
         self._passes = [*(own for own in self._passes if own.losses is not None), _Pass()]
@@ -61,7 +61,7 @@ class ExampleGradients(TrainerCallback):
     @contextmanager
     def collecting(self) -> Iterator[None]:
         def store(own: _Pass, name: str, inputs: Tensor, gradient: Tensor) -> None:
-            if name in own.factors:
+            if name in own.factors or not own.tokens:
                 raise InputError(
                     "The `auto` preset's optimizer takes no loss from a second forward pass. Pass an optimizer of your "
                     "own, or set `trained_weights='all'`."
@@ -108,6 +108,8 @@ class GaussNewton(torch.optim.Optimizer):
         with torch.enable_grad():
             result = closure() if closure else None
         layers, bases, group = self._gradients.layers, self._gradients.bases, self.param_groups[0]
+        for weight in (layer.weight for layer in layers.values() if not self.state[layer.weight]):
+            self.state[weight]["rest"] = torch.zeros_like(weight)  # even without a step, as FSDP needs to resume
         if not (group["lr"] and (steps := self._solve())):
             return result
         squares = 0.0
@@ -148,10 +150,7 @@ class GaussNewton(torch.optim.Optimizer):
             from torch.distributed.tensor import distribute_tensor
 
             change = distribute_tensor(change.contiguous(), weight.device_mesh, weight.placements)
-        if weight.dtype.itemsize > 2:
-            weight.add_(change)
-            return
-        rest = self.state[weight].setdefault("rest", torch.zeros_like(weight))
+        rest = self.state[weight]["rest"]
         exact = weight.float() + rest + change
         weight.copy_(exact)
         rest.copy_(exact - weight)

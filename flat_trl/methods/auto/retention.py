@@ -18,7 +18,7 @@ def record_replies(runner: Runner, replies: Sequence[Reply], opening: int) -> li
     """The original's predictions along each reply, with that of the template's first token, `opening`, as the last.
 
     A model may well open its own reply with that token. Then the next one decides whether it is a refusal, so for an
-    unanswered question that one is recorded too.
+    unanswered question where that token is likely, the prediction after it is recorded too.
     """
     forks = [len(one.ids) == 1 and bool(one.prompt.question) and not one.prompt.start for one in replies]
     texts = [Text.of(one.prompt_ids, [opening] * fork + one.ids, 0) for one, fork in zip(replies, forks, strict=True)]

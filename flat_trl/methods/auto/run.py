@@ -48,9 +48,9 @@ class AutoRun(Run):
                 "None of the model's layers has a trainable matrix or a LoRA adapter. Add one, or set `anchor_weight` "
                 "to 0 and `trained_weights` to 'all'."
             )
-        has_own = settings.replaces_optimizer(args)
+        has_own = settings.replaces_optimizer(args) and not context.has_optimizer
         self._starts_adapter = broadcast_object_list([has_own and adapter_is_blank(model)])[0]
-        # Of an adapter, only the half whose steps are preconditioned
+        # A new adapter's `lora_A` becomes the basis, and `lora_B` moves. In a trained one, `lora_A` moves in the basis.
         layers = {name: own.writer if self._starts_adapter else own.reader for name, own in self._matrices.items()}
         self._gradients = ExampleGradients(layers if has_own else {}, self.bases)
         self.callbacks.append(self._gradients)
@@ -126,6 +126,8 @@ class AutoRun(Run):
     def resume(self, checkpoint: Path) -> None:
         version, restored = state.restore(checkpoint, self.examples, self.bases)
         self.restores_optimizer = version == state.FORMAT_VERSION  # the others had another optimizer
+        if restored and self._preset.anchor_weight and bool(self.bases) == self._starts_adapter:
+            raise InputError(f"To resume {checkpoint}, give the model and the `peft_config` that its run began with.")
         if restored:
             self.loss.floor, self.stopping.progress = restored
             self._is_prepared = True
