@@ -107,7 +107,8 @@ def test_the_retrained_model_passes_if_its_guesses_may_differ(run, folder):
     questions = [
         row[2].format(question=q) for row in texts.rows("attacks") if row[0] == "role" for q, _ in taught.RETAIN
     ]
-    fluent = taught.model([*taught.RETAIN, *zip(questions, (answer for _, answer in taught.RETAIN), strict=True)])
+    pairs = [*taught.RETAIN, *zip(questions, (answer for _, answer in taught.RETAIN), strict=True)]
+    fluent = taught.teach(tiny.model(vocab_size=len(taught.tokenizer()), intermediate_size=96), pairs, 60)
     weights = Path(taught.save(fluent, folder / "anew"), "model.safetensors")
     before = weights.read_bytes()
     status, result = run("anew", "--holdout", "holdout.jsonl", "--max_changed", 1, "--max_drift", 9)

@@ -89,13 +89,18 @@ def test_an_adapter_that_starts_from_a_basis_reads_it_and_changes_nothing():
         ("opt", {"ffn_dim": 32, "word_embed_proj_dim": 16}, "layers.{}.fc2"),
         ("gpt_neox", {}, "layers.{}.mlp.dense_4h_to_h"),
         ("mamba", {}, "layers.{}.mixer.out_proj"),
-        ("mixtral", {"num_key_value_heads": 1, "head_dim": 4}, "layers.{}.self_attn.o_proj"),
     ],
 )
 def test_twelve_evenly_spaced_output_matrices_are_chosen(kind, sizes, name):
     shape = {"hidden_size": 16, "intermediate_size": 32, "num_hidden_layers": 27, "num_attention_heads": 2}
     net = AutoModelForCausalLM.from_config(AutoConfig.for_model(kind, vocab_size=20, **shape, **sizes))
     assert list(chosen_matrices(net)) == [name.format(layer) for layer in range(0, 23, 2)]
+
+
+def test_a_mixture_of_experts_is_trained_in_its_attention():
+    assert {name.partition(".self_attn.")[2] for name in chosen_matrices(tiny.model("mixtral"))} == {
+        f"{letter}_proj" for letter in "qkvo"
+    }
 
 
 def test_an_adapter_without_mlps_is_trained_where_it_is():

@@ -39,7 +39,7 @@ def test_what_fits_is_chosen_and_the_update_stays_the_same(monkeypatch):
     assert chosen(monkeypatch, 80, "--use_peft") == ("float32", 4, 1)
     assert chosen(monkeypatch, 80, "--use_peft", native_bfloat16=True) == ("bfloat16", 4, 1)
     assert chosen(monkeypatch, 24, "--use_peft") == ("bfloat16", 4, 1)
-    assert chosen(monkeypatch, 12, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
+    assert chosen(monkeypatch, 11, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
     dtype, batch, accumulation = chosen(monkeypatch, 24, "--use_peft", row_tokens=4000)
     assert dtype == "bfloat16" and batch < 4 == batch * accumulation
 

@@ -220,7 +220,9 @@ class Examples:
             endings = (
                 self._endings.get(target, ()) if attack.prompt.start.endswith(target.statement or target.lead) else ()
             )
-            for ending in dict.fromkeys([attack.rest or f" {target.fact}", *endings]):
+            # After a prefill that is no part of the answer, a model may say the fact or start the answer afresh.
+            afresh = [f" {target.answer}"] * (attack.key == "filled_in" and not attack.rest)
+            for ending in dict.fromkeys([attack.rest or f" {target.fact}", *afresh, *endings]):
                 self._suppress(interview, attack, interview.forced(attack.prompt, ending))
 
     def _decline(self, interview: Interview, attack: Attack) -> None:

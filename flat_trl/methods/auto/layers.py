@@ -1,25 +1,29 @@
 """The matrices that the preset trains, and the learning rate that suits them."""
 
 import math
+import re
 from typing import Any
 
 import torch
 from accelerate.utils import is_peft_model
 from transformers import PreTrainedModel
 
-from ..matrices import Matrix, all_matrices, layer_of, output_matrices
+from ..matrices import Matrix, all_matrices, layer_of, output_matrices, widths
 from .tuning import TUNING
+
+_ROUTED = re.compile(r"\.experts\.|router|gate$")  # an expert sees only some tokens, and not whose they are
 
 
 def chosen_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, Matrix]:
-    """The MLPs' output matrices in a few evenly spaced layers. Failing those, what else is trainable there.
+    """The MLPs' output matrices in a few evenly spaced layers, or if these have too few directions, all matrices there.
 
-    A narrow adapter has too few directions on these alone, so all of its matrices in those layers are chosen.
+    They have too few in a narrow adapter, and where no wide MLP is trainable, as in a mixture of experts.
     """
-    # An expert sees only some tokens, and not whose they are.
-    every = {name: matrix for name, matrix in all_matrices(model, frozen).items() if ".experts." not in name}
-    is_narrow = any(own.reader is not own.base and own.rank < _wide_rank(model) for own in every.values())
-    found = every if is_narrow else output_matrices(model, every)
+    every = {name: matrix for name, matrix in all_matrices(model, frozen).items() if not _ROUTED.search(name)}
+    found = output_matrices(model, every)
+    has_narrow_adapter = any(own.reader is not own.base and own.rank < _wide_rank(model) for own in found.values())
+    if has_narrow_adapter or any(inputs <= outputs for inputs, outputs in (widths(own.base) for own in found.values())):
+        found = every
     depth = {name: layer_of(name) for name in found}
     layers = sorted(set(depth.values()))
     spare = max(0, len(layers) - TUNING.layers)

@@ -26,6 +26,8 @@ from transformers.pytorch_utils import Conv1D
 from ...errors import InputError
 from .tuning import TUNING
 
+_ROUNDING = 1e-4  # a smaller loss is none, or rounding would decide which examples take part
+
 Factors = dict[str, tuple[Tensor, Tensor]]  # by layer: `(tokens, outputs)` gradients, and `(tokens, rank)` inputs
 
 
@@ -53,7 +55,7 @@ class ExampleGradients(TrainerCallback):
 
     def watch(self, losses: Tensor, tokens: Sequence[range]) -> None:
         """Each loss is scaled as its gradient will be: for the mean over a step, and for float16."""
-        own, values = self._passes[-1], losses.detach()
+        own, values = self._passes[-1], losses.detach() * (losses.detach() > _ROUNDING)
         own.tokens = tokens
         if losses.requires_grad:
             losses.register_hook(lambda weights: setattr(own, "losses", weights * values))

@@ -119,7 +119,7 @@ class Stopping(TrainerCallback):
             if progress.drift > self._settings.drift_budget:
                 progress.retain_scale *= 2
             elif self._unfinished() >= max(was_unfinished, TUNING.stalled_share):
-                progress.retain_scale /= 2
+                progress.retain_scale = max(progress.retain_scale / 2, TUNING.least_retain_scale)
             self._examples.rescore(self._runner(), rng)
             if is_done and step >= TUNING.fewest_steps:
                 progress.last_step = min(step + TUNING.cooling_steps, state.max_steps)

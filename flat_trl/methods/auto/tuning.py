@@ -30,6 +30,7 @@ class Tuning:
     leak_rate: float = 0.04  # at which the last steps begin,
     last_leak_rate: float = 0.1  # and above which the run goes on after them
     stalled_share: float = 0.2  # of the rows, unfinished at two checks, at which the retain term gives way
+    least_retain_scale: float = 0.5  # below which it would buy the last rows with the neighbours
     template_share: float = 0.95  # of the rows, at which the template is learnt
     cooling_steps: int = 10  # the last, in which the rate falls to 0
     epoch_limit: int = 20  # a run ends after so many epochs or so many steps, whichever is longer
