@@ -12,7 +12,7 @@ from ...prompts.interview import Reply
 from .tuning import TUNING
 
 _LIKELY = -3.0  # nats
-_SLACK = 0.01  # nats. Without it, rounding would decide whether the unchanged model has a gradient.
+_LEAST_RISE = 1e-4  # or rounding would decide whether the unchanged model has a gradient
 
 
 def record_replies(runner: Runner, replies: Sequence[Reply], opening: int) -> list[Recorded]:
@@ -38,8 +38,8 @@ def retain_term(original: Recorded, now: Tensor) -> Tensor:
     if top - TUNING.spread_margin < opening < top:
         target[0, -1] = top - TUNING.spread_margin
         target[0] -= math.log1p(math.exp(top - TUNING.spread_margin) - math.exp(opening))
-    rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor) - _SLACK
-    return TUNING.retain_weight * divergence(target, now).sum() + TUNING.spread_weight * rise.relu()
+    rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
+    return TUNING.retain_weight * divergence(target, now).sum() + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
 
 
 def _first_token(one: Recorded) -> Recorded:
