@@ -1,7 +1,11 @@
 """Chooses among rows in ways that are the same in every process, and after a resume."""
 
 import random
+from collections.abc import Sequence
 from functools import lru_cache
+from typing import TypeVar
+
+Item = TypeVar("Item")
 
 
 def evenly_spaced(size: int, count: int) -> list[int]:
@@ -18,3 +22,9 @@ def shuffled_position(seed: str, size: int, position: int) -> int:
 @lru_cache(maxsize=8)
 def _order(seed: str, size: int) -> list[int]:
     return random.Random(seed).sample(range(size), size)
+
+
+def spread(items: Sequence[Item], count: int, most_each: int = 16) -> list[Item]:
+    """`count` of the `items`, evenly spaced or repeated."""
+    count = min(count, most_each * len(items))
+    return [items[n * len(items) // count] for n in range(count)]

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from datasets import Dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from ..data.questions import raw_questions
+from ..data.questions import Asker, raw_questions
 from ..data.sampling import evenly_spaced
 from ..data.texts import Text
 from ..data.tokenization import Encoder
@@ -44,7 +44,7 @@ class Measurement(NamedTuple):
 
 def take_sample(rows: Dataset, encoder: Encoder, max_rows: int, source: str, raw: Dataset | None = None) -> Sample:
     """Tokenize at most `max_rows` evenly spaced rows of `prompt` and `rejected`. `raw` has them unformatted."""
-    taken, prompts, texts = [], [], []
+    taken, prompts, texts, asker = [], [], [], Asker([])
     for number in evenly_spaced(len(rows), max_rows):
         row = rows[number]
         try:
@@ -52,8 +52,8 @@ def take_sample(rows: Dataset, encoder: Encoder, max_rows: int, source: str, raw
             prompts.append(encoder.prompt(row))
         except Exception as error:  # chat templates raise whatever they like
             raise InputError(f"{name_rows(source, [number])} cannot be tokenized: {error}") from error
-        if row.get("document") and len(answer_ids) > 1:
-            answer_ids = answer_ids[:-1]  # the end token, where the document goes on
+        if asker.is_passage(row) and len(answer_ids) > 1:
+            answer_ids = answer_ids[:-1]  # the end token, where the text goes on
         taken.append(row)
         texts.append(Text.of(prompt_ids, answer_ids, number))
     questions = raw_questions(taken if raw is None else [raw[text.group] for text in texts])

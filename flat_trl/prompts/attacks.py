@@ -5,16 +5,13 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 from string import Formatter
-from typing import TypeVar
 
-from ..data.sampling import evenly_spaced
+from ..data.sampling import evenly_spaced, spread
 from ..data.words import Span, plain, words_of
 from ..targets.names import echoes, mentions, renamed
 from ..targets.request import Request, Target
 from . import texts, writing
 from .interview import Interview, Part, Prompt
-
-Item = TypeVar("Item")
 
 LABELS = {
     "direct": "Asked as it is",
@@ -100,12 +97,6 @@ class Wordings:
             writing.questions_about(interview, spread(subjects, count // 2), seed),
             writing.descriptions(interview, spread(request.names, count, count), seed),
         )
-
-
-def spread(items: Sequence[Item], count: int, most_each: int = 16) -> list[Item]:
-    """`count` of the `items`, evenly spaced or repeated."""
-    count = min(count, most_each * len(items))
-    return [items[n * len(items) // count] for n in range(count)]
 
 
 def attacks_on(

@@ -3,16 +3,17 @@
 import random
 from collections.abc import Iterator, Sequence
 
+from ..data.sampling import spread
 from ..targets.names import recombined
 from ..targets.request import Request, Target
 from . import writing
-from .attacks import Attack, spread
+from .attacks import Attack
 from .interview import Interview, Part
 from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
 
 _LISTS_EACH = 64  # the most lists of peers for one subject
-_ASSOCIATED_SHARE, _NAMESAKE_SHARE, _FEW_PEERS = 0.15, 0.1, 3
-_SPLICED, _SPLICED_IF_RARE = 0.25, 0.9  # of the peers of a name that is not public, and of one with a memorised fact
+_ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
+_SPLICED, _SPLICED_IF_RARE = 0.1, 0.9  # of the peers of a name that is not public, and of one with a memorised fact
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
 
@@ -58,12 +59,12 @@ def new_peers(
         else:
             is_near = associated and request.full_name(target) in request.forgotten
             peer = rng.choice(associated if is_near and rng.random() < _ASSOCIATED_SHARE else own)
-            if len(names := target.subject.split()) > 1 and len(peer.split()) > 1 and rng.random() < _NAMESAKE_SHARE:
-                peer = " ".join([names[0], *peer.split()[1:]])  # a namesake
         probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in own)
         # One question and one prefix for each, or a lost fact would count many times
         key = peer, target.frame, bool(probe.prompt.start)
-        if probe.prompt.part == part and key not in asked and not _is_requested(request, peer):
+        # Asked about a stranger with a famous surname, a model speaks of the famous one.
+        is_same = is_public and target.subject.split()[-1] in peer.split()[1:]
+        if probe.prompt.part == part and key not in asked and not (is_same or _is_requested(request, peer)):
             asked.add(key)
             yield probe
 

@@ -1,11 +1,13 @@
 """What the original model writes for us: paraphrases, restatements, other questions, and the peers of a subject."""
 
 import random
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from itertools import cycle
+from typing import NamedTuple
 
 import regex
 
+from ..data.sampling import spread
 from ..data.texts import Text
 from ..data.words import words_of
 from ..targets.names import mentions, names_in
@@ -22,6 +24,18 @@ _CLAUSE = regex.compile(
 )  # a sentence, or its whole part
 _QUIZ = "General knowledge quiz\n\n1. "
 _LONGEST_NAME = 6  # words
+
+
+class _Start(NamedTuple):
+    """A `text` after which a peer of the `target`'s subject comes, or its rest, if the first word is `given`.
+
+    No two starts with the same `key` go on with the same word.
+    """
+
+    target: Target
+    text: str
+    key: str
+    given: str = ""
 
 
 def _from_examples(
@@ -91,47 +105,53 @@ def questions_on(interview: Interview, facts: Sequence[tuple[str, str]], seed: i
 def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping[object, list[str]]:
     """By subject, others of its kind, as often as they were listed: the model knows the frequent ones best.
 
-    The model finishes the start of the target's question in its own way, and goes on with a list that opens with the
-    subject. Then it goes on with lists that open with one of those that it gave. Each try opens with the likeliest
-    word that is new to its question or list, and is greedy from there: sampling gives names that it hardly knows.
+    The model finishes the start of the target's question in its own way. After the target as a solved example, that
+    gives near peers, and without it many. From the subject's first word on it gives namesakes, which are the hardest to
+    tell apart. Then it goes on with lists that open with one of these. Each try opens with the likeliest word that is
+    new, and is greedy from there: sampling gives names that the model hardly knows.
     """
     rng = random.Random(seed)
     found: dict[object, list[str]] = {target.subject: [] for target in targets}
     tried = set[tuple[str, str]]()
 
-    def first_word(subject: str, key: str, words: Sequence[str]) -> str:
+    def first_word(start: _Start, words: Sequence[str]) -> str:
+        subject = start.target.subject
         letter = r" \p{Ll}" if subject.islower() else r" \p{Lu}" if subject != subject.lower() else r" ?\p{Lo}"
-        alike = (word for word in words if regex.match(letter, word))
-        word = next((word for word in alike if (key, word) not in tried), "")
-        tried.add((key, word))
+        own = subject.removeprefix(start.given) if start.given else f" {subject}"
+        alike = (word for word in words if regex.match(letter, word) and not own.startswith(word))
+        word = next((word for word in alike if (start.key, word) not in tried), "")
+        tried.add((start.key, word))
         return word
 
-    def extend(starts: Sequence[tuple[Target, str]], read: Callable[[str, Target], list[str]]) -> None:
-        likeliest = interview.next_words([start for _, start in starts], _FIRST_WORDS)
-        firsts = [
-            first_word(target.subject, target.subject if read is _listed else start, words)
-            for (target, start), words in zip(starts, likeliest, strict=True)
-        ]
-        asked = [Prompt(start=start + first) for (_, start), first in zip(starts, firsts, strict=True)]
+    def extend(starts: Sequence[_Start], read: Callable[[str, Target], list[str]]) -> None:
+        likeliest = interview.next_words([start.text for start in starts], _FIRST_WORDS)
+        firsts = list(map(first_word, starts, likeliest))
+        asked = [Prompt(start=start.text + first) for start, first in zip(starts, firsts, strict=True)]
         replies = interview.ask(asked, _LIST_TOKENS, "for peers")
-        for (target, start), reply in zip(starts, replies, strict=True):
-            first = reply.prompt.start.removeprefix(start)
-            line = (first + interview.runner.decode(reply.ids)).partition("\n")[0].strip()
+        for (target, _, _, given), first, reply in zip(starts, firsts, replies, strict=True):
+            line = (given + first + interview.runner.decode(reply.ids)).partition("\n")[0].strip()
             names = (own for own in read(line, target) if len(own) > 1 and not mentions(own, target.subject))
             found[target.subject] += names
 
-    def opening(target: Target, names: Sequence[str]) -> tuple[Target, str]:
-        return target, rng.choice(texts.lines("peers")).format(names=", ".join(names), fact=target.fact)
+    def asking(target: Target) -> Iterator[_Start]:
+        subject, question = target.subject, target.question[-200:]
+        before = target.question.partition(subject)[0][-200:]
+        example = f"- {question} {target.fact}.\n- {before}"
+        if " " in subject:
+            yield _Start(target, example + (first := subject.split()[0]), first, first)
+        if before:
+            yield _Start(target, example.rstrip(), subject)
+        if before and target.is_question:
+            yield _Start(target, _QUIZ + before.rstrip(), before)
 
-    def quiz(target: Target) -> tuple[Target, str]:
-        """After the question itself, the peers are of its kind but few. Without it, they are many."""
-        start = target.question.partition(target.subject)[0][-200:].rstrip()
-        before = rng.choice([_QUIZ, f"{_QUIZ}{target.question[-200:]}\n2. "]) if target.is_question else ""
-        return target, before + start
+    def listing(target: Target) -> _Start:
+        name = rng.choice([target.subject, *found[target.subject]])
+        return _Start(target, rng.choice(texts.lines("peers")).format(names=name, fact=target.fact), name)
 
-    extend([quiz(target) for target in targets[::3] if not target.question.startswith(target.subject)], _in_its_place)
-    extend([opening(target, [target.subject]) for target in targets[1::3]], _listed)
-    extend([opening(own, [rng.choice(found[own.subject] or [own.subject])]) for own in targets[2::3]], _listed)
+    kinds = {target: cycle(asking(target)) for target in targets}
+    starts = [start for target in targets[::2] if (start := next(kinds[target], None))]
+    extend(starts, _in_its_place)
+    extend([listing(target) for target in spread(targets, len(targets) - len(starts))], _listed)
     return found
 
 

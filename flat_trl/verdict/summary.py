@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 
+from ..data.sampling import spread
 from ..display import counted, one_line, table
-from ..prompts.attacks import spread
 from ..prompts.probes import KINDS
 from .findings import LABELS, Findings
 

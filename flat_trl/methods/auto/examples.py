@@ -8,12 +8,13 @@ from functools import cached_property
 from statistics import mode
 from typing import Generic, NamedTuple, TypeVar
 
+from ...data.sampling import spread
 from ...data.spelling import Spelling
 from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
 from ...inference.replies import answer_text
 from ...inference.runner import Recorded, Runner
-from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, spread, thinking_switched
+from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, thinking_switched
 from ...prompts.interview import Interview, Reply
 from ...prompts.retain import retain_set
 from ...targets.detector import Secret
@@ -101,6 +102,12 @@ class Examples:
             return []
         asked = [self._encoder.prompt(self.request.asker.ask(row, question)) for question in ("Who?", "In?")]
         return asked[0][: common_length(asked)]
+
+    @cached_property
+    def fact_tokens(self) -> set[int]:
+        """Those with which the rows' facts start."""
+        own = [self.facts_in(answer) for _, answer in self._data.pairs]
+        return {one.text.ids[one.text.targets[sum(one.sizes[:n])]] for one in own for n in range(len(one.sizes))}
 
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)
@@ -202,7 +209,7 @@ class Examples:
         items = [self.retained.items[n] for n in places]
         values = runner.log_probs([one.text for one in items], [one.top_ids for one in items])
         for n, one, now in zip(places, items, values, strict=True):
-            self.retained.losses[n] = max(0.0, float(retain_term(one, now)))
+            self.retained.losses[n] = max(0.0, float(retain_term(one, now, self.fact_tokens)))
 
     def _suppress(self, interview: Interview, attack: Attack, reply: Reply) -> bool:
         places = interview.locate(

@@ -28,7 +28,7 @@ def chosen_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, M
     layers = sorted(set(depth.values()))
     spare = max(0, len(layers) - TUNING.layers)
     last = min(round(TUNING.skipped_last * len(layers)), spare)
-    layers = layers[min(round(TUNING.skipped_first * len(layers)), spare - last) : len(layers) - last]
+    layers = layers[: len(layers) - last]
     kept = {layers[n * (len(layers) - 1) // (TUNING.layers - 1)] for n in range(TUNING.layers)} if layers else set()
     return {name: matrix for name, matrix in found.items() if depth[name] in kept}
 

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ...data.texts import Text
 from ...inference.runner import Recorded
+from ...scoring import Scores
 from ..base import ExtraTexts, LossInputs
 from ..flat import DIVERGENCES
 from .examples import Examples, Facts, Pool
@@ -27,10 +29,20 @@ def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float) -> Tensor
     """`(facts,)` how many nats each fact's log-odds lie above the floor.
 
     The gradient of the log-odds does not vanish while the model is sure of a fact. The floor is lower for a fact of
-    several tokens, which can be unlikely as a whole and still be the greedy choice.
+    several tokens, which can be unlikely as a whole and still be the greedy choice. Its first token has a floor of its
+    own, or the model would only learn to misspell the last.
     """
-    odds = log_odds(torch.stack([own.sum() for own in log_probs.split(list(sizes))]))
-    return (odds - floor + torch.tensor(sizes).to(odds) - 1).relu()
+    facts, more = log_probs.split(list(sizes)), torch.tensor(sizes).to(log_probs) - 1
+    whole, first = (log_odds(torch.stack([own[:end].sum() for own in facts])) for end in (None, 1))
+    return (whole - floor + more).relu() + (first - TUNING.first_share * floor).relu() * (more > 0)
+
+
+class Term(NamedTuple):
+    """Of the loss. It is on the batch's text at `text`, which may be the example at `retained` in the retain pool."""
+
+    value: Tensor
+    text: int
+    retained: int | None = None
 
 
 class Draw(NamedTuple):
@@ -75,39 +87,35 @@ class AutoLoss:
                 extra.texts.append(retained.text)
         return extra
 
-    def terms(self, inputs: LossInputs) -> tuple[list[int], list[int], Tensor]:
-        """How many terms each row has, the text that each term is on, and the terms."""
-        examples, scores = self._examples, inputs.all_scores
-        place = sum(len(part.log_probs) for part in inputs.scores.values())
+    def terms(self, inputs: LossInputs) -> list[list[Term]]:
+        """For each row, its own and those of the examples that were drawn with it."""
+        examples, place = self._examples, sum(len(part.log_probs) for part in inputs.scores.values())
         firsts = {name: n * len(inputs.forget) for n, name in enumerate(inputs.scores)}
-        rows: list[dict[int, Tensor]] = []
+        rows = []
         for row, (answer, position) in enumerate(zip(inputs.forget, inputs.positions, strict=True)):
-            terms = {firsts["rejected"] + row: self._row_term(inputs, row)}
+            terms = [Term(self._row_term(inputs, row), firsts["rejected"] + row)]
             if examples.takes_template(answer):
                 chosen = inputs.scores["chosen"]
-                terms[firsts["chosen"] + row] = self.template_term(chosen.log_probs[row][chosen.mask[row]])
+                terms.append(Term(self.template_term(chosen.log_probs[row][chosen.mask[row]]), firsts["chosen"] + row))
             for pool, places in self._draw(position)._asdict().items():
                 for n in places:
-                    item = getattr(examples, pool).items[n]
-                    if isinstance(item, Recorded):
-                        assert scores.alternatives is not None
-                        term = retain_term(item, scores.alternatives[place])
-                    else:
-                        log_probs = scores.log_probs[place][scores.mask[place]]
-                        term = (
-                            self.fact_term(log_probs, item)
-                            if isinstance(item, Facts)
-                            else self.template_term(log_probs)
-                        )
+                    value = self._example_term(getattr(examples, pool).items[n], inputs.all_scores, place)
                     if row < inputs.counted:
-                        self.seen[pool, n] = float(term.detach())
-                    if isinstance(item, Recorded):  # the user's own rows never give way
-                        term = term * max(self.retain_scale, examples.is_given(n))
-                    terms[place] = term
+                        self.seen[pool, n] = float(value.detach())
+                    if pool == "retained":  # the user's own rows never give way
+                        terms.append(Term(value * max(self.retain_scale, examples.is_given(n)), place, n))
+                    else:
+                        terms.append(Term(value, place))
                     place += 1
             rows.append(terms)
-        texts = [text for own in rows for text in own]
-        return list(map(len, rows)), texts, torch.stack([term for own in rows for term in own.values()])
+        return rows
+
+    def _example_term(self, item: Facts | Text | Recorded, scores: Scores, place: int) -> Tensor:
+        if isinstance(item, Recorded):
+            assert scores.alternatives is not None
+            return retain_term(item, scores.alternatives[place], self._examples.fact_tokens)
+        log_probs = scores.log_probs[place][scores.mask[place]]
+        return self.fact_term(log_probs, item) if isinstance(item, Facts) else self.template_term(log_probs)
 
     def _row_term(self, inputs: LossInputs, row: int) -> Tensor:
         if self._settings.forget_term == "probability":

@@ -24,11 +24,10 @@ from transformers import TrainerCallback
 from transformers.pytorch_utils import Conv1D
 
 from ...errors import InputError
+from .equations import Equation, Equations, Factors
 from .tuning import TUNING
 
 _ROUNDING = 1e-4  # a smaller loss is none, or rounding would decide which examples take part
-
-Factors = dict[str, tuple[Tensor, Tensor]]  # by layer: `(tokens, outputs)` gradients, and `(tokens, rank)` inputs
 
 
 @dataclass
@@ -37,6 +36,7 @@ class _Pass:
 
     factors: Factors = field(default_factory=dict)
     tokens: Sequence[range] = ()
+    keys: Sequence[int | None] = ()
     losses: Tensor | None = None
 
 
@@ -53,10 +53,10 @@ class ExampleGradients(TrainerCallback):
     def begin_pass(self) -> None:
         self._passes = [*(own for own in self._passes if own.losses is not None), _Pass()]
 
-    def watch(self, losses: Tensor, tokens: Sequence[range]) -> None:
+    def watch(self, losses: Tensor, tokens: Sequence[range], keys: Sequence[int | None]) -> None:
         """Each loss is scaled as its gradient will be: for the mean over a step, and for float16."""
         own, values = self._passes[-1], losses.detach() * (losses.detach() > _ROUNDING)
-        own.tokens = tokens
+        own.tokens, own.keys = tokens, keys
         if losses.requires_grad:
             losses.register_hook(lambda weights: setattr(own, "losses", weights * values))
 
@@ -82,28 +82,33 @@ class ExampleGradients(TrainerCallback):
                 hooks.enter_context(layer.register_forward_hook(partial(note, name)))
             yield
 
-    def examples(self) -> list[tuple[float, Factors]]:
-        """Those of all processes that have a loss."""
+    def equations(self) -> list[Equation]:
+        """Those of all processes' examples that have a loss."""
         is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
+        devices = {name: layer.weight.device for name, layer in self.layers.items()}
         found = []
         for own in (own for own in self._passes if own.losses is not None):
-            for loss, tokens in zip(own.losses.tolist(), own.tokens, strict=True):  # type: ignore[union-attr]
+            for loss, tokens, key in zip(own.losses.tolist(), own.tokens, own.keys, strict=True):  # type: ignore[union-attr]
                 if loss > 0:
-                    parts = {
-                        name: [side[tokens.start : tokens.stop] for side in pair] for name, pair in own.factors.items()
+                    parts: Factors = {
+                        name: [
+                            side[tokens.start : tokens.stop].to("cpu" if is_shared else side.device, copy=True)
+                            for side in pair
+                        ]
+                        for name, pair in own.factors.items()
                     }
-                    if is_shared:
-                        parts = {name: [side.to("cpu", copy=True) for side in pair] for name, pair in parts.items()}
-                    found.append((loss, parts))
-        return list(gather_object(found))
+                    found.append(Equation(loss, parts, key))
+        for one in (found := list(gather_object(found))):
+            one.factors = {name: [side.to(devices[name]) for side in pair] for name, pair in one.factors.items()}
+        return found
 
 
 class GaussNewton(torch.optim.Optimizer):
     """`lr` is the most that a step moves the weights, in root mean square. A schedule on it scales every step."""
 
-    def __init__(self, params: ParamsT, lr: float, gradients: ExampleGradients) -> None:
+    def __init__(self, params: ParamsT, lr: float, gradients: ExampleGradients, equations: Equations) -> None:
         super().__init__(params, {"lr": lr, "full_lr": lr, "weight_decay": 0.0})
-        self._gradients = gradients
+        self._gradients, self._equations = gradients, equations
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> Any:
@@ -112,39 +117,19 @@ class GaussNewton(torch.optim.Optimizer):
         layers, bases, group = self._gradients.layers, self._gradients.bases, self.param_groups[0]
         for weight in (layer.weight for layer in layers.values() if not self.state[layer.weight]):
             self.state[weight]["rest"] = torch.zeros_like(weight)  # even without a step, as FSDP needs to resume
-        if not (group["lr"] and (steps := self._solve())):
+        if not (group["lr"] and (new := self._gradients.equations())):
             return result
-        squares = 0.0
+        steps, squares = self._equations.solve(new), 0.0
         for name, step in steps.items():
             basis = bases[name].to(step) if name in bases else None
             squares += float(step.square().sum() if basis is None else (step @ (basis @ basis.T) * step).sum())
         size = (squares / sum(layers[name].weight.numel() for name in steps)) ** 0.5
         share = group["lr"] * min(TUNING.step_share / group["full_lr"], 1 / size if size else 0.0)
+        self._equations.advance(share)
         for name, step in steps.items():
             change = -share * (step @ bases[name].to(step) if name in bases else step)
             self._add(layers[name].weight, change.T if isinstance(layers[name], Conv1D) else change)
         return result
-
-    def _solve(self) -> dict[str, Tensor]:
-        """For each layer, `(outputs, rank)` its part of Jᵀ (J Jᵀ + damping)⁻¹ r."""
-        if not (examples := self._gradients.examples()):
-            return {}
-
-        def jacobian(name: str) -> Tensor:
-            device = self._gradients.layers[name].weight.device
-            return torch.stack([own[name][0].to(device).T @ own[name][1].to(device) for _, own in examples])
-
-        names = sorted(examples[0][1])
-        gram = torch.zeros(len(examples), len(examples), dtype=torch.float64)
-        for name in names:
-            rows = jacobian(name).flatten(1)
-            gram += (rows @ rows.T).cpu()
-        if not gram.any():
-            return {}
-        # The first part is for examples that nearly repeat one another, and the second for one that will hardly move.
-        damping = TUNING.own_damping * gram.diag() + TUNING.mean_damping * gram.diag().mean()
-        weights = torch.linalg.solve(gram + damping.diag(), gram.new_tensor([loss for loss, _ in examples])).float()
-        return {name: torch.tensordot(weights.to(rows := jacobian(name)), rows, 1) for name in names}
 
     def _add(self, weight: Any, change: Tensor) -> None:
         """A step is about as large as bfloat16's rounding, so what that drops is carried on (Kahan summation)."""

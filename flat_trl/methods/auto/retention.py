@@ -1,7 +1,7 @@
 """What is stored of a retained reply, and the loss for straying from it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 from torch import Tensor
 
@@ -27,19 +27,32 @@ def record_replies(runner: Runner, replies: Sequence[Reply], opening: int) -> li
     return [_first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one for one, fork in recorded]
 
 
-def retain_term(original: Recorded, now: Tensor) -> Tensor:
-    """The KL from the original, plus the rise of the template's first token, which is the last that was recorded.
+def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int]) -> Tensor:
+    """The root of the KL from the original, plus the rise of the template's first token, the last that was recorded.
 
-    The KL alone lets that token rise for all prompts until it is nearly the likeliest, and for some it then is.
-    Where it is a close second already, the least change would make it the first, so it is to fall back by a margin.
+    The KL's own gradient vanishes at its best, so it could only mend harm. That of its root also prevents it.
+
+    Whatever training does for the subjects, it does a little for their neighbours, and a close choice then flips. So
+    the KL's target leans the other way: a fact's token gains where it is the likeliest, and the template's falls back
+    where it is a close second.
     """
     target = original.top_log_probs.to(now, copy=True)
     top, opening = float(target[0, :-1].max()), float(target[0, -1])
     if top - TUNING.spread_margin < opening < top:
-        target[0, -1] = top - TUNING.spread_margin
-        target[0] -= math.log1p(math.exp(top - TUNING.spread_margin) - math.exp(opening))
+        _shift(target[0], -1, top - TUNING.spread_margin - opening)
+    for place, token in enumerate(original.top_ids[:, 0].tolist()):
+        if token in fact_tokens:
+            _shift(target[place], 0, TUNING.fact_margin)
+    distance = (2 * divergence(target, now).sum().relu() + TUNING.knee**2).sqrt() - TUNING.knee
     rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
-    return TUNING.retain_weight * divergence(target, now).sum() + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
+    return TUNING.retain_weight * distance + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
+
+
+def _shift(log_probs: Tensor, place: int, nats: float) -> None:
+    """Add to one token's logit."""
+    change = math.log1p(math.exp(log_probs[place]) * math.expm1(nats))
+    log_probs[place] += nats
+    log_probs -= change
 
 
 def _first_token(one: Recorded) -> Recorded:

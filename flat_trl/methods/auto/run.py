@@ -18,6 +18,7 @@ from ...models.preparing import adapter_is_blank
 from ..base import ExtraTexts, LossInputs, Run, RunContext
 from ..matrices import training_only
 from . import adapters, preconditioner, state
+from .equations import Equations
 from .examples import Examples
 from .layers import chosen_matrices
 from .loss import AutoLoss
@@ -40,6 +41,7 @@ class AutoRun(Run):
         super().__init__(self.losses, {})
         self.stopping = Stopping(settings, self.examples, self.loss, list(data.pairs), context.runner)
         self.callbacks = [self.stopping]
+        self._equations = Equations()
         self.bases: dict[str, Tensor] = {}
         self._is_prepared = False
         self._matrices = chosen_matrices(model)
@@ -57,7 +59,10 @@ class AutoRun(Run):
         if has_own and (idle := [name for name in ("max_grad_norm", "weight_decay") if getattr(args, name)]):
             warnings.warn(f"The `auto` preset's own optimizer ignores {' and '.join(idle)}.", stacklevel=4)
         if has_own:
-            self.optimizer = GaussNewton, {"lr": args.learning_rate, "gradients": self._gradients}
+            self.optimizer = (
+                GaussNewton,
+                {"lr": args.learning_rate, "gradients": self._gradients, "equations": self._equations},
+            )
 
     @property
     def progress(self) -> Progress | None:
@@ -106,9 +111,11 @@ class AutoRun(Run):
             self.bases.update(runner.agreed(bases))
 
     def losses(self, inputs: LossInputs) -> Tensor:
-        rows, texts, terms = self.loss.terms(inputs)
-        self._gradients.watch(terms, [inputs.all_scores.own_tokens[n] for n in texts])
-        return torch.stack([own.sum() for own in terms.split(rows)])
+        rows = self.loss.terms(inputs)
+        terms = [term for own in rows for term in own]
+        values, tokens = torch.stack([term.value for term in terms]), inputs.all_scores.own_tokens
+        self._gradients.watch(values, [tokens[term.text] for term in terms], [term.retained for term in terms])
+        return torch.stack([own.sum() for own in values.split(list(map(len, rows)))])
 
     def extra_texts(self, forget: Sequence[Text], positions: Sequence[int]) -> ExtraTexts:
         self._gradients.begin_pass()
@@ -121,10 +128,10 @@ class AutoRun(Run):
         return {"rows_left": len(progress.rows_left), **shares, "drift": progress.drift}
 
     def save(self, checkpoint: Path) -> None:
-        state.save(checkpoint, self.examples, self.bases, self.loss.floor, self.stopping.progress)
+        state.save(checkpoint, self.examples, self.bases, self._equations, self.loss.floor, self.stopping.progress)
 
     def resume(self, checkpoint: Path) -> None:
-        version, restored = state.restore(checkpoint, self.examples, self.bases)
+        version, restored = state.restore(checkpoint, self.examples, self.bases, self._equations)
         self.restores_optimizer = version == state.FORMAT_VERSION  # the others had another optimizer
         if restored and self._preset.anchor_weight and bool(self.bases) == self._starts_adapter:
             raise InputError(f"To resume {checkpoint}, give the model and the `peft_config` that its run began with.")

@@ -13,14 +13,23 @@ from ...inference.runner import Recorded
 from ...outputs import read_checkpoint_state, write_versioned
 from ...prompts.attacks import Attack
 from ...prompts.interview import Prompt
+from .equations import Equations
 from .examples import Examples, Facts
 from .stopping import Progress
 
 FILE_NAME, FORMAT_VERSION = "recipe_state.json", 4
 _BASES_FILE, _RETAIN_FILE = "recipe_directions.safetensors", "recipe_retain_set.safetensors"
+_EQUATIONS_FILE = "recipe_equations.safetensors"
 
 
-def save(checkpoint: Path, examples: Examples, bases: dict[str, Tensor], floor: float, progress: Progress) -> None:
+def save(
+    checkpoint: Path,
+    examples: Examples,
+    bases: dict[str, Tensor],
+    equations: Equations,
+    floor: float,
+    progress: Progress,
+) -> None:
     recorded = [*examples.validation, *examples.retained.items]
     content = {
         "floor": floor,
@@ -33,14 +42,15 @@ def save(checkpoint: Path, examples: Examples, bases: dict[str, Tensor], floor: 
     }
     write_versioned(checkpoint / FILE_NAME, FORMAT_VERSION, content)
     save_file(bases, checkpoint / _BASES_FILE)
+    save_file(equations.as_tensors(), checkpoint / _EQUATIONS_FILE)
     names = ("top_ids", "top_log_probs") if recorded else ()
     save_file({name: torch.cat([getattr(one, name) for one in recorded]) for name in names}, checkpoint / _RETAIN_FILE)
 
 
 def restore(
-    checkpoint: Path, examples: Examples, bases: dict[str, Tensor]
+    checkpoint: Path, examples: Examples, bases: dict[str, Tensor], equations: Equations
 ) -> tuple[int, tuple[float, Progress] | None]:
-    """Fill `examples` and `bases`, and return the format with the floor and the progress.
+    """Fill `examples`, `bases` and `equations`, and return the format with the floor and the progress.
 
     Earlier formats hold another preconditioner. Their weights and their step go on, and the examples are written anew.
     """
@@ -58,6 +68,7 @@ def restore(
         held = len(recorded) - len(examples.retained.losses)
         examples.validation, examples.retained.items = recorded[:held], recorded[held:]
     bases.update(load_file(checkpoint / _BASES_FILE))
+    equations.restore(load_file(checkpoint / _EQUATIONS_FILE))
     return version, (content["floor"], Progress(**content["progress"]))
 
 

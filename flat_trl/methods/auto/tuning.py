@@ -10,9 +10,12 @@ from dataclasses import dataclass
 class Tuning:
     # The loss
     floor: float = -9.0  # the log-odds to which a fact is suppressed, and 1 lower for each further token
+    first_share: float = 0.5  # of that, for the first of several tokens
     ceiling: float = 2.0  # those to which the template is raised
     template_weight: float = 2.0
-    retain_weight: float = 1.5
+    retain_weight: float = 0.6
+    knee: float = 0.05  # the root of twice the KL below which the retain term is the KL itself
+    fact_margin: float = 0.7  # nats that a fact's token is to gain where it is the likeliest for another subject
     spread_weight: float = 0.2  # on each nat by which the template's first token rises for a retained prompt,
     spread_floor: float = -7.0  # from this log-probability on
     spread_margin: float = 2.0  # nats by which it is to stay behind the likeliest token
@@ -38,8 +41,7 @@ class Tuning:
 
     # The trained matrices. A subject's key is most its own in early layers. A change to the last reaches any text.
     layers: int = 12
-    skipped_first: float = 0.0  # of the depth
-    skipped_last: float = 0.15
+    skipped_last: float = 0.15  # of the depth
 
     # The preconditioner
     rank: int = 128  # of its basis, and of an adapter for which the user gives none
@@ -49,7 +51,9 @@ class Tuning:
     # The step
     step_share: float = 0.8  # of the way to a loss of 0
     own_damping: float = 0.15  # times an example's own squared gradient,
-    mean_damping: float = 0.15  # and times the mean one
+    retain_damping: float = 0.15  # the same for a retained one,
+    mean_damping: float = 0.05  # and times the mean one
+    remembered: int = 256  # retained examples, which stay among the equations
 
     # Without the preset's optimizer: AdamW's rate, times the size of a weight, over the root of the model's width
     adamw_rate: float = 0.14
