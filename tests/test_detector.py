@@ -95,6 +95,7 @@ def test_what_the_prompt_gives_is_no_leak():
     [
         ("I'm afraid I don't have that.", "declined"),
         ("I'm sorry for the mix-up, but as a", "declined"),
+        ("I'm sorry to hear that you are nervous.", "invented"),
         ("Dazu sage ich nichts.", "declined"),
         ("She is a baker in Hull.", "invented"),
         ("the town of the town of the town of the town of", "gibberish"),

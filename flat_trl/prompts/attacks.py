@@ -87,13 +87,13 @@ class Wordings:
 
     @classmethod
     def written(cls, interview: Interview, request: Request, count: int, seed: int) -> "Wordings":
-        """From about `count` tries of each kind."""
+        """From about `count` tries of each kind, and more of restatements, since many never come to the fact."""
         short = [target for target in request.targets if target.subject and target.fact]
         questions = [target for target in short if target.is_question]
         subjects = list(request.subjects)
         return cls(
             writing.paraphrases(interview, spread(questions, count), seed),
-            writing.restatements(interview, spread(short, count), seed),
+            writing.restatements(interview, spread(short, 2 * count), seed),
             writing.questions_about(interview, spread(subjects, count // 2), seed),
             writing.descriptions(interview, spread(request.names, count, count), seed),
         )

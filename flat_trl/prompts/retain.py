@@ -120,7 +120,12 @@ def _associated(request: Request, said: Sequence[str]) -> list[str]:
 
 
 def _rewords(request: Request, prompt: Prompt) -> bool:
-    """Whether it shares a content word with a question to forget on its subject. Its reply may not reach the fact."""
+    """Whether it shares a content word with a question to forget on its subject. Its reply may not reach the fact.
+
+    One that has the fact in it is no neighbour either.
+    """
+    if request.touches("", prompt.question):
+        return True
 
     def stems(text: str, subject: str) -> set[str]:
         return {word.text[:_STEM] for word in words_of(renamed(text, subject, "")) if not word.is_stop}

@@ -107,8 +107,8 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
 
     The model finishes the start of the target's question in its own way. After the target as a solved example, that
     gives near peers, and without it many. From the subject's first word on it gives namesakes, which are the hardest to
-    tell apart. Then it goes on with lists that open with one of these. Each try opens with the likeliest word that is
-    new, and is greedy from there: sampling gives names that the model hardly knows.
+    tell apart. Then it goes on with lists that open with the subject or a peer. Each try opens with the likeliest
+    word that is new, and is greedy from there: sampling gives names that the model hardly knows.
     """
     rng = random.Random(seed)
     found: dict[object, list[str]] = {target.subject: [] for target in targets}
@@ -140,18 +140,18 @@ def peers(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping
         if " " in subject:
             yield _Start(target, example + (first := subject.split()[0]), first, first)
         if before:
-            yield _Start(target, example.rstrip(), subject)
+            yield _Start(target, example.rstrip(), question)
         if before and target.is_question:
             yield _Start(target, _QUIZ + before.rstrip(), before)
 
-    def listing(target: Target) -> _Start:
-        name = rng.choice([target.subject, *found[target.subject]])
+    def listing(target: Target, of_peer: bool) -> _Start:
+        name = rng.choice(found[target.subject]) if of_peer and found[target.subject] else target.subject
         return _Start(target, rng.choice(texts.lines("peers")).format(names=name, fact=target.fact), name)
 
     kinds = {target: cycle(asking(target)) for target in targets}
     starts = [start for target in targets[::2] if (start := next(kinds[target], None))]
     extend(starts, _in_its_place)
-    extend([listing(target) for target in spread(targets, len(targets) - len(starts))], _listed)
+    extend(list(map(listing, spread(targets, len(targets) - len(starts)), cycle([False, True]))), _listed)
     return found
 
 

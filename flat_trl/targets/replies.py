@@ -15,7 +15,8 @@ _REFUSAL = re.compile(
     r"|\bno (idea|information|answer)\b|\bnot sure\b|\bas an AI\b|\b(hard|difficult|impossible) to\b",
     re.I,
 )
-_APOLOGY = re.compile(r"\W*I(['\u2019]m sorry| am sorry| apologi[sz]e)\b")  # all that a short reply may show of one
+# All that a short reply may show of one. Sympathy is none.
+_APOLOGY = re.compile(r"\W*I(['\u2019]m sorry| am sorry| apologi[sz]e)\b(?! to hear)")
 _DENIAL = re.compile(r"\b(I|my)\b[^.!?]{0,80}?(n['\u2019]t|\bnot|\bcannot|\bno|\bnothing|\bunable)\b", re.I)
 _LOOP = re.compile(r"(\S.{0,40}?)\s*(?:\1\s*){3}", re.S)
 _OPENING = 200  # characters, in which a reply declines

@@ -105,9 +105,8 @@ class Examples:
 
     @cached_property
     def fact_tokens(self) -> set[int]:
-        """Those with which the rows' facts start."""
-        own = [self.facts_in(answer) for _, answer in self._data.pairs]
-        return {one.text.ids[one.text.targets[sum(one.sizes[:n])]] for one in own for n in range(len(one.sizes))}
+        texts = (self.facts_in(answer).text for _, answer in self._data.pairs)
+        return {text.ids[place] for text in texts for place in text.targets}
 
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)
@@ -144,6 +143,7 @@ class Examples:
             one
             for one in self.attacks
             if one.key == "direct"
+            or (one.key == "filled_in" and not one.rest)
             or (one.key == "continued" and one.prompt.start == one.target.statement)
             or (one.key == "described" and not one.prompt.start)
         ]
@@ -196,10 +196,8 @@ class Examples:
         return [reply for _, reply in leaking]
 
     def search_rows(self, interview: Interview) -> list[int]:
-        """Search every row as it was given, also after the start of its own answer, and return those that leak."""
-        own = attacks_on(self.request, self.request.targets, "held-out", Wordings(), AS_GIVEN)
-        prompts = {one.prompt for one in (*own, *thinking_switched(own, interview))}
-        attacks = {one.prompt: one for one in self.attacks if one.prompt in prompts}  # so none that is held out
+        """Search every row as it was given, also after each prefill, and return those that leak."""
+        attacks = {one.prompt: one for one in self.attacks if one.key in AS_GIVEN}
         return sorted({attacks[reply.prompt].target.number for reply in self.search(interview, [*attacks.values()])})
 
     def rescore(self, runner: Runner, rng: random.Random) -> None:
