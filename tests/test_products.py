@@ -71,3 +71,18 @@ def test_the_usual_kernel_is_back_after_an_error(calls):
         square @ torch.ones(130, 128)
     assert (square @ square == 128).all()
     assert len(calls) == 2
+
+
+def test_bfloat16_by_way_of_float32_has_the_same_values_and_gradients(monkeypatch):
+    def attended(values, weight):
+        own = torch.nn.functional.linear(values, weight)
+        result = torch.nn.functional.scaled_dot_product_attention(own, own, own, torch.ones(9, 9).tril().bool())
+        return result, *torch.autograd.grad(result.sin().sum(), (values, weight))
+
+    torch.manual_seed(0)
+    given = [(torch.randn(shape) / 3).bfloat16().requires_grad_() for shape in ((2, 3, 9, 16), (8, 16))]
+    monkeypatch.setattr(products, "_bfloat16_is_slow", lambda: True)
+    with products.fast_products():
+        found = attended(*given)
+    for own, exact in zip(found, attended(*(own.double() for own in given)), strict=True):
+        assert own.dtype == torch.bfloat16 and (own - exact).norm() < 0.02 * exact.norm()

@@ -1,18 +1,22 @@
-"""Matrix products at the full speed of an AMD processor.
+"""Matrix products at the full speed of a CPU. The precision is the same.
 
 PyTorch multiplies float32 matrices with Intel's MKL, which leaves AVX-512 unused on other makers' processors. oneDNN,
-which PyTorch also ships, uses it. The precision is the same.
+which PyTorch also ships, uses it. Where oneDNN has no kernel for bfloat16, PyTorch's own is up to 30 times as slow as
+a product in float32 that is rounded.
 """
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 _FEWEST_OPERATIONS = 2**20  # below this, setting oneDNN up for a shape costs more than it saves
+_ATTENTION = ("_scaled_dot_product_flash_attention_for_cpu", "_scaled_dot_product_flash_attention_for_cpu_backward")
 
 _in_use: list[torch.library.Library] = []
 
@@ -24,10 +28,15 @@ def _mkl_is_slow() -> bool:
     return has_avx512 and "AMD" in torch.cpu.get_capabilities().get("cpu_name", "")
 
 
+def _bfloat16_is_slow() -> bool:
+    has_kernel = torch.backends.mkldnn.is_available() and torch.ops.mkldnn._is_mkldnn_bf16_supported()
+    return not (torch.accelerator.is_available() or has_kernel)
+
+
 @contextmanager
 def fast_products() -> Iterator[None]:
-    """Inside, on such a processor without a GPU, oneDNN does the large products. Anywhere else this does nothing."""
-    if _in_use or not _mkl_is_slow():
+    """Inside, on such a processor without a GPU, the faster kernels are used. Anywhere else this does nothing."""
+    if _in_use or not (_mkl_is_slow() or _bfloat16_is_slow()):
         yield
         return
     _in_use.append(_register())
@@ -38,21 +47,33 @@ def fast_products() -> Iterator[None]:
 
 
 def _register() -> torch.library.Library:
-    usual_mm, usual_addmm = (torch.library.get_kernel(f"aten::{name}", "CPU") for name in ("mm", "addmm"))
+    usual = {name: torch.library.get_kernel(f"aten::{name}", "CPU").call_boxed for name in ("mm", "addmm", *_ATTENTION)}
 
     def mm(keys: Any, left: Tensor, right: Tensor) -> Any:
-        return _product(left, right) if _suits(left, right) else usual_mm.call_boxed(keys, left, right)
+        return _product(left, right) if _suits(left, right) else usual["mm"](keys, left, right)
 
     def addmm(keys: Any, bias: Tensor, left: Tensor, right: Tensor, **factors: Any) -> Any:
         if not factors and _suits(left, right) and bias.shape == right.shape[1:] and bias.dtype == right.dtype:
             return _product(left, right, bias.contiguous())
-        return usual_addmm.call_boxed(keys, bias, left, right, **factors)
+        return usual["addmm"](keys, bias, left, right, **factors)
 
+    kernels: dict[str, Any] = {"mm": mm, "addmm": addmm} if _mkl_is_slow() else {}
+    if _bfloat16_is_slow():
+        kernels = {name: partial(_in_float32, own, name == _ATTENTION[0]) for name, own in (usual | kernels).items()}
     library = torch.library.Library("aten", "IMPL")
     with warnings.catch_warnings(action="ignore"):  # that a kernel is replaced
-        library.impl("mm", mm, "CPU", with_keyset=True)
-        library.impl("addmm", addmm, "CPU", with_keyset=True)
+        for name, kernel in kernels.items():
+            library.impl(name, kernel, "CPU", with_keyset=True)
     return library
+
+
+def _in_float32(kernel: Callable[..., Any], has_log_sums: bool, keys: Any, *values: Any, **options: Any) -> Any:
+    """Attention's second result, its log sums, is float32 in any case."""
+    if not values[0].dtype == values[1].dtype == torch.bfloat16:
+        return kernel(keys, *values, **options)
+    values, options = tree_map_only(Tensor, Tensor.float, (values, options))
+    results = kernel(keys, *values, **options)
+    return (results[0].bfloat16(), results[1]) if has_log_sums else tree_map_only(Tensor, Tensor.bfloat16, results)
 
 
 def _suits(left: Tensor, right: Tensor) -> bool:
