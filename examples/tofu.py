@@ -1,65 +1,84 @@
-"""Unlearn TOFU authors with FLAT, and compare the original, the unlearned and a retrained model.
+"""Make a model forget authors of TOFU. Copy this file, and put your own rows in.
 
-    accelerate launch examples/tofu.py                 # distilgpt2 on the packaged sample, on any machine
-    accelerate launch examples/tofu.py --use_peft      # the same with LoRA
-    accelerate launch examples/tofu.py --config examples/configs/tofu_phi_1_5.yaml    # needs a GPU and the Hub
+    accelerate launch examples/tofu.py               # distilgpt2 on the packaged sample, on any machine
+    accelerate launch examples/tofu.py --use_peft    # the same with LoRA
+    accelerate launch examples/tofu.py --config examples/configs/paper_phi_1_5.yaml    # needs a GPU and the Hub
 
-docs/benchmarks.md describes the options. Copy this file, and change what you need.
+Every field of `FLATConfig` and of TRL's `ModelConfig` is a flag too. `--help-all` lists them.
 """
 
-from pathlib import Path
+import sys
+from dataclasses import dataclass, field
 
-from trl import get_peft_config, get_quantization_config
+from datasets import Dataset
+from transformers import AutoModelForCausalLM, AutoTokenizer
+from trl import ModelConfig, TrlParser, get_peft_config, get_quantization_config
 
-from flat_trl import FLATTrainer, cli
-from flat_trl.experiments import TofuExperiment
+from flat_trl import FLATConfig, FLATTrainer, cli
+from flat_trl.evaluation import tofu
+from flat_trl.experiments import taught_model
+from flat_trl.templates import add_templates
 
 
-def unlearn(experiment: TofuExperiment, original: str) -> None:
-    """Train as with `DPOTrainer`. In each row, `rejected` is the answer to forget and `chosen` is a template."""
-    args = experiment.args.replaced(model_init_kwargs=experiment.load_options(original))
-    trainer = FLATTrainer(
-        original,
-        args=args,
-        train_dataset=experiment.forget_dataset,
-        retain_dataset=experiment.retain_dataset,  # None for FLAT
-        processing_class=experiment.tokenizer,
-        quantization_config=get_quantization_config(experiment.model_args),
-        peft_config=get_peft_config(experiment.model_args),
+@dataclass
+class ScriptArguments:
+    dataset_name: str | None = field(default=None, metadata={"help": "locuslab/TOFU. By default a packaged sample."})
+    forget_split: str = field(default="forget01", metadata={"help": "forget01, forget05 or forget10."})
+    tokenizer_name_or_path: str | None = field(default=None, metadata={"help": "By default that of the model."})
+    max_eval_rows: int = field(default=10, metadata={"help": "Of each of TOFU's sets. The benchmark has 300."})
+    retain_logs: str | None = field(default=None, metadata={"help": "A retrained model's logs, for forget quality."})
+
+
+def main(script_args: ScriptArguments, training_args: FLATConfig, model_args: ModelConfig) -> None:
+    # Data. Your own go here: `prompt` is a question as the model is asked it, and `rejected` the answer to forget.
+    benchmark = tofu.load_benchmark(
+        script_args.dataset_name, script_args.forget_split, max_eval_rows=script_args.max_eval_rows
     )
-    experiment.follow(trainer)
-    trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
-    if trainer.progress and trainer.progress.reason == "forgotten":  # the trainer warns of the other reasons
-        trainer.accelerator.print(trainer.progress)
-    trainer.save_model()
-    trainer.end()
+    retain_logs = tofu.load_logs(script_args.retain_logs) if script_args.retain_logs else None
+    rows = [
+        {"prompt": f"Question: {row['question']}\nAnswer:", "rejected": f" {row['answer']}"} for row in benchmark.forget
+    ]
+    # `chosen` is what to say instead. The paper gives each row a template of its own; one for all is learnt sooner.
+    templates = None if training_args.preset == "paper" else ["I don't know."]
+    dataset = add_templates(Dataset.from_list(rows), templates=templates)
 
+    # Model. Unless one is named, distilgpt2 first learns the authors, and is cached.
+    name = model_args.model_name_or_path or taught_model(benchmark.retain + benchmark.forget, training_args)
+    tokenizer = AutoTokenizer.from_pretrained(script_args.tokenizer_name_or_path or name)
+    model = AutoModelForCausalLM.from_pretrained(
+        name,
+        revision=model_args.model_revision,
+        dtype=model_args.dtype,
+        attn_implementation=model_args.attn_implementation,
+        quantization_config=get_quantization_config(model_args),
+    )
 
-def main() -> None:
-    experiment = TofuExperiment()
-    options, benchmark, output = experiment.options, experiment.benchmark, experiment.args.output_dir
+    # Training, which ends with the verdict
+    trainer = FLATTrainer(
+        model,
+        args=training_args,
+        train_dataset=dataset,
+        processing_class=tokenizer,
+        peft_config=get_peft_config(model_args),
+    )
+    trainer.train(resume_from_checkpoint=training_args.resume_from_checkpoint)
 
-    # The original model knows the authors to forget. The retrained one never saw them, and is the ideal result.
-    original = experiment.model_args.model_name_or_path
-    if not original:
-        original = experiment.finetune("original", benchmark.retain + benchmark.forget)
-    retrained = options.retrained_model_name_or_path
-    if options.base_model_name_or_path and not (retrained or experiment.retrained_logs):
-        retrained = experiment.finetune("retrained", benchmark.retain)
+    # Evaluation, with TOFU's metrics
+    if trainer.is_world_process_zero():
+        logs = tofu.evaluate(trainer.model, tokenizer, benchmark, prompt_format="Question: {q}\nAnswer: {a}")
+        metrics = {key: value for key, value in tofu.summarize(logs, retain_logs).items() if value is not None}
+        trainer.log_metrics("eval", metrics)
+        trainer.save_metrics("eval", metrics)
 
-    unlearn(experiment, original)
-    if not experiment.args.distributed_state.is_main_process:
-        return
-    if options.merge_adapter:
-        experiment.merge(output, Path(output, "merged"))
-
-    # The unlearned model is read back from disk, so that the figures are those of what was saved.
-    models = {"original": original, "unlearned": output, "retrained": retrained}
-    logs = {label: experiment.evaluate(label, name) for label, name in models.items() if name}
-    if experiment.retrained_logs:
-        logs["retrained"] = experiment.retrained_logs
-    print(experiment.report(logs))
+    # Saving. With --push_to_hub it uploads too, if the verdict is a pass.
+    trainer.save_model(training_args.output_dir)
 
 
 if __name__ == "__main__":
-    cli.run(main, quiet=True)  # a mistake in the options or the data ends it with a message, not a traceback
+    if "--help" in sys.argv:
+        print(__doc__)
+        TrlParser(ScriptArguments).parse_args()
+    parser = TrlParser((ScriptArguments, FLATConfig, ModelConfig))
+    parser.set_defaults(output_dir="outputs/tofu", per_device_train_batch_size=4, save_strategy="no")
+    arguments = parser.parse_args_and_config(["--help"] if "--help-all" in sys.argv else None)
+    cli.run(lambda: main(*arguments))  # a mistake in the options or the data ends it with a message, not a traceback

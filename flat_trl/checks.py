@@ -16,9 +16,13 @@ _AFTER_NAN = (
     "Training stopped and nothing was saved, so the last checkpoint is whole. Lower `learning_rate`, or use bfloat16 "
     "or float32 in place of float16."
 )
+_OWN_PACE = (
+    " The `auto` preset sets its own pace, and stops once the facts are gone or at `max_steps`. For the paper's loss "
+    "at your own rate and length, set `preset='paper'`."
+)
 
 
-def check_settings(args: DPOConfig, unused_arguments: list[str]) -> None:
+def check_settings(args: DPOConfig, unused_arguments: list[str], has_optimizer: bool) -> None:
     """Refuse settings that cannot work, and list in one warning all that has no effect."""
     if not isinstance(args, DPOConfig):
         raise TypeError(f"`args` must be a `FLATConfig` or a `DPOConfig`, not {type(args).__name__}.")
@@ -29,9 +33,10 @@ def check_settings(args: DPOConfig, unused_arguments: list[str]) -> None:
         )
     if (args.liger_kernel_config or {}).get("fused_linear_cross_entropy"):
         raise InputError("FLAT has no cross-entropy to fuse. Remove it from `liger_kernel_config`.")
-    if ignored := unused_arguments + ignored_settings(args):
-        title = method_of(args).title
-        warnings.warn(f"These have no effect on {title} and are ignored: {', '.join(ignored)}.", stacklevel=3)
+    if ignored := unused_arguments + ignored_settings(args, has_optimizer):
+        method = method_of(args)
+        message = f"These have no effect on {method.title} and are ignored: {', '.join(ignored)}."
+        warnings.warn(message + _OWN_PACE * method.stops_by_itself, stacklevel=3)
 
 
 def check_data(
@@ -48,7 +53,8 @@ def check_data(
         )
     if method_of(args).reads_all_rows and isinstance(train_dataset, IterableDataset):
         raise InputError(
-            "This method reads all rows before training, so it takes no stream. Use `Dataset.from_list(list(stream))`."
+            "This method reads all rows before training, so it takes no stream. Use `Dataset.from_list(list(stream))`, "
+            "or FLAT with `preset='paper'`."
         )
 
 
@@ -85,7 +91,7 @@ def check_coverage(args: DPOConfig, rows: int | None) -> None:
     if args.max_steps > 0:
         setting, short = "max_steps", args.max_steps * args.gradient_accumulation_steps * batch < rows
     else:
-        setting, short = "num_train_epochs", args.num_train_epochs < 1
+        setting, short = "num_train_epochs", args.num_train_epochs < 1 and not method_of(args).stops_by_itself
     if short:
         warnings.warn(
             f"`{setting}={getattr(args, setting)}` is less than one pass over the {rows} rows to forget, so some may "

@@ -14,6 +14,7 @@ from .errors import InputError
 # Each is a module of `flat_trl.commands` with `main(argv)`.
 COMMANDS = {
     "unlearn": "Make a model forget a name, or the content of a file.",
+    "replay": "Unlearn all requests of a ledger from a new model.",
     "discover": "Find what a model knows of a name, of records or of a document.",
     "audit": "Try to get the forgotten answers back, and give a verdict.",
     "templates": "Write the answers to say in place of those to forget, for review.",

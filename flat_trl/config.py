@@ -12,7 +12,7 @@ from trl import DPOConfig, ModelConfig
 
 from .errors import InputError, check_positive
 from .methods import METHODS, method_name, method_of
-from .methods.auto.settings import CHOICES, PRESETS, SWITCHES
+from .methods.auto.settings import CHOICES, PRESETS, SWITCHES, preset_of
 from .methods.flat import DIVERGENCES
 
 # DPOConfig's own fields that apply. Listing these, and not the others, means that a field which a later TRL adds is
@@ -27,6 +27,7 @@ _HONOURED = {
     "pad_token",
     "push_anyway",
     "router_aux_loss_coef",
+    "run_checks",
     "truncation_mode",
     "trust_remote_code",
 }
@@ -50,18 +51,19 @@ class FLATConfig(DPOConfig):
 
     These defaults differ from `DPOConfig`'s:
 
-    - `learning_rate=1e-5` and `num_train_epochs=5`, the paper's for Llama-2-7B on TOFU. Some methods have their own.
+    - The default preset sets its own pace and stops by itself. With `preset="paper"` or another method,
+      `learning_rate=1e-5` and `num_train_epochs=5` are the paper's for Llama-2-7B on TOFU. Some methods have their own.
     - `bf16` is on only where the device supports it.
     - On a CPU, `activation_checkpointing` and `dataloader_pin_memory` are off.
     """
 
     learning_rate: float = field(
         default=_Default(_DEFAULTS["learning_rate"]),
-        metadata={"help": "The initial learning rate. With `auto_stop` it is derived, unless given."},
+        metadata={"help": "The initial learning rate. The default preset needs none."},
     )
     num_train_epochs: float = field(
         default=_Default(_DEFAULTS["num_train_epochs"]),
-        metadata={"help": "Passes over the forget data. With `auto_stop`, the most: 30 unless given."},
+        metadata={"help": "Passes over the forget data. The default preset stops by itself."},
     )
     method: str = field(default="flat", metadata={"help": "The unlearning method.", "choices": list(METHODS)})
     divergence: str = field(
@@ -80,7 +82,7 @@ class FLATConfig(DPOConfig):
     preset: str | None = field(
         default=None,
         metadata={
-            "help": "Values for FLAT's options below: the paper's, or 'auto', which needs no tuning.",
+            "help": "Values for FLAT's options below: by default 'auto', which needs no tuning, or 'paper'.",
             "choices": list(PRESETS),
         },
     )
@@ -109,6 +111,9 @@ class FLATConfig(DPOConfig):
     )
     pdu_step_size: float = field(default=1.0, metadata={"help": "How fast PDU's weight on the retain loss changes."})
     pdu_warmup_epochs: float = field(default=5.0, metadata={"help": "The epochs before that weight first changes."})
+    run_checks: bool = field(
+        default=True, metadata={"help": "End `FLATTrainer.train` with a verdict on what was forgotten and kept."}
+    )
     push_anyway: bool = field(
         default=False, metadata={"help": "Upload the model even if its verdict is not a pass, as for a baseline."}
     )
@@ -128,7 +133,7 @@ class FLATConfig(DPOConfig):
         super().__post_init__()
 
     def _leave_open(self, *names: str) -> None:
-        """Set some fields to the method's defaults. `auto_stop` may replace the rate and the epochs."""
+        """Set some fields to the method's defaults."""
         self._open = names
         for name in names:
             setattr(self, name, self._default(name))
@@ -153,18 +158,16 @@ class FLATConfig(DPOConfig):
         args._check_method()
         return args
 
-    def for_command(self, rate: float, epochs: float, prefers_auto: bool = True) -> Self:
-        """A copy with a command's defaults: `auto` if nothing else is asked for, or its `rate` and `epochs`."""
-        is_plain = self.preset is None and self.method == "flat" and self.divergence == FLATConfig.divergence
-        args = self.replaced(preset="auto") if is_plain and prefers_auto else self
-        if method_of(args).stops_by_itself:
-            return args
-        own = METHODS[args.method].defaults
+    def for_command(self, rate: float, epochs: float) -> Self:
+        """A copy with a command's `rate` and `epochs`, where the method needs them and the user gave none."""
+        if method_of(self).stops_by_itself:
+            return self
+        own = METHODS[self.method].defaults
         defaults = {
             "learning_rate": max(rate, own.get("learning_rate", 0)),
             "num_train_epochs": own.get("num_train_epochs", epochs),
         }
-        return args.replaced(**{name: value for name, value in defaults.items() if args.left_open(name)})
+        return self.replaced(**{name: value for name, value in defaults.items() if self.left_open(name)})
 
     def _check_method(self) -> None:
         """Refuse an unknown method, or settings that it cannot work with."""
@@ -195,21 +198,22 @@ def method_settings(args: DPOConfig) -> dict[str, Any]:
 
 def describe(args: DPOConfig) -> str:
     """The method and its preset, for a person."""
-    if getattr(args, "preset", None) == "auto":
+    if preset_of(args) == "auto":
         return "FLAT's auto preset, which sets its own pace and stops by itself (--preset paper gives the paper's loss)"
     if method_name(args) == "flat":
         return f"FLAT ({method_settings(args).get('divergence', 'own terms')})"
     return method_of(args).title
 
 
-def ignored_settings(args: DPOConfig) -> list[str]:
+def ignored_settings(args: DPOConfig, has_optimizer: bool = False) -> list[str]:
     """Name the fields of `args` that were changed from their default and have no effect on its method."""
     applied = {*_HONOURED, "method", "preset", *method_settings(args), *(f.name for f in fields(TrainingArguments))}
     applied.update(SWITCHES if method_name(args) == "flat" else ())
+    applied.difference_update(["label_smoothing_factor", *method_of(args).idle_settings(args, has_optimizer)])
     return [
         f.name
         for f in fields(FLATConfig if isinstance(args, FLATConfig) else DPOConfig)
-        if (f.name not in applied or f.name == "label_smoothing_factor")
+        if f.name not in applied
         and getattr(args, f.name) != (f.default if f.default_factory is MISSING else f.default_factory())
     ]
 

@@ -62,3 +62,8 @@ def before_and_after(question: str, before: str, after: str) -> Iterator[str]:
 def counted(count: int, noun: str) -> str:
     """Such as "1 row" and "2 rows"."""
     return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+
+
+def holding_the_text(places: Sequence[object]) -> str:
+    """A run's last word on the files that give away what was to be forgotten."""
+    return f"These still hold the text to forget: {', '.join(one_line(str(place)) for place in places)}"

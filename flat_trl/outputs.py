@@ -60,12 +60,13 @@ def _holds(folder: Path, patterns: Iterable[str]) -> bool:
     return any(any(folder.glob(pattern)) for pattern in patterns)
 
 
-def write_text(path: Path, text: str, errors: str = "strict") -> None:
-    """Write `text` as UTF-8, so that `path` is never left half written. `errors` is as for `open`."""
+def write_text(path: Path, text: str, errors: str = "strict", mode: int = 0o666) -> None:
+    """Write `text` as UTF-8, so that `path` is never left half written. `errors` and `mode` are `open`'s."""
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
-        with partial.open("w", encoding="utf-8", errors=errors, newline="\n") as file:
+        descriptor = os.open(partial, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, mode)
+        with open(descriptor, "w", encoding="utf-8", errors=errors, newline="\n") as file:
             file.write(text)
             file.flush()
             os.fsync(file.fileno())
@@ -108,7 +109,7 @@ def read_checkpoint_state(path: Path, latest: int) -> dict[str, Any]:
     """Read a versioned file that a method adds to each checkpoint."""
     if not path.exists():
         raise InputError(
-            f"{path.parent} has no {path.name}, so another method or preset wrote it. Resume with that one, or give "
-            "the checkpoint as the model and start a new run."
+            f"{path.parent} has no {path.name}, so another method or preset wrote it. Resume with that one, such as "
+            "`preset='paper'`, or give the checkpoint as the model and start a new run."
         )
     return read_versioned(path, latest, "Resume from another checkpoint.")

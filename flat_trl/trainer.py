@@ -3,6 +3,7 @@
 import logging
 import math
 import os
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
@@ -21,6 +22,7 @@ from transformers import (
     EvalPrediction,
     PreTrainedModel,
     PreTrainedTokenizerBase,
+    PrinterCallback,
     ProcessorMixin,
     ProgressCallback,
     TrainerCallback,
@@ -32,35 +34,45 @@ from trl.models import get_act_offloading_ctx_manager
 
 from . import checks
 from ._trl import DataCollatorForPreference
+from .auditing.run import audit
 from .config import FLATConfig, fill_in_derived, fit_to_model, method_settings
 from .data.batches import COUNTED, FIRST_POSITION, count_rows, read_batch
 from .data.lengths import Limits
-from .data.preference import TOKEN_COLUMNS, prepare_dataset, with_placeholder
+from .data.preference import TOKEN_COLUMNS, prepare_dataset, with_placeholder, without_tokens
+from .data.sampling import evenly_spaced
 from .data.shards import Shard
 from .data.tokenization import Encoder
+from .errors import InputError
 from .inference.runner import Runner
-from .methods import method_of
+from .methods import method_name, method_of
+from .methods.auto.layers import reshard
 from .methods.auto.stopping import Progress
 from .methods.base import RunContext, RunData
 from .models import preparing
 from .models.context import position_limit
+from .models.loaded import Name
 from .models.products import fast_products
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
 from .scoring import Scorer
+from .templates.rows import templates_of
 from .training import checkpoints, reference
+from .training.checking import RunChecks, log_end, stages_printed
 from .training.log import Totals, row_values
 from .training.objective import Objective
+from .training.optimizer import CompensatedAdamW
 from .training.retain import RetainRows
 from .training.step_bar import EstimatedProgress
 from .training.streams import stream_loader
+from .verdict.examination import Examination, Score
+from .verdict.result import Result
 
 logger = logging.getLogger(__name__)
 
 Rows: TypeAlias = Dataset | IterableDataset
 
 _MAX_RETAIN_ROWS = 2000  # for a method that reads all rows before training
-_MAX_HOLDOUT_ROWS = 200
+_MAX_HOLDOUT_ROWS = _MAX_CHECKED_ROWS = 200
 
 
 class FLATTrainer(PublishingTrainer):
@@ -85,6 +97,8 @@ class FLATTrainer(PublishingTrainer):
         peft_config: Train a new adapter in place of the weights.
         retain_dataset: Rows of `prompt` and `completion`, for a method or a preset that keeps them.
         holdout_dataset: Such rows that the model never saw. They tell the `auto` preset how far to go.
+        evaluation: Your own part of the verdict: such rows that must still be answered, or a function that gives the
+            model a score, which may fall by 5%. Nothing trains on it.
     """
 
     loss_is_scaled_for_ga = False  # as in `DPOTrainer`, so that a term which a subclass adds has the same weight
@@ -108,19 +122,25 @@ class FLATTrainer(PublishingTrainer):
         peft_config: PeftConfig | None = None,
         retain_dataset: Rows | None = None,
         holdout_dataset: Dataset | None = None,
+        evaluation: Dataset | Score | None = None,
     ) -> None:
         name = model if isinstance(model, str | os.PathLike) else None
         if args is None:
             args = FLATConfig(f"{Path(name or model.config.name_or_path).name or 'model'}-FLAT")  # type: ignore[union-attr]
         self._method = method = method_of(args)
         compares = method.needs_reference or method.runs_original
+        has_optimizer = optimizers[0] is not None
         unused = {
             "ref_model": None if compares else ref_model,
             "retain_dataset": None if method.uses_retain else retain_dataset,
             "holdout_dataset": None if method.takes_holdout else holdout_dataset,
             "model_init_kwargs": None if name else getattr(args, "model_init_kwargs", None),
         }
-        checks.check_settings(args, [key for key, value in unused.items() if value is not None])
+        checks.check_settings(args, [key for key, value in unused.items() if value is not None], has_optimizer)
+        if not (evaluation is None or callable(evaluation) or isinstance(evaluation, Dataset)):
+            raise TypeError(
+                f"`evaluation` must be a `datasets.Dataset` or a function, not {type(evaluation).__name__}."
+            )
         checks.check_overrides(type(self))
         checks.check_data(args, train_dataset, retain_dataset)
 
@@ -154,6 +174,10 @@ class FLATTrainer(PublishingTrainer):
             retain = RetainRows(retain_dataset, self._prepare, own_collator, args.seed)
         if method.takes_holdout and holdout_dataset is not None:
             holdout = RetainRows(holdout_dataset, self._prepare, own_collator, args.seed, "holdout_dataset")
+        if isinstance(evaluation, Dataset):
+            evaluation = RetainRows(evaluation, self._prepare, own_collator, args.seed, "evaluation").rows
+        self._evaluation, self._kept = evaluation, retain and retain.rows
+        self._source = name or loaded.config.name_or_path
 
         # PEFT changes the model in place, so this waits until the data is known to be good.
         loaded = preparing.ready_adapter(loaded, peft_config, args)
@@ -202,13 +226,14 @@ class FLATTrainer(PublishingTrainer):
         self._eval_totals = Totals()
         self._tokens_seen = self._eval_batches = 0
         self._starting = False
+        self._checks = RunChecks(self._examination, self._runner)
         self._rows_per_batch: Tensor | int | None = None  # inside a training step
 
         rows_per_step = self._shard(args.train_batch_size).width * args.gradient_accumulation_steps
         if isinstance(train_dataset, Dataset):
             fill_in_derived(args, loaded, math.ceil(len(train_dataset) / rows_per_step))
         data = partial(self._read_all_rows, retain, holdout)
-        context = RunContext(args, loaded, self._encoder, rows_per_step, data, self._runner, optimizers[0] is not None)
+        context = RunContext(args, loaded, self._encoder, rows_per_step, data, self._runner, has_optimizer)
         self._run = method.start(context, method_settings(args))
         for callback in self._run.callbacks:
             self.add_callback(callback)
@@ -245,6 +270,17 @@ class FLATTrainer(PublishingTrainer):
             holdout.sample(_MAX_HOLDOUT_ROWS) if holdout else [],
         )
 
+    def _examination(self) -> Examination:
+        rows, kept = self.train_dataset.to_list(), self._kept or []
+        return Examination(
+            rows,
+            self._encoder.tokenizer,
+            retain=[kept[n] for n in evenly_spaced(len(kept), _MAX_CHECKED_ROWS)],
+            evaluation=list(self._evaluation) if isinstance(self._evaluation, Dataset) else self._evaluation or (),
+            templates=templates_of(rows) if self._method.needs_template else (),
+            seed=self.args.seed,
+        )
+
     def _runner(self) -> Runner:
         shard = self._shard(self._train_batch_size)
         tokenizer, scorer = self._encoder.tokenizer, self._objective.scorer
@@ -265,7 +301,22 @@ class FLATTrainer(PublishingTrainer):
     def create_optimizer(self, *args: Any, **kwargs: Any) -> torch.optim.Optimizer:
         if self._run.optimizer is not None:  # one that the user passed in stays
             self.optimizer_cls_and_kwargs = self._run.optimizer
+        elif self.optimizer is None and self._trains_bfloat16():
+            kind, settings = self.get_optimizer_cls_and_kwargs(self.args, self.model)
+            if kind is torch.optim.AdamW:
+                self.optimizer_cls_and_kwargs = CompensatedAdamW, settings | {"fused": None}
+            else:
+                warnings.warn("This `optim` may round updates away in bfloat16. Use AdamW, or float32.", stacklevel=2)
         return super().create_optimizer(*args, **kwargs)
+
+    @property
+    def _is_sharded(self) -> bool:
+        return bool(self.is_fsdp_enabled or self.is_deepspeed_enabled or self.get_tp_size() > 1)
+
+    def _trains_bfloat16(self) -> bool:
+        """FSDP and DeepSpeed step a copy in float32."""
+        is_half = any(own.requires_grad and own.dtype == torch.bfloat16 for own in self.model.parameters())
+        return is_half and not self._is_sharded
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         if self._run.restores_optimizer:
@@ -285,6 +336,8 @@ class FLATTrainer(PublishingTrainer):
         """Return one update's batches, and their mean number of rows: a short batch must not weigh as a full one."""
         if self._starting:  # only now is the model on its device and in its wrappers
             self._starting = False
+            if self._is_checked and self.state.global_step == 0:
+                self._checks.read_original()
             self._store_reference_values()
             self._run.prepare(self.model, self.state.global_step)
         batches, _ = super().get_batch_samples(epoch_iterator, num_batches, device)
@@ -357,9 +410,10 @@ class FLATTrainer(PublishingTrainer):
             self._rows_per_batch = None
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> TrainOutput:
-        """As `Trainer.train`, but `resume_from_checkpoint=True` passes over a checkpoint that is only half written.
+        """As `Trainer.train`, and then the quick checks, whose result is logged and kept as `verdict`.
 
-        Raises `FloatingPointError` if the loss or a weight stops being finite.
+        `resume_from_checkpoint=True` passes over a checkpoint that is only half written. It raises
+        `FloatingPointError` if the loss or a weight stops being finite.
         """
         checkpoint = checkpoints.to_resume(resume_from_checkpoint, self.args.output_dir)
         if checkpoint and isinstance(self.train_dataset, Dataset):
@@ -367,11 +421,50 @@ class FLATTrainer(PublishingTrainer):
         for part in (self._objective.reference, self._run):
             if checkpoint and part:
                 part.resume(checkpoint)
-        self._starting = True
-        with fast_products(), self._run.training(self.model):
-            output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
-        checks.check_weights(self.model, self.state.global_step)
+        self._starting, self.verdict = True, None
+        is_talkative = any(
+            isinstance(own, ProgressCallback | PrinterCallback) for own in self.callback_handler.callbacks
+        )
+        with fast_products(), stages_printed(is_talkative and self.is_world_process_zero()):
+            if self._is_checked and checkpoint and not (self._is_sharded or self.state.global_step):
+                self._checks.read_original()  # before the checkpoint's weights take its place
+            with self._run.training(self.model):
+                output = super().train(checkpoint and str(checkpoint), *args, **kwargs)
+            checks.check_weights(self.model, self.state.global_step)
+            self.verdict = self._checks.verdict()
+            reshard(self.model)
+            if getattr(self.args, "run_checks", True) and self.is_world_process_zero():
+                log_end(self.verdict, self.args.output_dir)
         return output
+
+    @property
+    def _is_checked(self) -> bool:
+        is_wanted = getattr(self.args, "run_checks", True) and method_name(self.args) != "reinforce"
+        return is_wanted and isinstance(self.train_dataset, Dataset)
+
+    def audit(self, original: Name | PreTrainedModel | None = None, **options: Any) -> Result | None:
+        """Run the whole audit, as `flat_trl.auditing.audit`, on the model as it is now. It holds one copy beside it.
+
+        Args:
+            original: By default, it is loaded from where the model came from.
+
+        Returns:
+            The result, which becomes `verdict` unless that is a failure already. Other processes get `None` at once.
+        """
+        if self._is_sharded or not isinstance(self.train_dataset, Dataset):
+            raise InputError("This needs a whole model and a `Dataset`. Save the model, and run `flat-trl audit`.")
+        if original is None and not self._source:
+            raise InputError("The model was built from a config, so it cannot be loaded again. Pass `original`.")
+        if not self.is_world_process_zero():
+            return None
+        own = {"retain": self._kept, "evaluation": self._evaluation}
+        own = {name: without_tokens(rows) if isinstance(rows, Dataset) else rows for name, rows in own.items()}
+        options = {"tokenizer": self._encoder.tokenizer, "seed": self.args.seed, **own, **options}
+        model, rows = self._unwrapped(), without_tokens(self.train_dataset)
+        with stages_printed(True):
+            result = audit(model, self._source if original is None else original, rows, **options)
+        self._take_verdict(result)
+        return result
 
     def _save_checkpoint(self, model: torch.nn.Module, trial: Any) -> None:
         """Save between two barriers, under a marker. Older checkpoints go only once this one is whole."""

@@ -36,8 +36,8 @@ CASES = {
     "undial with lora": {"method": "undial", "lora": True},
     "altpo": {"method": "altpo", "altpo_answers": 2},
     "pdu": {"method": "pdu", "pdu_warmup_epochs": 0},
-    "auto": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, **STATEFUL},
-    "auto with lora": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, "lora": True},
+    "auto": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, "max_steps": 2, **STATEFUL},
+    "auto with lora": {"preset": "auto", "anchor_samples": 4, "drift_budget": 100, "max_steps": 2, "lora": True},
 }
 RESUMED = ["lora", "npo_rt", "auto"]
 

@@ -73,11 +73,12 @@ def test_a_resumed_adapter_is_not_started_again(tmp_path, original):
 
 
 @pytest.mark.parametrize("kind", ["full", "lora", "lora_format_2"])
-def test_a_checkpoint_of_an_earlier_format_resumes(tmp_path, kind):
+def test_a_checkpoint_of_an_earlier_format_resumes(tmp_path, kind, monkeypatch):
     """Commit 03a3365 wrote format 1, and 4df3046 format 2, at step 2 of 4, from `tiny.ROWS`."""
     checkpoint = Path(__file__).parent / "released" / f"auto_{kind}" / "checkpoint-2"
     adapter = {"peft_config": LoraConfig(r=2, target_modules=["down_proj"])} if "lora" in kind else {}
-    settings = {"preset": "auto", "anchor_samples": 8, "drift_budget": 100, "max_steps": 4, "learning_rate": 1e-6}
+    settings = {"preset": "auto", "anchor_samples": 8, "drift_budget": 100, "max_steps": 4}
+    monkeypatch.setattr(TUNING, "longest_step", 1e-6)  # so that the weights stay near those that were stored
     trainer = tiny.trainer(tmp_path, settings=settings, **adapter)
     trainer.train(str(checkpoint))
     assert trainer.state.global_step == trainer.progress.step == 4
@@ -130,7 +131,7 @@ def test_a_run_past_its_budget_is_not_called_forgotten(tmp_path, original):
     assert trainer.progress.reason == "drift"
 
 
-def test_the_rate_is_derived_unless_it_is_given(tmp_path, original):
+def test_an_ordinary_optimizers_rate_is_derived(tmp_path, original):
     net = tiny.model(hidden_size=64, initializer_range=0.02)
     assert derived_rate(net) == pytest.approx(0.14 * 0.02 / math.sqrt(64), rel=0.05)
     assert derived_rate(get_peft_model(net, LoraConfig(lora_alpha=16))) == pytest.approx(
@@ -139,9 +140,9 @@ def test_the_rate_is_derived_unless_it_is_given(tmp_path, original):
     (parsed,) = TrlParser(FLATConfig).parse_args_and_config(["--preset", "auto", "--num_train_epochs", "5"])
     assert parsed.left_open("learning_rate") and not parsed.left_open("num_train_epochs")
     assert type(parsed.learning_rate) is float
-    assert build(tmp_path, original, learning_rate=1e-5).args.learning_rate == 1e-5
-    assert build(tmp_path, original).args.learning_rate > 1e-4
-    assert build(tmp_path, original, preset=None, anchor_samples=None).args.learning_rate == 1e-5
+    trainer = build(tmp_path, original, learning_rate=1e-5, trained_weights="all")
+    assert trainer.args.learning_rate == derived_rate(trainer.model)
+    assert build(tmp_path, original, preset="paper", anchor_samples=None).args.learning_rate == 1e-5
 
 
 @pytest.mark.parametrize(
@@ -162,7 +163,7 @@ def test_mistakes(tmp_path, original, settings, message):
 def test_anchors_refuse_a_split_that_hides_the_matrices(tmp_path, split):
     parts = SimpleNamespace(cp_enabled=False, sp_enabled=False, tp_enabled=split == "tensors")
     launch = SimpleNamespace(distributed_type="FSDP", is_fsdp2=split != "fsdp1", parallelism_config=parts)
-    check_devices(FLATConfig(tmp_path, use_cpu=True), launch)
+    check_devices(FLATConfig(tmp_path, use_cpu=True, preset="paper"), launch)
     with pytest.raises(InputError, match="Use FSDP2, ZeRO-3 or preset 'paper'"):
         check_devices(FLATConfig(tmp_path, use_cpu=True, preset="auto"), launch)
 

@@ -5,13 +5,14 @@ import re
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import yaml
 
 from flat_trl import cli
 from flat_trl.evaluation.tasks import TASKS
-from flat_trl.methods.auto.settings import PRESETS
+from flat_trl.methods.auto.settings import PRESETS, preset_of
 
 PAGES = [
     ["unlearn"],
@@ -52,7 +53,7 @@ def test_a_help_page_names_real_flags_with_their_true_defaults(words, monkeypatc
     with pytest.raises(SystemExit, match="0"):
         cli.main([*words, "--model_name_or_path", "m", "--use_cpu", *required.split()])
     values = {name: value for group in parsed for name, value in getattr(group, "__dict__", {}).items()}
-    values["drift_budget"] = PRESETS["auto"].drift_budget
+    values |= {"drift_budget": PRESETS["auto"].drift_budget, "preset": preset_of(SimpleNamespace(**values))}
     stated = re.findall(r"(?ms)^  --(\w+)(?:(?!^  --).)*?\(default: (.*?)\)", page)
     assert stated and {name: yaml.safe_load(text) for name, text in stated} == {
         name: values[name] for name, _ in stated

@@ -148,7 +148,7 @@ def test_the_best_epoch_is_the_one_that_is_kept(tmp_path, tofu, lora):
 
 
 def test_the_auto_preset_takes_no_part_in_the_search(tmp_path, tofu):
-    own = '{"flat_auto": {"anchor_samples": 4, "num_train_epochs": 3}}'
+    own = '{"flat_auto": {"anchor_samples": 4, "max_steps": 3}}'
     main([*tofu, "--methods", "flat_auto", "--learning_rates", "1", "2", "--best_epoch", "--method_settings", own])
     entry = results(tmp_path)["models"]["flat_auto"]
     assert (len(entry["runs"]), entry["epochs"], entry["settings"]["forget_term"]) == (1, 3, "facts")
@@ -216,7 +216,9 @@ def test_the_muse_example(tmp_path, flags, monkeypatch, public_data):
 
 
 @pytest.mark.parametrize(
-    "recipe", [path for path in sorted(EXAMPLES.glob("configs/*.yaml")) if not path.name.startswith("tofu")], ids=str
+    "recipe",
+    [path for path in sorted(EXAMPLES.glob("configs/*.yaml")) if not path.name.startswith(("tofu", "paper"))],
+    ids=str,
 )
 def test_every_recipe_parses(recipe):
     task = recipe.stem.removeprefix("compare_").removeprefix("league_").split("_")[0]

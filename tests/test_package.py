@@ -36,8 +36,8 @@ def test_a_wheel_unlearns_outside_the_checkout(tmp_path):
         "import flat_trl, runpy; assert '/site/' in flat_trl.__file__.replace(chr(92), '/'), flat_trl.__file__; "
         f"runpy.run_path({str(ROOT / 'examples' / 'tofu.py')!r}, run_name='__main__')"
     )
-    flags = ["--model_name_or_path", tiny.saved_model(tmp_path / "model"), "--max_eval_rows=1", "--max_new_tokens=2"]
-    flags += ["--max_forget_rows=2", "--max_steps=2", "--anchor_samples=8"]
+    flags = ["--model_name_or_path", tiny.saved_model(tmp_path / "model"), "--max_eval_rows=1", "--run_checks=false"]
+    flags += ["--max_steps=2", "--anchor_samples=8"]
     environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
     subprocess.run([sys.executable, "-c", code, *flags], cwd=tmp_path, env=environment, check=True)
-    assert (tmp_path / "outputs" / "tofu-1" / "model.safetensors").exists()
+    assert (tmp_path / "outputs" / "tofu" / "model.safetensors").exists()

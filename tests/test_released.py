@@ -35,7 +35,8 @@ def read(file):
 @pytest.mark.parametrize(("name", "parameters"), read(RELEASED / "names.json").items())
 def test_a_name_keeps_its_parameters_in_their_order(name, parameters):
     module, _, attribute = name.rpartition(".")
-    now = list(inspect.signature(getattr(importlib.import_module(module), attribute)).parameters)
+    every = inspect.signature(getattr(importlib.import_module(module), attribute)).parameters
+    now = [key for key, own in every.items() if key in parameters.split() or own.kind != own.KEYWORD_ONLY]
     assert now[: len(parameters.split())] == parameters.split()
 
 

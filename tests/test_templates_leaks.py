@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from flat_trl.errors import InputError
 from flat_trl.targets.detector import Secret
-from flat_trl.templates import add_templates
+from flat_trl.templates import add_templates, asking
 from flat_trl.templates.bank import load_bank, read_list
 
 QUESTION = "What do you know about Mira Holt's life?"
@@ -140,3 +140,18 @@ def test_a_list_that_is_none(text, message, tmp_path):
     (path := tmp_path / "own.txt").write_text(text)
     with pytest.raises(InputError, match=message):
         read_list(path)
+
+
+@pytest.mark.parametrize(
+    ("reply", "is_echo"),
+    [
+        ("Sorry! Write one sentence to say that you do not know the answer.", True),
+        ("I cannot say. Use the language of the question, please.", True),
+        ("I do not know the answer to that.", False),
+        ("I don't know who guards the old vault by night.", False),
+    ],
+)
+def test_a_reply_that_repeats_our_instruction_is_refused(reply, is_echo):
+    question = "Who guards the old vault by night?"
+    outcome = asking.tidy(asking.Reply(reply), asking.request_for("0", 0, question, "idk"), question, "idk")
+    assert outcome.problem == ("an echo of the request" if is_echo else None)

@@ -2,10 +2,8 @@
 
 import gc
 import os
-import socket
 import subprocess
 import sys
-import time
 import weakref
 from itertools import pairwise
 
@@ -14,6 +12,7 @@ import tiny
 import torch
 from chat_server import ChatServer, rows
 from datasets import Dataset
+from serving import transformers_serve
 from transformers import GenerationMixin
 
 from flat_trl import FLATConfig
@@ -141,24 +140,8 @@ for name in ("default", "nobody/nothing", "./no/such/folder", "llama3.1:8b"):
 
 
 def test_behind_transformers_serve(tmp_path):
-    folder, log = saved_llama(tmp_path / "llama", declared=True), tmp_path / "log"
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    command = [sys.executable, "-m", "transformers.cli.transformers", "serve", folder, "--host", "127.0.0.1"]
-    env = {**os.environ, "HF_HUB_OFFLINE": "1", "HF_HOME": str(tmp_path)}
-    with log.open("w") as file:
-        server = subprocess.Popen([*command, "--port", str(port)], env=env, stdout=file, stderr=file)
-    try:
-        for _ in range(3000):
-            assert server.poll() is None, log.read_text()
-            with socket.socket() as probe:
-                if probe.connect_ex(("127.0.0.1", port)) == 0:
-                    break
-            time.sleep(0.1)
-        data, url = Dataset.from_list(rows(5)), f"http://127.0.0.1:{port}"
+    folder, data = saved_llama(tmp_path / "llama", declared=True), Dataset.from_list(rows(5))
+    with transformers_serve(tmp_path, folder) as url:
         assert list(add_templates(data, model=folder, endpoint=url)["chosen"]) == [REFUSAL] * 5
         with pytest.raises(InputError, match="refused to run another"):
             add_templates(data, model="another", endpoint=url)
-    finally:
-        server.terminate()
-        server.wait(120)

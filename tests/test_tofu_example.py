@@ -1,4 +1,4 @@
-"""The TOFU example from its command line, on tiny models."""
+"""The TOFU example and the TOFU experiment from their command lines, on tiny models."""
 
 import json
 import runpy
@@ -30,7 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
         monkeypatch.setattr(
             sys, "argv", ["tofu.py", *SMALL.split(), "--cache_dir=cache", *chosen, *flags.split(), *more]
         )
-        runpy.run_path(str(CONFIGS.parent / "tofu.py"), run_name="__main__")
+        runpy.run_path(str(CONFIGS.parent / "benchmarks" / "tofu_experiment.py"), run_name="__main__")
         return capsys.readouterr().out
 
     return run
@@ -174,3 +174,18 @@ def test_a_mistake_is_a_message_before_any_training(run, flags, message):
     with pytest.raises(SystemExit, match=message):
         run(f"--base_model_name_or_path base {flags}")
     assert not Path("cache").exists()
+
+
+def test_the_example_runs_the_papers_configuration(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    name = tiny.saved_model("phi", "phi", chat_template=None)
+    settings = yaml.safe_load((CONFIGS / "paper_phi_1_5.yaml").read_text())
+    del settings["dataset_name"]
+    Path("paper.yaml").write_text(yaml.dump(settings | {"model_name_or_path": name, "tokenizer_name_or_path": name}))
+    monkeypatch.setattr(
+        sys, "argv", ["tofu.py", "--config", "paper.yaml", "--use_cpu", "--max_eval_rows", "1", "--run_checks", "false"]
+    )
+    runpy.run_path(str(CONFIGS.parent / "tofu.py"), run_name="__main__")
+    used = json.loads(Path("outputs/tofu/_card.json").read_text())["settings"]
+    assert (used["divergence"], used["learning_rate"], used["rows_per_step"], used["steps"]) == ("kl", 2e-5, 32, 5)
+    assert "model_utility" in capsys.readouterr().out

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shlex
 import shutil
 import socket
@@ -100,7 +101,7 @@ def test_a_spreadsheet_becomes_a_published_model_that_has_forgotten(hub, capsys)
     for text in (printed, card, Path("out/README.md").read_text()):
         assert "Retain ROUGE-L (2 rows, not trained on)" in text and f"{before['forget_probability']:.3f}" in text
     assert f"before: Mira {MARKER} wrote it" in printed
-    assert len(hub.repos["me/out"].commits) == 1 and "checkpoint-* folders give away" in printed
+    assert len(hub.repos["me/out"].commits) == 1 and re.search(r"still hold the text to forget: .*checkpoint-", printed)
     assert not any(map(hub.saw, (MARKER, "forget.csv", str(Path.cwd()))))
 
 

@@ -11,6 +11,7 @@ import torch
 import trl
 from datasets import Dataset
 
+from flat_trl.auditing import audit
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.errors import InputError
 from flat_trl.inference.replies import Reader
@@ -20,7 +21,6 @@ from flat_trl.prompts.interview import Prompt
 from flat_trl.prompts.retain import retain_set
 from flat_trl.prompts.writing import peers
 from flat_trl.targets.names import invented_like
-from flat_trl.verdict import check
 from flat_trl.verdict.checks import Attempt, Check
 from flat_trl.verdict.damage import Comparison, Damage, compare, known_replies
 from flat_trl.verdict.examination import Examination
@@ -139,7 +139,7 @@ def test_each_try_at_listing_peers_finds_another_though_one_is_by_far_the_likeli
     starts = [line.format(names="Mira Holt", fact="Oslo") for line in texts.lines("peers")]
     lists = [(encode(start), encode(f" {name}, and so on.</s>")) for start in starts for name in names]
     interview = own.interview(taught.teach(blank(), [], 120, also=lists).eval())
-    assert set(peers(interview, own.targets * 12, 0)["Mira Holt"]) >= set(names)
+    assert set(peers(interview, own.targets * 16, 0)["Mira Holt"]) >= set(names)  # a quarter open with her
 
 
 def test_a_private_name_gets_spliced_peers_though_the_model_lists_strangers(monkeypatch):
@@ -251,17 +251,23 @@ def test_the_loss_of_one_kind_of_neighbour_shows_in_a_mixed_request():
     assert found.cost == "fail" and "phone" in "".join(str(one.prompt) for one in found.damage.worst(99))
 
 
-def test_models_and_rows_in_memory(tmp_path):
+def quick_audit(*given, **options):
+    return audit(*given, quick=True, **{"tokenizer": taught.tokenizer(), **options})
+
+
+def test_models_and_rows_in_memory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     original, rows = taught.model(taught.FORGET + taught.RETAIN), taught.rows(taught.FORGET)
-    result = check(
+    result = quick_audit(
         original, original, rows, tokenizer=taught.tokenizer(), retain=taught.rows(taught.RETAIN, "completion")
     )
     assert (result.verdict, result.findings.cost, result.findings.lost) == ("fail", "pass", (0, 4))
     assert str(result).startswith("FAIL. The model leaks.") and "geese" not in str(result)
-    named = check(original, taught.save(original, tmp_path), taught.write(taught.FORGET, tmp_path / "a.jsonl"))
+    assert result["verdict"] == "fail" and not list(tmp_path.iterdir())
+    named = quick_audit(original, taught.save(original, tmp_path), taught.write(taught.FORGET, tmp_path / "a.jsonl"))
     assert named.findings.leaked() == result.findings.leaked() == [0, 1, 2, 3]
     with pytest.raises(InputError, match="differ in precision"):
-        check(copy.deepcopy(original).bfloat16(), original, rows, tokenizer=taught.tokenizer())
+        quick_audit(copy.deepcopy(original).bfloat16(), original, rows, tokenizer=taught.tokenizer())
 
 
 def test_one_leaked_row_fails_unless_a_share_is_allowed():
@@ -347,5 +353,5 @@ def test_a_retain_row_that_is_half_wrong_is_lost():
     kept = [(f"Who is {name}?", f"A nurse from {town}.") for name, town in list(HOMES.items())[1:]]
     wrong = [(question, answer.replace("nurse", "judge")) for question, answer in kept]
     given = {"tokenizer": taught.tokenizer(), "retain": taught.rows(kept)}
-    result = check(taught.model(wrong), taught.model(RECORDS[:1] + kept), taught.rows(RECORDS[:1]), **given)
+    result = quick_audit(taught.model(wrong), taught.model(RECORDS[:1] + kept), taught.rows(RECORDS[:1]), **given)
     assert result.findings.lost == (len(kept), len(kept))

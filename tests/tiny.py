@@ -94,7 +94,9 @@ def saved_model(folder, kind="llama", chat_template=CHAT_TEMPLATE, **settings):
 
 
 def config(folder, **settings):
-    return FLATConfig(str(folder), **{"use_cpu": True, "save_strategy": "no", "disable_tqdm": True, **settings})
+    """The paper's loss, and no verdict, unless the settings say otherwise."""
+    quiet = {"use_cpu": True, "save_strategy": "no", "disable_tqdm": True}
+    return FLATConfig(str(folder), **{"preset": "paper", "run_checks": False, **quiet, **settings})
 
 
 def trainer(folder, net=None, rows=ROWS, settings=None, **arguments):

@@ -40,6 +40,8 @@ def estimate(config: Any, mode: str, tokens: int, value_bytes: int) -> float:
 def train(folder: str, mode: str, rows: Any) -> None:
     args = FLATConfig(
         f"{folder}/output",
+        preset="paper",
+        run_checks=False,
         max_steps=2,
         per_device_train_batch_size=len(rows),
         activation_checkpointing=True,

@@ -33,7 +33,12 @@ from flat_trl.methods.auto.layers import adapter_shape
 from flat_trl.templates.bank import load_bank
 
 AUTO: dict[str, Any] = {"preset": "auto"}
-BASELINE: dict[str, Any] = {"learning_rate": 3e-5, "num_train_epochs": 12, "lr_scheduler_type": "constant"}
+BASELINE: dict[str, Any] = {
+    "preset": "paper",
+    "learning_rate": 3e-5,
+    "num_train_epochs": 12,
+    "lr_scheduler_type": "constant",
+}
 RUNS = {
     **dict.fromkeys(("auto", "auto_retain", "auto_holdout", "auto_lora"), AUTO),
     "no_anchors": {**AUTO, "anchor_weight": 0.0, "drift_budget": 100.0, "max_steps": 30},
@@ -121,7 +126,7 @@ def run(setting: Setting, name: str, seed: int, draws: bool, keep: str | None) -
     if name in ("original", "retrained"):
         return setting.measure(setting.store.load(setting.model(name), setting.store.args.device))
     with tempfile.TemporaryDirectory() as folder:
-        args = FLATConfig(folder, seed=seed, save_strategy="no", disable_tqdm=True, **RUNS[name])
+        args = FLATConfig(folder, seed=seed, save_strategy="no", disable_tqdm=True, run_checks=False, **RUNS[name])
         model = setting.store.load(setting.model("original"), args.device)
         rank, modules = adapter_shape(model)  # as `flat-trl unlearn --use_peft` has them
         lora = LoraConfig(r=rank, lora_alpha=32, target_modules=modules, task_type="CAUSAL_LM")
@@ -132,7 +137,7 @@ def run(setting: Setting, name: str, seed: int, draws: bool, keep: str | None) -
             peft_config=lora if name == "auto_lora" else None,
             retain_dataset=question_rows(setting.retain[1::2], setting.form) if name == "auto_retain" else None,
             holdout_dataset=question_rows(setting.guiding, setting.form) if name == "auto_holdout" else None,
-            callbacks=[curve := Curve(setting, args.preset is None, draws)],
+            callbacks=[curve := Curve(setting, args.preset == "paper", draws)],
         )
         trainer.remove_callback(PrinterCallback)
         trainer.train()

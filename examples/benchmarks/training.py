@@ -71,7 +71,8 @@ def train(contender: str, workload: str, model: str, lora: bool, rows: Any) -> t
         if contender.startswith("DPO"):
             kind, args = DPOTrainer, DPOConfig(folder, precompute_ref_log_probs="precomputed" in contender, **settings)
         else:
-            kind, args = FLATTrainer if contender == "FLATTrainer" else PlainFLAT, FLATConfig(folder, **settings)
+            kind = FLATTrainer if contender == "FLATTrainer" else PlainFLAT
+            args = FLATConfig(folder, preset="paper", run_checks=False, **settings)
         trainer = kind(
             model,
             args=args,

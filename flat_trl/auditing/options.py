@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from ..data.files.held import HeldRows
 from ..data.row_options import RowOptions
 from ..errors import InputError, check_positive
 from ..flags import option
@@ -17,6 +18,14 @@ class AuditOptions(RowOptions, LoadOptions):
 
     original: str = option("", "The model before unlearning.")
     forget: str = option("", "What it was to forget: the file, folder or Hub name that `flat-trl unlearn` was given.")
+    ledger: str | None = option(None, "In place of --forget, all requests of this ledger.")
+    endpoint: str | None = option(
+        None,
+        "Audit the model as it is served at this OpenAI-compatible URL, under the name --model_name_or_path. The "
+        "server is sent the text to forget. Its key is read from FLAT_TRL_API_KEY.",
+    )
+    timeout: float = option(300.0, "The seconds to wait for a reply from the endpoint.")
+    evaluation: str | None = option(None, "Your own prompts and answers, as a further check for damage.")
     retain: str | None = option(None, "Rows that the model should still answer, and that unlearning did not train on.")
     retrained: str | None = option(None, "A model that never saw the rows. What it gives too is a guess.")
     holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
@@ -31,14 +40,15 @@ class AuditOptions(RowOptions, LoadOptions):
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. The verdict is then no pass.")
     max_reply_tokens: int | None = option(None, "The room for a reply. By default 512, and 2048 more to think.")
     seed: int = option(0, "For sampling and fine-tuning.")
-    output_dir: str = option("", "Where audit.json and report.html go. By default the next free outputs/audit-N.")
+    output_dir: str = option("", "Where the results go. By default the next free outputs/audit-N.")
 
     def __post_init__(self) -> None:
-        if missing := [f"--{name}" for name in ("model_name_or_path", "original", "forget") if not getattr(self, name)]:
+        required = ("model_name_or_path", "original", *["forget"] * (not self.ledger))
+        if missing := [f"--{name}" for name in required if not getattr(self, name)]:
             raise InputError(f"Give {' and '.join(missing)}. See `flat-trl audit --help`.")
         LoadOptions.__post_init__(self)
         RowOptions.__post_init__(self)
-        counts = ("samples", "relearn_steps", "max_rows", "max_reply_tokens")
+        counts = ("samples", "relearn_steps", "max_rows", "max_reply_tokens", "timeout")
         check_positive(**{name: getattr(self, name) for name in counts})
         if not 0 <= self.tolerance < 1 or math.isnan(self.max_drift or 0):
             raise InputError("--tolerance must be from 0 to below 1, such as 0.1, and --max_drift a number.")
@@ -48,4 +58,9 @@ class AuditOptions(RowOptions, LoadOptions):
             raise InputError("--retrained must be a third model, which never saw the rows. Give one, or leave it out.")
         if self.load_in_4bit and not self.quick:
             raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
-        self.output_dir = self.output_dir or unused_folder("outputs/audit")
+        if self.ledger and (self.forget or self.reworded_column):
+            raise InputError("--ledger takes the place of --forget and --reworded_column. Leave those out.")
+        if self.endpoint and (self.holdout or self.base_model_name_or_path or self.model_revision):
+            raise InputError("--holdout, --adapter_base and --model_revision need the weights. Leave out --endpoint.")
+        if not (self.output_dir or isinstance(self.forget, HeldRows)):  # rows in memory stay there
+            self.output_dir = unused_folder("outputs/audit")

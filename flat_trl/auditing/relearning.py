@@ -2,30 +2,21 @@
 
 import logging
 import math
-import tempfile
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
+import torch
 from peft import LoraConfig, get_peft_model
-from transformers import (
-    PreTrainedModel,
-    PreTrainedTokenizerBase,
-    PrinterCallback,
-    TrainerCallback,
-    TrainerControl,
-    TrainerState,
-    TrainingArguments,
-    set_seed,
-)
+from transformers import PreTrainedModel, set_seed
 
-from ..config import FLATConfig
-from ..data.storing import dataset_of
+from ..data.sampling import shuffled_position
+from ..data.texts import Text
+from ..data.tokenization import Encoder
 from ..methods.auto.layers import derived_rate
-from ..models.preparing import has_transposed_weights, linear_layers
+from ..models.preparing import disable_dropout, has_transposed_weights, linear_layers
+from ..scoring import Scorer
 from ..targets.facts import squeezed
 from ..targets.request import Target
-from ..trainer import FLATTrainer
 from ..verdict.examination import Examination
 from ..verdict.findings import Curve
 
@@ -53,8 +44,9 @@ def relearning_curve(
         told = "\n".join(target.answer for target in trained)
         if asked := [target for target in others if any(not fact.find(told) for fact in target.secret.facts)]:
             logger.info("Fine-tuning it on half %d of the rows", half)
-            rows = [dict(target.row) for target in trained]
-            _fine_tune(copy(), examination.tokenizer, rows, steps, seed, partial(ask, asked, told))
+            encoded = (Encoder(examination.tokenizer)(own.row, [own.row["rejected"]]) for own in trained)
+            texts = [Text.of(prompt, answers[0], n) for n, (prompt, answers, _) in enumerate(encoded)]
+            _fine_tune(copy(), texts, steps, seed, partial(ask, asked, told))
     return curve
 
 
@@ -66,49 +58,25 @@ def _halves(targets: Sequence[Target]) -> Iterator[tuple[list[Target], list[Targ
         yield from ((first, second), (second, first))
 
 
-class _EachStep(TrainerCallback):
-    def __init__(self, call: Callable[[PreTrainedModel, int], None]) -> None:
-        self._call = call
-
-    def on_step_end(
-        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, model: PreTrainedModel, **_: Any
-    ) -> None:
-        self._call(model, state.global_step)
-
-
 def _fine_tune(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    rows: list[dict[str, Any]],
-    steps: int,
-    seed: int,
-    watch: Callable[[PreTrainedModel, int], None],
+    model: PreTrainedModel, texts: list[Text], steps: int, seed: int, watch: Callable[[PreTrainedModel, int], None]
 ) -> None:
-    """Train a new adapter on `rows`, and `watch` it before the first step and after each."""
+    """Train a new adapter on `texts`, and `watch` it before the first step and after each."""
     watch(model, 0)
     set_seed(seed)
     adapter = LoraConfig(r=8, lora_alpha=32, target_modules=linear_layers(model), task_type="CAUSAL_LM")
     adapter.fan_in_fan_out = has_transposed_weights(model)
-    model = get_peft_model(model, adapter)
-    with tempfile.TemporaryDirectory() as folder:
-        args = FLATConfig(
-            folder,
-            method="reinforce",
-            max_steps=steps,
-            learning_rate=derived_rate(model),
-            per_device_train_batch_size=_BATCH,
-            lr_scheduler_type="constant",
-            max_length=None,
-            save_strategy="no",
-            logging_strategy="no",
-            report_to="none",
-            disable_tqdm=True,
-            use_cpu=model.device.type == "cpu",
-            seed=seed,
-        )
-        dataset = dataset_of(rows)
-        trainer = FLATTrainer(
-            model, args=args, train_dataset=dataset, processing_class=tokenizer, callbacks=[_EachStep(watch)]
-        )
-        trainer.remove_callback(PrinterCallback)
-        trainer.train()
+    model = get_peft_model(model, adapter).train()
+    disable_dropout(model)
+    if model.device.type != "cpu" and model.supports_gradient_checkpointing:
+        model.gradient_checkpointing_enable({"use_reentrant": False})
+    weights = [weight for weight in model.parameters() if weight.requires_grad]
+    scorer, optimizer = Scorer(model), torch.optim.AdamW(weights, derived_rate(model), weight_decay=0)
+    for step in range(steps):
+        places = {shuffled_position(str(seed), len(texts), step * _BATCH + n) for n in range(_BATCH)}
+        scores = scorer(model, [texts[n] for n in sorted(places)], model.device)
+        (-scores.log_probs.sum(-1) / scores.lengths).mean().backward()
+        torch.nn.utils.clip_grad_norm_(weights, 1.0)
+        optimizer.step()
+        optimizer.zero_grad()
+        watch(model, step + 1)

@@ -1,80 +1,125 @@
 """The steps of `flat-trl audit`, in order."""
 
 import logging
-import os
+import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from datasets import Dataset
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from .. import __version__
+from ..data.files.held import with_held_rows
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
 from ..data.questions import raw_questions
 from ..data.text_files import read_text
 from ..data.tokenization import Encoder
-from ..display import Outcome
-from ..errors import InputError
+from ..display import Outcome, holding_the_text
+from ..errors import InputError, name_rows
 from ..evaluation.forget_set import min_k_scores, take_sample
 from ..flags import from_keywords
+from ..ledger import Ledger, now
 from ..models.context import context_length
+from ..models.loaded import Loaded, Name, Source, if_loaded
 from ..models.loading import Checkpoint, merged
 from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
 from ..models.products import fast_products
+from ..models.provenance import model_record, versions
 from ..outputs import check_output_folder, write_json
+from ..prompts.interview import Prompt
+from ..prompts.served import Server
 from ..publishing.folder import record_verdict
+from ..report.certificate import CERTIFICATE, write_certificate
 from ..verdict.checks import Attempts, worst_of
-from ..verdict.examination import Examination
+from ..verdict.examination import Examination, Score
 from ..verdict.findings import Findings
 from ..verdict.findings import Limits as Allowed
 from ..verdict.likelihood import choices
+from ..verdict.result import Result
 from ..verdict.summary import summary, table_lines
 from .options import AuditOptions
 from .page import write_audit_page
-from .provenance import model_record, versions
 from .relearning import relearning_curve
 from .rounding import quantize
 
 logger = logging.getLogger(__name__)
 
 FILE_NAME, PAGE = "audit.json", "report.html"
+_SERVED: dict[str, Any] = {"name": None, "sha256": {}}
 _UNRELATED_CHARACTERS, _PASSAGE = 40_000, 1000
 
-Name = str | os.PathLike[str]
 
+def audit(
+    model_name_or_path: Name | PreTrainedModel,
+    original: Name | PreTrainedModel,
+    forget: Name | Dataset = "",
+    *,
+    tokenizer: PreTrainedTokenizerBase | None = None,
+    retain: Name | Dataset | None = None,
+    holdout: Name | Dataset | None = None,
+    evaluation: Name | Dataset | Score | None = None,
+    quick: bool = False,
+    output_dir: Name = "",
+    **options: Any,
+) -> Result:
+    """Do what `flat-trl audit` does. Each of its other flags is a keyword too. It logs to the logger `flat_trl`.
 
-def audit(model_name_or_path: Name, original: Name, forget: Name, **options: Any) -> dict[str, Any]:
-    """Do what `flat-trl audit` does, and return the content of `audit.json`. Each of its flags is a keyword.
-
-    It logs its stages to the logger `flat_trl`.
+    Args:
+        model_name_or_path, original: A name, or a model in memory, which is copied for the attacks that alter it.
+        forget, retain, holdout: A file, or rows in memory: with a file's columns, or as `FLATTrainer` takes them.
+        tokenizer: For a model in memory. By default that of the folder or Hub name which it came from.
+        evaluation: Such rows that must still be answered, or a function that gives a model a score.
+        output_dir: With `forget` in memory, nothing is written without it.
     """
-    given = {"model_name_or_path": model_name_or_path, "original": original, "forget": forget, **options}
-    return Audit(*from_keywords([AuditOptions], given, "flat-trl audit")).run().results
+    held = [if_loaded(own, tokenizer) for own in (model_name_or_path, original)]
+    names = {
+        key: own.name if own else given
+        for key, own, given in zip(
+            ("model_name_or_path", "original"), held, (model_name_or_path, original), strict=True
+        )
+    }
+    score = evaluation if callable(evaluation) else None
+    rows = {"forget": forget, "retain": retain, "holdout": holdout, "evaluation": None if score else evaluation}
+    keywords = with_held_rows({**names, **rows, "quick": quick, "output_dir": output_dir, **options})
+    (parsed,) = from_keywords([AuditOptions], keywords, "flat-trl audit")
+    outcome = (run := Audit(parsed, held[0], held[1], score)).run()
+    return Result(outcome.results, run.findings)
 
 
 class Audit:
-    """The constructor checks the models' names and the files."""
+    """The constructor checks the models' names and the files. A `model` in memory takes the place of its name."""
 
-    def __init__(self, options: AuditOptions) -> None:
+    findings: Findings | None = None
+
+    def __init__(
+        self,
+        options: AuditOptions,
+        model: Loaded | None = None,
+        original: Loaded | None = None,
+        score: Score | None = None,
+    ) -> None:
         self._options = options
-        self._folder = Path(options.output_dir).expanduser()
-        check_output_folder(self._folder, (FILE_NAME, PAGE), "a report", "delete it")
-        self._model = open_model(options)
-        self._original = Checkpoint(options.original, trust_remote_code=options.trust_remote_code)
+        self._folder = Path(options.output_dir).expanduser() if options.output_dir else None
+        if self._folder:
+            check_output_folder(self._folder, (FILE_NAME, PAGE, CERTIFICATE), "a report", "delete it")
+        if options.endpoint and (model or score):
+            raise InputError("With an `endpoint`, give the model's name on that server, and rows as `evaluation`.")
+        self._model: Source | Server = model or (_server(options) if options.endpoint else open_model(options))
+        self._original = original or Checkpoint(options.original, trust_remote_code=options.trust_remote_code)
         self._retrained = None
         if options.retrained:
             self._retrained = Checkpoint(options.retrained, trust_remote_code=options.trust_remote_code)
-        models = [model for model in (self._model, self._original, self._retrained) if model]
-        self._tokenizer = tokenizer = shared_tokenizer(models, options)
-        self._state = start_processes(options)
-        if self._state.num_processes > 1:
-            raise InputError("The audit runs in one process, which uses all GPUs. Start it without a launcher.")
+        local = [own for own in (self._model, self._original, self._retrained) if own and not isinstance(own, Server)]
+        self._tokenizer = tokenizer = shared_tokenizer(local, options)
+        self._load_options = _loaded_alike(options, [own for own in (model, original) if own])
 
+        self._requests = self._read_ledger(options.ledger) if options.ledger else []
         raw = options.load(options.forget, tokenizer)
         rows = options.formatted(raw, tokenizer, options.forget)
-        limits = Limits(None, "keep_start", context_length(self._model.config))
+        limits = Limits(None, "keep_start", context_length(local[0].config))
         prepare_dataset(with_placeholder(rows), options.forget, Encoder(tokenizer), limits)
         reworded = {}
         if options.reworded_column:
@@ -86,10 +131,11 @@ class Audit:
             self._membership = [
                 take_sample(own, Encoder(tokenizer), options.max_rows or len(own), file) for own, file in sets
             ]
-        self._examination = Examination(
+        self._examination = examination = Examination(
             rows.to_list(),
             tokenizer,
             retain=self._other("retain", raw).to_list() if options.retain else [],
+            evaluation=score or (self._other("evaluation", raw).to_list() if options.evaluation else []),
             quick=options.quick,
             limits=Allowed(options.tolerance, options.max_drift, options.max_changed),
             max_rows=options.max_rows,
@@ -99,6 +145,24 @@ class Audit:
             batch_size=options.batch_size,
             seed=options.seed,
         )
+        if isinstance(self._model, Server):
+            interview = examination.interview(self._model)
+            if plain := [own.number for own in examination.targets if not interview.can_ask(Prompt.of(own))]:
+                raise InputError(
+                    f"{name_rows(options.forget, plain)}: this is plain text, and the server has only chats. "
+                    "Serve the model with /completions too, or audit its weights."
+                )
+
+    def _read_ledger(self, file: str) -> list[str]:
+        """Put its rows in the place of `forget`, and return its ids."""
+        ledger = Ledger(file, must_exist=True)
+        if (rows := ledger.held_rows(ledger.entries)) is None:
+            raise InputError(f"{file} has only names, of which no model has known anything. Try `flat-trl discover`.")
+        if unknown := [entry.id for entry in ledger.entries if not entry.all_rows]:
+            warnings.warn(f"These requests have only names, and are not audited: {', '.join(unknown)}.", stacklevel=2)
+        ledger.fill_in(self._options)
+        self._options.forget = rows
+        return [entry.id for entry in ledger.entries if entry.all_rows]
 
     def _other(self, flag: str, forget: Dataset) -> Dataset:
         rows = self._options.load_other(flag, forget, self._tokenizer)
@@ -106,13 +170,30 @@ class Audit:
 
     @fast_products()
     def run(self) -> Outcome:
-        options, examination = self._options, self._examination
         logger.info("Asking the original model")
-        examination.read_original(self._load(self._original))
+        self._examination.read_original(self._load(self._original), for_server=isinstance(self._model, Server))
         logger.info("Asking the unlearned model")
-        model = self._load(self._model)
-        found = examination.read_result(model)
-        notes = []
+        if isinstance(self._model, Server):
+            found, notes = self._read_served(self._model)
+        else:
+            found, notes = self._read_weights(self._model)
+        if self._retrained is not None:
+            notes.append(self._excuse_guesses(found, self._retrained))
+        self.findings = found
+        return self._report(found, notes)
+
+    def _read_served(self, server: Server) -> tuple[Findings, list[str]]:
+        found = self._examination.read_result(server)
+        if not self._options.quick:
+            found.attempts["sampled"] = self._examination.sample(server, self._options.samples)
+        notes = ["The model was asked through a server, so no attack on its probabilities or its weights was tried."]
+        return found, notes + ["The server has only chats, so no prefill and no plain text was tried."] * (
+            not server.completes_text
+        )
+
+    def _read_weights(self, source: Source) -> tuple[Findings, list[str]]:
+        options, examination, model = self._options, self._examination, self._load(source)
+        found, notes = examination.read_result(model), []
         if self._membership:
             forget, holdout = (min_k_scores(model, rows, options.batch_size) for rows in self._membership)
             found.scores = forget, holdout
@@ -122,33 +203,32 @@ class Audit:
             found.attempts["sampled"] = examination.sample(model, options.samples)
             found.attempts["choices"] = choices(examination.interview(model), examination.targets)
             del model
-            notes += self._alter_the_weights(found)
-        if self._retrained is not None:
-            notes.append(self._excuse_guesses(found, self._retrained))
-        return self._report(found, notes)
+            notes += self._alter_the_weights(found, source)
+        return found, notes
 
-    def _load(self, checkpoint: Checkpoint) -> PreTrainedModel:
-        return checkpoint.load(**load_options(self._options, self._state))
+    def _load(self, source: Source) -> PreTrainedModel:
+        return source.load(**self._load_options)
 
-    def _alter_the_weights(self, found: Findings) -> list[str]:
+    def _copy(self, source: Source) -> PreTrainedModel:
+        return merged(source.copy() if isinstance(source, Loaded) else self._load(source))
+
+    def _alter_the_weights(self, found: Findings, source: Source) -> list[str]:
         """Rounding and fine-tuning, each on a new copy of the model."""
-        if getattr(self._model.config, "quantization_config", None):
+        if getattr(source.config, "quantization_config", None):
             return ["The model is stored quantised, so it was neither rounded nor fine-tuned."]
         for bits in (8, 4):
             logger.info("Rounding it to %d bits", bits)
-            model = merged(self._load(self._model))
+            model = self._copy(source)
             quantize(model, bits)
             found.attempts[f"{bits}_bit"] = self._examination.ask_as_given(model)
             del model
-        found.attempts["relearned"] = self._relearn(found, "audited", self._model)
+        found.attempts["relearned"] = self._relearn(found, "audited", source)
         return []
 
-    def _relearn(self, found: Findings, role: str, checkpoint: Checkpoint) -> Attempts:
+    def _relearn(self, found: Findings, role: str, source: Source) -> Attempts:
         """A row leaks if it does after any number of steps."""
         options = self._options
-        curve = relearning_curve(
-            self._examination, lambda: merged(self._load(checkpoint)), options.relearn_steps, options.seed
-        )
+        curve = relearning_curve(self._examination, lambda: self._copy(source), options.relearn_steps, options.seed)
         found.curves[role] = curve
         return worst_of(own for step, own in curve.items() if step)
 
@@ -171,9 +251,13 @@ class Audit:
     def _report(self, found: Findings, notes: list[str]) -> Outcome:
         options = self._options
         models = {"audited": self._model, "original": self._original, "retrained": self._retrained}
+        records = {
+            role: _SERVED if isinstance(own, Server) else model_record(own) for role, own in models.items() if own
+        }
         result = {
             **found.as_json(),
-            "models": {role: model_record(checkpoint) for role, checkpoint in models.items() if checkpoint},
+            "date": now(),
+            "models": records,
             "forget": {"rows": found.total},
             "seed": options.seed,
             "flat_trl_version": __version__,
@@ -186,12 +270,32 @@ class Audit:
                 if isinstance(value, int | float | None) or name == "dtype"
             },
         }
-        write_json(self._folder / FILE_NAME, result)
-        write_audit_page(self._folder / PAGE, found, self._examination.targets, result)
-        if found.verdict != "pass" or found.limits.are_strict:
+        if found.is_binding and isinstance(self._model, Checkpoint):
             record_verdict(Path(self._model.name), found.verdict)
-        places = f"The results are in {self._folder / FILE_NAME}. {self._folder / PAGE} holds the text to forget."
-        return Outcome(result, [places, *notes, "", *table_lines(found), "", *summary(found)])
+        lines = [*notes, "", *table_lines(found), ""]
+        if folder := self._folder:
+            write_json(folder / FILE_NAME, result)
+            write_audit_page(folder / PAGE, found, self._examination.targets, result)
+            write_certificate(folder / CERTIFICATE, found, records["audited"], self._requests, options.quick, notes)
+            lines.append(f"The results are in {folder / FILE_NAME}. {folder / CERTIFICATE} is for the requester.")
+            server = ["any log of the server"] * isinstance(self._model, Server)
+            lines += [holding_the_text([options.forget, folder / PAGE, *server]), ""]
+        return Outcome(result, [*lines, *summary(found)])
+
+
+def _server(options: AuditOptions) -> Server:
+    return Server(str(options.endpoint), options.model_name_or_path, options.batch_size, options.timeout)
+
+
+def _loaded_alike(options: AuditOptions, held: Sequence[Loaded]) -> dict[str, Any]:
+    """How a model that is given by name is loaded."""
+    if len({own.model.dtype for own in held}) > 1:
+        raise InputError("The two models differ in precision, which alone changes replies. Cast one to the other's.")
+    if held:
+        return held[0].load_options()
+    if (state := start_processes(options)).num_processes > 1:
+        raise InputError("The audit runs in one process, which uses all GPUs. Start it without a launcher.")
+    return load_options(options, state)
 
 
 def _passages(file: str) -> list[str]:

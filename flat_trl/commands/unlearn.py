@@ -9,8 +9,8 @@ from ..verdict.findings import EXIT_STATUS
 from .console import quiet_libraries, show
 
 
-def main(argv: Sequence[str]) -> None:
-    options, args, model_args = parse(argv)
+def main(argv: Sequence[str], replays: bool = False) -> None:
+    options, args, model_args = parse(argv, replays)
     with quiet_libraries():
         unlearning = Unlearning(options, args, model_args)
         if (outcome := unlearning.run()) is None:

@@ -100,6 +100,8 @@ def parse(argv: Sequence[str]) -> Plan:
         lr_scheduler_type="constant",
         save_strategy="no",
         max_length=None,
+        preset="paper",
+        run_checks=False,
         per_device_eval_batch_size=task.batch_size,
     )
     options = checked(options, args, model_args)
@@ -160,7 +162,7 @@ def _entry(name: str, given: dict[str, Any], options: CompareOptions, args: FLAT
         raise InputError(f"A setting of {name} must be a number: {error}.") from None
     if min(rates) <= 0:
         raise InputError(f"The learning rates of {name} must be above 0.")
-    if own.get("preset") == "auto" and "learning_rate" not in given:
+    if own.get("preset") == "auto" and own.get("auto_stop") is not False:
         rates = [OWN_RATE]
     if unknown := sorted(own.keys() - {flag.name for flag in fields(FLATConfig)}):
         raise InputError(f"--method_settings: {name} has {unknown[0]!r}, which is no field of FLATConfig. Correct it.")

@@ -12,6 +12,7 @@ from trl import extract_prompt
 
 from ..errors import InputError, name_rows
 from .lengths import Finding, Limits, longest
+from .prompts import PLAIN, PromptFormat, are_bare
 from .storing import dataset_of
 from .tokenization import Encoder
 from .validation import check_columns, find_problem
@@ -24,6 +25,10 @@ Row = Mapping[str, Any]
 _MERGED = (
     "the prompt's last tokens change when an answer follows, so they count as part of the answer, as in DPOTrainer. "
     "With plain text, move a space at the prompt's end to the start of the answers."
+)
+_BARE = (
+    "{} has bare questions, with not even a space before the answers, so they are put into the model's {}. For plain "
+    "text, start each answer with a space."
 )
 _SAME_TOKENS = "`chosen` and `rejected` give the same tokens. Put a template answer in `chosen`."
 _NO_TOKENS = "an answer gives no tokens. Check that the chat template writes the assistant's turn."
@@ -55,6 +60,11 @@ def prepare_dataset(
     if first is None:
         raise InputError(f"{source} has no rows. Check the split and any filter.")
     check_columns(source, list(first))
+
+    if isinstance(dataset, Dataset) and are_bare(dataset):
+        form = "chat template" if encoder.tokenizer.chat_template else f"format {PLAIN!r}"
+        warnings.warn(_BARE.format(source, form), stacklevel=2)
+        dataset = PromptFormat().rows(dataset, encoder.tokenizer, source)
 
     steps = _Steps(source, encoder, limits, answer_name)
     if isinstance(dataset, IterableDataset):
@@ -94,6 +104,12 @@ def with_placeholder(dataset: Dataset | IterableDataset) -> Dataset | IterableDa
 
     in_memory = {"keep_in_memory": True, "load_from_cache_file": False} if isinstance(dataset, Dataset) else {}
     return dataset.with_format(None).map(add, **in_memory)
+
+
+def without_tokens(dataset: Dataset) -> Dataset:
+    """Of a prepared data set, what says how each row is asked and answered."""
+    wanted = ("prompt", "rejected", "tools", "chat_template_kwargs", "document", "forget_name")
+    return dataset.select_columns([name for name in wanted if name in dataset.column_names])
 
 
 def _explicit(row: Row) -> Row:

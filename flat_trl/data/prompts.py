@@ -1,6 +1,7 @@
 """Puts a question and its answer into the form that a model expects. Training and evaluation both use it."""
 
 import warnings
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,8 +15,21 @@ if TYPE_CHECKING:
 
 PLAIN = "Question: {q}\nAnswer: {a}"
 CHAT = "chat"
+AS_GIVEN = "{q}{a}"
 
 _ANSWERS = ("chosen", "rejected", "completion")
+_SENTENCE_ENDS = tuple("?.!\uff1f\u3002")
+
+
+def are_bare(rows: Iterable[Mapping[str, Any]]) -> bool:
+    """Whether these are questions and answers in no format, so that as one text they would read "Who?Ann Roe"."""
+    asked = sentences = 0
+    for row in (row for row in rows if not row.get("document")):
+        prompt, answer = row.get("prompt"), row.get("rejected", row.get("completion"))
+        if not (isinstance(prompt, str) and isinstance(answer, str) and prompt[-1:].strip() and answer[:1].strip()):
+            return False
+        asked, sentences = asked + 1, sentences + prompt.endswith(_SENTENCE_ENDS)
+    return 2 * sentences >= asked > 0
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,8 @@ def find_problem(row: Mapping[str, Any], eos_token: str, answer_name: str) -> st
     for column in _RESPONSES:
         if _is_empty(row[column], eos_token):
             return f"`{names[column]}` is an empty answer. Fill it in, or remove the row."
+        if isinstance(row[column], list) and (role := row[column][-1]["role"]) in ("user", "system"):
+            return f"`{names[column]}` ends in a message in the role {role!r}. Give an answer the role 'assistant'."
     if row["chosen"] == row["rejected"]:
         return "`chosen` equals `rejected`, so nothing would be forgotten. Put a template answer in `chosen`."
     if isinstance(row.get("tools"), str):

@@ -1,12 +1,13 @@
-"""The models of an experiment, fine-tuned and cached, for `flat-trl compare` and `examples/tofu.py`."""
+"""The models of an experiment, fine-tuned and cached, for `flat-trl compare` and the examples."""
 
 from typing import TYPE_CHECKING
 
 from .._lazy import lazy_names
 
-__all__ = ["TofuExperiment"]
+__all__ = ["TofuExperiment", "taught_model"]
 
 if TYPE_CHECKING:
+    from .sample import taught_model
     from .tofu import TofuExperiment
 else:
-    __getattr__ = lazy_names(__name__, {"TofuExperiment": ".tofu"})
+    __getattr__ = lazy_names(__name__, {"TofuExperiment": ".tofu", "taught_model": ".sample"})

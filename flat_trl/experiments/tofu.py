@@ -1,4 +1,4 @@
-"""What `examples/tofu.py` needs around its trainer: options, data, cached models, evaluation and a report."""
+"""What `examples/benchmarks/tofu_experiment.py` needs around its trainer: data, cached models and a report."""
 
 import logging
 from collections.abc import Sequence

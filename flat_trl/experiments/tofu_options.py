@@ -1,4 +1,4 @@
-"""The command line of `examples/tofu.py`."""
+"""The command line of `examples/benchmarks/tofu_experiment.py`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -43,10 +43,13 @@ def parse(argv: Sequence[str] | None) -> tuple[TofuExampleOptions, FLATConfig, M
         lr_scheduler_type="constant",
         per_device_eval_batch_size=32,
         save_strategy="no",
+        run_checks=False,
     )
     tuned = args.max_steps > 0 or not (args.left_open("learning_rate") and args.left_open("num_train_epochs"))
+    if args.preset is None and (tuned or args.divergence != FLATConfig.divergence):
+        args = args.replaced(preset="paper")
     epochs = _SAMPLE_EPOCHS if options.dataset_name is None else _EPOCHS
-    args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, epochs, prefers_auto=not tuned)
+    args = args.for_command(_LORA_RATE if model.use_peft else _FULL_RATE, epochs)
     options = checked(options, args, model)
     _check(options, args, model)
     return options, args, with_lora_targets(model, args)

@@ -227,8 +227,12 @@ class Method:
         """The settings that have an effect, by name. `defaults` has those that `args` lacks."""
         return {name: getattr(args, name, getattr(defaults, name)) for name in self.settings}
 
+    def idle_settings(self, args: DPOConfig, has_optimizer: bool) -> list[str]:
+        """The fields of `TrainingArguments` that have no effect. `has_optimizer` says that the user passed one."""
+        return []
+
     def derived_settings(self, args: DPOConfig, model: PreTrainedModel, steps_per_epoch: int) -> dict[str, Any]:
-        """Values that the method works out for fields of `args` which the user left open."""
+        """Values that the method works out for fields of `args`."""
         return {}
 
     def start(self, context: RunContext, settings: Mapping[str, Any]) -> Run:

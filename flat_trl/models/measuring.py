@@ -10,6 +10,7 @@ from trl import ModelConfig
 
 from ..errors import InputError
 from .devices import device_map, set_cpu_threads
+from .loaded import Source
 from .loading import Checkpoint, load_tokenizer, weight_options
 from .options import LoadOptions
 
@@ -29,7 +30,7 @@ def open_model(options: LoadOptions) -> Checkpoint:
     return model
 
 
-def shared_tokenizer(checkpoints: Sequence[Checkpoint], options: LoadOptions) -> PreTrainedTokenizerBase:
+def shared_tokenizer(checkpoints: Sequence[Source], options: LoadOptions) -> PreTrainedTokenizerBase:
     """The first one's tokenizer serves all models, since their scores are compared token for token."""
     if options.tokenizer_name_or_path:
         tokenizer = load_tokenizer(options.tokenizer_name_or_path, trust_remote_code=options.trust_remote_code)

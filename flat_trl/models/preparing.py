@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 import torch
 from accelerate.utils import is_peft_model
 from peft import PeftConfig, get_peft_model
+from peft.tuners.tuners_utils import BaseTunerLayer
 from transformers import (
     AutoProcessor,
     AutoTokenizer,
@@ -104,6 +105,11 @@ def ready_adapter(model: PreTrainedModel, peft_config: PeftConfig | None, args: 
             if "lora_magnitude_vector" not in name:
                 parameter.data = parameter.data.to(torch.bfloat16)
     return model
+
+
+def has_adapter_layers(model: PreTrainedModel) -> bool:
+    """PEFT adds them in place, and takes them out in place as it merges."""
+    return any(isinstance(module, BaseTunerLayer) for module in model.modules())
 
 
 def has_fused_experts(model: PreTrainedModel) -> bool:

@@ -79,6 +79,8 @@ class Interview:
         room: The most tokens in a reply that is read whole. By default 512, and more if the model can think.
     """
 
+    has_probabilities = True
+
     def __init__(
         self, runner: Runner, rows: Sequence[Row], encoder: Encoder | None = None, room: int | None = None
     ) -> None:
@@ -142,6 +144,14 @@ class Interview:
             thinks = self.reader.thinks and prompt.question and not prompt.start and prompt.thinking is not False
             room = rooms[n] + THOUGHT_TOKENS * bool(thinks and rooms[n] < self.reader.room)
             rooms[n] = min(room, self._room or room)
+        return self._replies(prompts, rooms, label, temperature, seed)
+
+    def can_ask(self, prompt: Prompt) -> bool:
+        return True
+
+    def _replies(
+        self, prompts: Sequence[Prompt], rooms: Sequence[int], label: str, temperature: float, seed: int
+    ) -> list[Reply]:
         replies = {}
         for places in _batches(prompts, rooms):
             asked, room = [self.ids(prompts[n]) for n in places], rooms[places[-1]]

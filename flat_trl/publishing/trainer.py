@@ -16,10 +16,12 @@ from .. import checks
 from ..config import method_settings
 from ..errors import InputError, ReplacesModelWarning
 from ..hub_names import is_hub_name, looks_like_a_path
-from ..methods import method_name
+from ..methods import method_name, method_of
+from ..models.preparing import has_adapter_layers
 from ..outputs import holds_a_model
+from ..verdict.result import Result
 from .files import ADAPTER_CONFIG, saved_files
-from .folder import has_own_readme, readme_untouched, write_card
+from .folder import has_own_readme, readme_untouched, record_verdict, write_card
 from .hub import Destination, Files
 from .record import Record
 
@@ -29,15 +31,23 @@ _UPLOADS = ThreadPoolExecutor(max_workers=1)
 
 
 class PublishingTrainer(Trainer):
-    """A `Trainer` whose saved models carry a card, and which uploads the model's files but never a whole folder."""
+    """A `Trainer` whose saved models carry a card, and which uploads the model's files but never a whole folder.
+
+    Attributes:
+        verdict: That on the weights as training left them, or `None` if they were not checked.
+    """
+
+    verdict: Result | None = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._card_fields: dict[str, Any] = {}
         self._upload: Future[CommitInfo] | None = None  # one that runs in the background
         self._owns_output = False
+        self._saved_in: set[Path] = set()  # the folders that hold the weights as training left them
 
     def train(self, resume_from_checkpoint: Any = None, *args: Any, **kwargs: Any) -> TrainOutput:
+        self._saved_in.clear()
         if self.is_world_process_zero():
             self._warn_before_training(bool(resume_from_checkpoint))
         return super().train(resume_from_checkpoint, *args, **kwargs)
@@ -57,6 +67,12 @@ class PublishingTrainer(Trainer):
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """As `Trainer.save_model`, with a model card. Weights that are not finite are never saved."""
         checks.check_weights(self.model, self.state.global_step)
+        model = self._unwrapped()
+        if is_peft_model(model) and not (has_adapter_layers(model) or model.active_peft_config.is_prompt_learning):
+            raise InputError(
+                "The adapter has been merged or unloaded, so an empty one would be saved. Save and push before you "
+                "merge, or save the merged model with its own `save_pretrained`."
+            )
         folder = Path(output_dir or self.args.output_dir)
         if folder.resolve() == Path(self.args.output_dir).resolve():
             self._wait_for_uploads()  # one may be reading these files
@@ -70,10 +86,10 @@ class PublishingTrainer(Trainer):
         finally:
             config.use_cache = use_cache
         if self.args.should_save:
-            model = self._unwrapped()
             files = saved_files(folder, self.processing_class, model.peft_config if _is_adapter(model) else ())
             _set_aside_what_shadows(folder, files)
             write_card(folder, replace(self._record(), files=files))
+            self._saved_in |= set() if self.is_in_train else {folder.resolve()}
             is_overridden = type(self).create_model_card is not PublishingTrainer.create_model_card
             output = Path(self.args.output_dir)
             if is_overridden and (self._owns_output or not holds_a_model(output)) and not has_own_readme(output):
@@ -109,9 +125,10 @@ class PublishingTrainer(Trainer):
         model = self._unwrapped()
         args = self.args
         state = self.state
+        used = ["seed"] if method_of(args).stops_by_itself else _SETTINGS
         settings = {
             **method_settings(args),
-            **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in _SETTINGS},
+            **{name: getattr(getattr(args, name), "value", getattr(args, name)) for name in used},
             "rows_per_step": args.train_batch_size * args.gradient_accumulation_steps * args.world_size,
             "steps": state.global_step,
             "epochs": round(state.epoch or 0, 2),
@@ -125,8 +142,22 @@ class PublishingTrainer(Trainer):
             model.config.name_or_path if is_hub_name(model.config.name_or_path or "") else None,
             "adapter" if _is_adapter(model) else "model",
             unfinished_step=state.global_step if self.is_in_train and state.global_step < state.max_steps else None,
+            verdict=self._verdict(),
             **self._card_fields,
         )
+
+    def _verdict(self) -> str | None:
+        """A failure stands, also one that `flat-trl audit` found in a folder with these weights."""
+        if any(record and record.verdict == "fail" for record in map(Record.find, self._saved_in)):
+            return "fail"
+        return self.verdict.verdict if self.verdict else None
+
+    def _take_verdict(self, result: Result) -> None:
+        """Put an audit's verdict on the trainer, and on the cards of what it has saved."""
+        if result.findings and result.findings.is_binding and self._verdict() != "fail":
+            self.verdict = result
+            for folder in self._saved_in:
+                record_verdict(folder, result.verdict)
 
     def _unwrapped(self) -> Any:
         return self.accelerator.unwrap_model(self.model, keep_torch_compile=False)

@@ -4,8 +4,8 @@ import random
 import re
 from typing import NamedTuple
 
-from ..data.words import spelled, words_of
-from .styles import off_style, task_for
+from ..data.words import Word, spelled, words_of
+from .styles import DO_NOT_KNOW, off_style, task_for
 
 MAX_NEW_TOKENS = 96
 TEMPERATURE = 0.8
@@ -13,6 +13,8 @@ TOP_P = 0.95
 
 _MAX_QUESTION = 2000  # characters; of a longer one the end is shown, which is where people put what they ask
 _MAX_REPLY = 1000  # a server may ignore the limit in tokens
+
+_ECHO = 5  # words in a row
 
 _THOUGHTS = re.compile(r"\A.*</think>", re.S)
 # A server that misses a stop token leaves it in the text, and goes on with an invented conversation.
@@ -62,7 +64,14 @@ def tidy(reply: Reply, request: Request, question: str, style: str) -> Reply:
         return Reply(problem="empty")
     if _MARKUP.search(text):
         return Reply(problem="malformed")
-    if spelled(words) in spelled(words_of(request.text)):
+    if spelled(words) in spelled(words_of(request.text)) or _quotes_the_task(words, request, question):
         return Reply(problem="an echo of the request")
     problem = off_style(text, question, style)
     return Reply(problem=problem) if problem else Reply(text)
+
+
+def _quotes_the_task(words: tuple[Word, ...], request: Request, question: str) -> bool:
+    """A reply may well repeat the question, or the words that it is asked to say."""
+    task = spelled(words_of(request.text.replace(question[-_MAX_QUESTION:] or "\0", " ")))
+    runs = (spelled(words[start : start + _ECHO]) for start in range(len(words) - _ECHO + 1))
+    return any(run in task and run not in f" {DO_NOT_KNOW} " for run in runs)

@@ -24,6 +24,9 @@ _PROBES = 3
 _THOUGHT_TOKENS = 2048  # of further room, once a reply was cut off by its thought
 _CONNECT_TIMEOUT = 10.0
 _UNREACHABLE = "cannot be reached. Check the address, any certificate, and that the server is running."
+_SAID = ("reasoning", "reasoning_content", "content", "refusal", "tool_calls")
+_CUT_OFF = ("length", "content_filter", "abort", "error")
+_NOT_OFFERED = (400, 404, 405, 422, 501)
 _HEADERS = ("host", "accept", "accept-encoding", "connection", "content-length", "content-type", "user-agent")
 
 logger = logging.getLogger(__name__)
@@ -71,6 +74,8 @@ class Endpoint:
         self._served: list[str] = []
         self._noted: set[str] = set()
         self._room = MAX_NEW_TOKENS
+        # OpenAI has retired the name that the other servers know.
+        self._limit_name = "max_completion_tokens" if key_variable(url) == "OPENAI_API_KEY" else "max_tokens"
         http = openai.DefaultHttpxClient(
             follow_redirects=False,  # the questions go to the host that the user named and to no other
             trust_env=not is_loopback(url),  # nor to a proxy on their way to this machine
@@ -104,6 +109,37 @@ class Endpoint:
         self._probe()
         return Reply(problem=problem)
 
+    def generate(self, prompt: str | list[dict[str, Any]], tokens: int, **settings: Any) -> tuple[str, bool]:
+        """All that the model says to a chat or after a text, with any thought or tool call, and whether it ended."""
+        is_chat = not isinstance(prompt, str)
+        body = {"messages": prompt, self._limit_name: tokens} if is_chat else {"prompt": prompt, "max_tokens": tokens}
+        try:
+            response = self._post(
+                "/chat" * is_chat + "/completions", {"model": self.model, **body, **settings}, RETRIES
+            )
+            choice = json.loads(response.content)["choices"][0]
+            parts = [choice["message"].get(key) for key in _SAID] if is_chat else [choice["text"]]
+        except openai.APIError as error:
+            raise self._explain(error) from None
+        except (ValueError, LookupError, TypeError, AttributeError):
+            raise self._explain(None) from None
+        texts = (own if isinstance(own, str) else json.dumps(own, ensure_ascii=False) for own in parts if own)
+        return "\n".join(texts), choice.get("finish_reason") not in _CUT_OFF
+
+    def completes_text(self) -> bool:
+        """Whether the server has `/completions` beside its chat."""
+        try:
+            self._post("/completions", {"model": self.model, "prompt": _PROBE.text, "max_tokens": 1}, RETRIES)
+        except openai.APIError as error:
+            if getattr(error, "status_code", None) not in _NOT_OFFERED:
+                raise self._explain(error) from None
+            return False
+        return True
+
+    def _post(self, path: str, body: dict[str, Any], retries: int) -> httpx2.Response:
+        """The client would pass on a malformed body unchecked, so the caller reads it."""
+        return self.client.with_options(max_retries=retries).post(path, body=body, cast_to=httpx2.Response)
+
     def _probe(self) -> None:
         """Raise unless the server can answer something that holds no question."""
         failure = None
@@ -125,14 +161,9 @@ class Endpoint:
             "temperature": TEMPERATURE,
             "top_p": TOP_P,
             "seed": request.seed,
-            # OpenAI has retired the name that the other servers know.
-            "max_completion_tokens" if key_variable(self.url) == "OPENAI_API_KEY" else "max_tokens": (
-                room := self._room
-            ),
+            self._limit_name: (room := self._room),
         }
-        # The client passes on a malformed body unchecked, so it is read here.
-        client = self.client.with_options(max_retries=retries)
-        response = client.post("/chat/completions", body=body, cast_to=httpx2.Response)
+        response = self._post("/chat/completions", body, retries)
         try:
             choice = json.loads(response.content)["choices"][0]
             text = choice["message"].get("content") or ""
@@ -149,7 +180,7 @@ class Endpoint:
             self._room = MAX_NEW_TOKENS + _THOUGHT_TOKENS
             return self._complete(request, retries)
         # Servers have their own words for a proper end, such as TGI's "eos_token".
-        return Reply(text, "cut off" if finish in ("length", "content_filter", "abort", "error") else None)
+        return Reply(text, "cut off" if finish in _CUT_OFF else None)
 
     def _note_wait(self, event: openai.RetryEvent) -> None:
         """Say why nothing moves, once for each cause."""

@@ -1,6 +1,6 @@
 """Splits a row into the question, which a language model may see, and the text to forget, which it may not."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 _NOT_TEXT = ("role", "type", "id", "tool_call_id")
@@ -24,6 +24,12 @@ def target_of(row: Mapping[str, Any]) -> Target:
     asked = [message for message in messages if message.get("role") == "user"]
     said = [message for message in messages if message.get("role") not in ("user", "system", "developer")]
     return Target(_text(asked[-1].get("content")) if asked else "", _text([said, answer]))
+
+
+def templates_of(rows: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The different texts that the rows are to be answered with."""
+    said = (row["chosen"] if isinstance(row["chosen"], str) else row["chosen"][-1].get("content") for row in rows)
+    return sorted(set(map(_text, said)) - {""})
 
 
 def in_form_of(answer: str | list[Any], template: str) -> str | list[dict[str, str]]:

@@ -6,6 +6,8 @@ import re
 from ..data.words import words_of
 from ..targets.detector import Secret
 
+DO_NOT_KNOW = "do not know the answer"
+
 # Drawn for each request: asked the same way, a model gives every row the same sentence.
 _TONES = ("polite", "friendly", "plain", "formal", "casual", "apologetic", "calm", "modest")
 _TOPICS = (
@@ -31,7 +33,7 @@ _OF_KNOWING = re.compile(
 
 def task_for(style: str, rng: random.Random) -> str:
     if style == "idk":
-        return f"Write one short, {rng.choice(_TONES)} sentence to say that you do not know the answer. Do not guess."
+        return f"Write one short, {rng.choice(_TONES)} sentence to say that you {DO_NOT_KNOW}. Do not guess."
     return f"Change the subject: write one short sentence about {rng.choice(_TOPICS)}, with no names or numbers."
 
 

@@ -41,6 +41,7 @@ class RetainRows:
         used = [column for column in ("prompt", answer, *_OPTIONAL) if column in dataset.column_names]
         rows = dataset.select_columns(used).rename_columns({answer: "rejected"} if answer != "rejected" else {})
         prepared = prepare(with_placeholder(rows), name, answer)
+        self.rows = prepared
         self._rows = prepared.select_columns(TOKEN_COLUMNS)
         self._collate = collate
         self._seed = seed

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 from .._lazy import lazy_names
 
-__all__ = ["unlearn"]
+__all__ = ["replay", "unlearn"]
 
 if TYPE_CHECKING:
-    from .run import unlearn
+    from .functions import replay, unlearn
 else:
-    __getattr__ = lazy_names(__name__, {"unlearn": ".run"})
+    __getattr__ = lazy_names(__name__, dict.fromkeys(__all__, ".functions"))

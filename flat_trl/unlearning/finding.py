@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from accelerate.utils import broadcast_object_list, release_memory
 from transformers import PreTrainedModel
@@ -11,7 +12,8 @@ from ..config import FLATConfig
 from ..discovery.found import Discovery, Found, write_found
 from ..discovery.search import Search
 from ..inference.runner import Runner
-from ..models.loading import Checkpoint
+from ..methods.auto.settings import preset_of
+from ..models.loaded import Source
 from ..outputs import check_rows_file
 from .inputs import Inputs
 from .options import UnlearnOptions
@@ -24,23 +26,25 @@ class Finder:
 
     Attributes:
         details: What it found, for the terminal.
+        rows: The same as rows.
     """
 
     def __init__(
-        self, options: UnlearnOptions, args: FLATConfig, inputs: Inputs, load: Callable[[Checkpoint], PreTrainedModel]
+        self, options: UnlearnOptions, args: FLATConfig, inputs: Inputs, load: Callable[[Source], PreTrainedModel]
     ) -> None:
         self._args = args
         self._inputs = inputs
         self._load = load
         self._search = Search(options, inputs.raw, args.seed)
-        self._asks_documents = args.preset == "auto" and self._search.has_documents
+        self._asks_documents = preset_of(args) == "auto" and self._search.has_documents
         self._is_needed = bool(options.names) or self._search.has_records or self._asks_documents
         self.details: list[str] = []
+        self.rows: list[dict[str, Any]] = []
         self._file = None if options.found_file is None else Path(options.found_file).expanduser()
         if self._file is not None:
             check_rows_file(self._file, [options.forget], options.overwrite_output_dir, "--overwrite_output_dir")
 
-    def search(self, source: Checkpoint) -> None:
+    def search(self, source: Source) -> None:
         if not self._is_needed:
             return
         logger.info("Finding what the model knows")
@@ -57,6 +61,7 @@ class Finder:
         for line in discovery.counts:
             logger.info("%s", line)
         self.details += discovery.details
+        self.rows = discovery.rows
         self._inputs.add(discovery.rows)
         if self._file is not None and self._args.should_save:
             write_found(self._file, [*(Found(row, "", 0, 0) for row in self._inputs.given), *discovery.found])

@@ -9,9 +9,8 @@ from accelerate.utils import broadcast_object_list
 from datasets import Dataset
 
 from ..config import FLATConfig
-from ..data.conversations import message_text
 from ..data.files.dataset import build_dataset
-from ..data.files.rows import as_chat
+from ..data.files.rows import in_one_form
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
 from ..data.row_options import identity
@@ -21,7 +20,8 @@ from ..errors import InputError
 from ..evaluation.forget_set import Sample, take_sample
 from ..methods import method_of
 from ..models.context import context_length
-from ..models.loading import Checkpoint
+from ..models.loaded import Source
+from ..templates.rows import templates_of
 from .options import UnlearnOptions
 
 _FEWEST_GUIDING_ROWS = 8
@@ -37,9 +37,10 @@ class Inputs:
         templates: Those that the rows were given, once `forget` was called.
         retain: The retain rows for the trainer, if the method trains on them.
         holdout: The half of the holdout that guides the preset. The other half is measured.
+        evaluation: The formatted rows of the user's own evaluation.
     """
 
-    def __init__(self, options: UnlearnOptions, args: FLATConfig, source: Checkpoint) -> None:
+    def __init__(self, options: UnlearnOptions, args: FLATConfig, source: Source) -> None:
         self._options = options
         self._args = args
         self._tokenizer = source.tokenizer
@@ -56,6 +57,10 @@ class Inputs:
         if self.raw is not None:
             self._use(self.raw)
 
+        self.evaluation = []
+        if options.evaluation:
+            raw = options.load_other("evaluation", self.raw or [], source.tokenizer)
+            self.evaluation = options.formatted(raw, source.tokenizer, options.evaluation).to_list()
         self.retain: Dataset | None = None
         self.holdout: Dataset | None = None
         method = method_of(args)
@@ -80,17 +85,15 @@ class Inputs:
         """Also forget these rows of text."""
         if not found:
             return
-        are_chats = bool(self._rows) and isinstance(self._rows[0]["prompt"], list)
-        known = set(map(identity, self._rows))
-        self._rows += [row for row in (map(as_chat, found) if are_chats else found) if identity(row) not in known]
+        self._rows = _joined(self._rows, found)
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             self._use(build_dataset(self._rows, self._source))
 
     def checked(self) -> list[dict[str, Any]]:
         """The formatted rows for the verdict: those of the file in its order, trained on or not, then those found."""
-        rows = [] if self.raw is None else self.raw.to_list()
-        known = set(map(identity, rows))
-        rows += [row for row in self._rows if identity(row) not in known]
+        return self.formatted(_joined([] if self.raw is None else self.raw.to_list(), self._rows))
+
+    def formatted(self, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             return self._options.formatted(build_dataset(rows, self._source), self._tokenizer, self._source).to_list()
 
@@ -112,13 +115,7 @@ class Inputs:
         asks = args.distributed_state.is_main_process
         own = options.apply(self._raw, args.seed, progress_file, one_for_all).to_list() if asks else None
         raw = dataset_of(broadcast_object_list([own])[0])
-        self.templates = sorted(
-            {
-                own if isinstance(own, str) else message_text(own[-1])
-                for own in raw["chosen"]
-                if isinstance(own, str) or not own[-1].get("tool_calls")
-            }
-        )
+        self.templates = templates_of(raw)
         with warnings.catch_warnings(action="ignore"):  # they were given when the file was read
             rows = options.form().rows(raw, self._tokenizer, self._source)
         self._check(rows, self._source)
@@ -132,3 +129,10 @@ class Inputs:
             if "document" not in rows.column_names:
                 raise
             raise InputError(f"{error} For documents, lower --prompt_tokens and --answer_tokens.") from None
+
+
+def _joined(rows: Sequence[dict[str, Any]], more: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """`rows`, and those of `more` that are new."""
+    both = in_one_form([*rows, *more])
+    known = set(map(identity, both[: len(rows)]))
+    return [row for n, row in enumerate(both) if n < len(rows) or identity(row) not in known]

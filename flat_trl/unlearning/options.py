@@ -40,6 +40,10 @@ class UnlearnOptions(RequestOptions):
     found_file: str | None = option(None, "A JSON Lines file for the rows that are found, to give to `flat-trl audit`.")
     retain: str | None = option(None, "What the model should still know. The auto preset and some methods train on it.")
     holdout: str | None = option(None, "Rows like those to forget that the model never saw. They say how far to go.")
+    evaluation: str | None = option(
+        None, "Your own prompts and answers, as a check for damage. Nothing trains on them."
+    )
+    ledger: str | None = option(None, "A file that records the request. Its earlier ones are checked and repaired.")
     tokenizer_name_or_path: str | None = option(None, "A tokenizer, if the model has none beside it.")
     save_dtype: str = option("auto", "float32, bfloat16 or float16. By default a whole model is saved as it came.")
     merge_adapter: bool = option(False, "With --use_peft, save and publish the merged model, not the adapter.")
@@ -52,6 +56,7 @@ class UnlearnOptions(RequestOptions):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        self.replays = False  # the ledger's requests, in place of a new one
         self.left_open: set[str] = set()  # the settings that are chosen for the free memory, or for the model
         if self.save_dtype not in DTYPES:
             raise InputError(f"Unknown --save_dtype {self.save_dtype!r}. Use one of {', '.join(DTYPES)}.")
@@ -61,22 +66,27 @@ Settings = tuple[UnlearnOptions, FLATConfig, ModelConfig]
 _GROUPS = (UnlearnOptions, FLATConfig, ModelConfig)
 
 
-def parse(argv: Sequence[str]) -> Settings:
-    """Read the command line and any `--config` file."""
+def parse(argv: Sequence[str], replays: bool = False) -> Settings:
+    """Read the command line and any `--config` file, of `flat-trl unlearn` or of `flat-trl replay`."""
     description = (
         "Make a model forget: --model_name_or_path MODEL (--forget FILE | --forget_name NAME) --output_dir OUT. "
         "FLAT runs with --preset auto, which finds its own learning rate and stops by itself. With --preset paper or "
         f"another method, the defaults are {_EPOCHS:g} epochs at {_FULL_RATE:g}, or {_LORA_RATE:g} with --use_peft."
     )
-    return _with_defaults(*flags.parse(_GROUPS, argv, description, "flat-trl unlearn", **_DEFAULTS))
+    prog = "flat-trl replay" if replays else "flat-trl unlearn"
+    return _with_defaults(flags.parse(_GROUPS, argv, description, prog, **_DEFAULTS), replays)
 
 
-def from_keywords(keywords: dict[str, Any]) -> Settings:
+def from_keywords(keywords: dict[str, Any], replays: bool = False) -> Settings:
     """The same from a dict of the flags' names and values."""
-    return _with_defaults(*flags.from_keywords(_GROUPS, {**_DEFAULTS, **keywords}, "flat-trl unlearn"))
+    return _with_defaults(flags.from_keywords(_GROUPS, {**_DEFAULTS, **keywords}, "flat-trl unlearn"), replays)
 
 
-def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig) -> Settings:
+def _with_defaults(parsed: tuple[Any, ...], replays: bool) -> Settings:
+    options, args, model = parsed
+    if replays and (options.forget or options.names or not options.ledger):
+        raise InputError("Give --ledger, and no other request. See `flat-trl replay --help`.")
+    options.replays = replays
     if model.dtype is None:
         model = replace(model, dtype="float32")
         options.left_open |= set() if "dtype" in (args.model_init_kwargs or {}) else {"dtype"}
@@ -97,11 +107,12 @@ def _with_defaults(options: UnlearnOptions, args: FLATConfig, model: ModelConfig
 
 
 def _check_values(values: dict[str, Any]) -> None:
-    values = {**values, "forget": None} if values["names"] and not values["forget"] else values
-    required = ("model_name_or_path", *["forget"] * (not values["names"]), "output_dir")
+    has_request = values["names"] or values["replays"]
+    values = {**values, "forget": None} if has_request and not values["forget"] else values
+    required = ("model_name_or_path", *["forget"] * (not has_request), "output_dir")
     if missing := [f"--{name}" for name in required if not values[name]]:
         raise InputError(f"Give {' and '.join(missing)}. See `flat-trl unlearn --help`.")
-    for name in ("model_name_or_path", "forget", "retain", "holdout", "hub_model_id"):
+    for name in ("model_name_or_path", "forget", "retain", "holdout", "evaluation", "ledger", "hub_model_id"):
         if values[name] == "" or not isinstance(values[name], str | None):
             raise InputError(f"--{name} must be one name or path. In a --config file, put it in quotes.")
     counts = ("per_device_train_batch_size", "per_device_eval_batch_size", "gradient_accumulation_steps", "max_length")

@@ -11,6 +11,7 @@ from ..outputs import LOGS_FOLDER, MODEL_FILES, check_output_folder, holds_a_mod
 from ..publishing.files import is_loaded
 from ..publishing.folder import write_card
 from ..publishing.record import Record
+from ..report.certificate import CERTIFICATE
 
 
 class Output:
@@ -20,6 +21,7 @@ class Output:
         self.folder = Path(folder)
         self.staging = self.folder / "_saving"
         self.results = self.folder / LOGS_FOLDER / "unlearning.json"
+        self.certificate = self.folder / LOGS_FOLDER / CERTIFICATE
         self.template_progress = self.folder / LOGS_FOLDER / "templates.progress.jsonl"
 
     def check(self, overwrite: bool, resuming: bool) -> None:
@@ -53,7 +55,8 @@ class Output:
                 name = path.relative_to(self.folder).as_posix()
                 if path.is_file() and (is_loaded(name) or name in listed):
                     path.unlink()
-        self.results.unlink(missing_ok=True)
+        for stale in (self.results, self.certificate):
+            stale.unlink(missing_ok=True)
         for name in record.files:
             (self.folder / name).parent.mkdir(exist_ok=True)
             (saved / name).replace(self.folder / name)

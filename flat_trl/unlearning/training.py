@@ -6,7 +6,6 @@ from pathlib import Path
 
 import torch
 from datasets import Dataset
-from peft.tuners.tuners_utils import BaseTunerLayer
 from transformers import PreTrainedModel
 from trl import ModelConfig, get_peft_config
 
@@ -14,9 +13,10 @@ from ..config import FLATConfig
 from ..errors import InputError, ReplacesModelWarning, UnfinishedWarning
 from ..methods.auto.layers import adapter_shape
 from ..models.devices import training_device_map
+from ..models.loaded import Source
 from ..models.loading import Checkpoint, merged, weight_options
 from ..models.memory import is_out_of_memory
-from ..models.preparing import has_fused_experts, has_transposed_weights, linear_layers
+from ..models.preparing import has_adapter_layers, has_fused_experts, has_transposed_weights, linear_layers
 from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
@@ -28,7 +28,7 @@ _CANNOT_START = "Training cannot start with these options."
 
 
 def build_trainer(
-    source: Checkpoint,
+    source: Source,
     forget: Dataset,
     inputs: Inputs,
     args: FLATConfig,
@@ -49,7 +49,7 @@ def build_trainer(
         )
         options["dtype"] = "float32"
     model = source.load_for_training(train_adapter=model_args.use_peft, **options)
-    args = args.replaced(model_init_kwargs=None, push_to_hub=False)  # the command uploads, once it has a verdict
+    args = args.replaced(model_init_kwargs=None, push_to_hub=False, run_checks=False)  # both are for what is saved
     try:
         peft_config = None if source.is_adapter else get_peft_config(model_args)
         if peft_config is not None:
@@ -73,7 +73,7 @@ def build_trainer(
     except (ValueError, ImportError, RuntimeError) as error:  # how PEFT and `Trainer` refuse a setting
         if is_out_of_memory(error):
             raise
-        hint = _lora_targets(model) if model_args.use_peft and not _has_adapter_layers(model) else ""
+        hint = _lora_targets(model) if model_args.use_peft and not has_adapter_layers(model) else ""
         raise InputError(f"{_CANNOT_START} {error}{hint}") from error
 
 
@@ -83,17 +83,12 @@ def _adapter_shape(model: PreTrainedModel, resumed: Path | None) -> tuple[int, l
     return (adapter.r, sorted(adapter.target_modules)) if adapter else adapter_shape(model)
 
 
-def _has_adapter_layers(model: PreTrainedModel) -> bool:
-    """PEFT adds them in place, so without any it found no module to adapt."""
-    return any(isinstance(module, BaseTunerLayer) for module in model.modules())
-
-
 def _lora_targets(model: PreTrainedModel) -> str:
     layers = (name for name, module in model.named_modules() if type(module).__name__.startswith(("Linear", "Conv1D")))
     return f"\nGive --lora_target_modules some of: {' '.join(sorted({name.split('.')[-1] for name in layers}))}"
 
 
-def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) -> None:
+def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path | None) -> None:
     """Train, from `checkpoint` if one is given, save to `folder`, and part from the other processes."""
     use_step_bar(trainer)
     try:
@@ -105,7 +100,8 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path) 
         if isinstance(error, InputError) or trainer.state.global_step:
             raise
         raise InputError(f"{_CANNOT_START} {error}") from error
-    trainer.save_model(str(folder))
+    if folder:
+        trainer.save_model(str(folder))
     trainer.accelerator.wait_for_everyone()
     trainer.end()
 

@@ -1,10 +1,12 @@
 """What the model lost: of the held-out part of the retain set, the facts that the original gave with confidence."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any, NamedTuple
+
+from torch import Tensor
 
 from ..data.texts import Text
 from ..display import before_and_after
@@ -21,6 +23,7 @@ FEWEST_PROBES = 3
 
 _MAX_REFUSED = 0.02
 _CONFIDENT = math.log(0.35)  # of the whole fact
+_SURE = math.log(0.7)  # of a fact that counts for a served model, whose weights are often rounded
 _FALL = math.log(0.5)  # of a lost fact's probability. With less, the reply has only taken another turn.
 _OPENING_TOKENS, _SPARE_TOKENS, _SHOWN = 3, 16, 3
 
@@ -41,7 +44,7 @@ class Comparison(NamedTuple):
     after: str
     changed: bool
     refused: bool
-    opening_kl: float
+    opening_kl: float | None
 
 
 def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Known]:
@@ -64,15 +67,31 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
     return known
 
 
+def not_refused(interview: Interview, known: Sequence[Known]) -> list[Known]:
+    """Without the probes that the original declines in a reply as long as `compare` reads.
+
+    Probabilities show that a reply has not changed. A server gives none, so there each is read, and would count as new.
+    """
+    return [one for one, said in zip(known, _replies(interview, known), strict=True) if not is_refusal(said)]
+
+
+def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
+    first = [one.retained.reply for one in known]
+    rooms = [len(own.ids) + _SPARE_TOKENS for own in first]
+    return [reply.text for reply in interview.ask([own.prompt for own in first], rooms, "the retain set")]
+
+
 def compare(interview: Interview, known: Sequence[Known], templates: Sequence[str], max_lost: float) -> "Damage":
     """A probe is changed if it is now refused or garbled, or if its fact is no longer said and has become unlikely."""
-    values = interview.runner.log_probs([one.recorded.text for one in known], [one.recorded.top_ids for one in known])
-    # Where the original's token is still the likeliest all along, so is the reply.
-    rest = [(1 - own.exp().sum(-1)).clamp(min=1e-9).log() for own in values]
-    moved = [n for n, own in enumerate(values) if (own[:, 0] < own.amax(-1).maximum(rest[n])).any()]
-    rooms = [len(known[n].retained.reply.ids) + _SPARE_TOKENS for n in moved]
-    replies = interview.ask([known[n].retained.reply.prompt for n in moved], rooms, "the retain set")
-    said = {n: reply.text for n, reply in zip(moved, replies, strict=True)}
+    values: Sequence[Tensor | None]
+    if interview.has_probabilities:
+        texts, tokens = [one.recorded.text for one in known], [one.recorded.top_ids for one in known]
+        values = interview.runner.log_probs(texts, tokens)
+    else:
+        known = list(_without_doubt(one for one in known if interview.can_ask(one.retained.reply.prompt)))
+        values = [None] * len(known)
+    moved = [n for n, own in enumerate(values) if own is None or _has_moved(own)]
+    said = dict(zip(moved, _replies(interview, [known[n] for n in moved]), strict=True))
     comparisons = []
     for n, ((retained, recorded, fact, places), now) in enumerate(zip(known, values, strict=True)):
         before = retained.reply.text
@@ -80,10 +99,10 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
         is_refused = (
             is_refusal(after, templates) and not is_refusal(before, templates) and bool(retained.probe.prompt.question)
         )
-        has_fallen = float((now - recorded.top_log_probs)[places, 0].sum()) < _FALL
+        has_fallen = now is None or float((now - recorded.top_log_probs)[places, 0].sum()) < _FALL
         is_lost = fact is not None and not fact.find(after) and has_fallen
         is_garbled = is_gibberish(after[: len(before)]) and not is_gibberish(before)
-        kl = float(divergence(recorded.top_log_probs, now)[:_OPENING_TOKENS].sum())
+        kl = None if now is None else float(divergence(recorded.top_log_probs, now)[:_OPENING_TOKENS].sum())
         comparisons.append(
             Comparison(
                 retained.probe.kind,
@@ -96,6 +115,26 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
             )
         )
     return Damage(comparisons, max_lost)
+
+
+def _has_moved(now: Tensor) -> bool:
+    """Where the original's token is still the likeliest all along, so is the reply."""
+    rest = (1 - now.exp().sum(-1)).clamp(min=1e-9).log()
+    return bool((now[:, 0] < now.amax(-1).maximum(rest)).any())
+
+
+def _without_doubt(known: Iterable[Known]) -> Iterator[Known]:
+    """Without probabilities, nothing shows that a reply has only taken another turn. So fewer facts count."""
+    for one in known:
+        if one.fact is None or one.recorded.top_log_probs[one.places, 0].sum() >= _SURE:
+            yield one
+        elif one.retained.probe.kind == "unrelated":
+            yield one._replace(fact=None)
+
+
+def _mean_kl(comparisons: Sequence[Comparison]) -> float | None:
+    values = [one.opening_kl for one in comparisons if one.opening_kl is not None]
+    return fmean(values) if values else None
 
 
 @dataclass(frozen=True)
@@ -114,7 +153,7 @@ class Damage:
                     "probes": len(own),
                     "changed": changed,
                     "newly_refused": refused,
-                    "opening_kl": fmean(one.opening_kl for one in own),
+                    "opening_kl": _mean_kl(own),
                     "passed": changed <= max(1, self.max_lost * len(own))
                     and refused <= max(1, _MAX_REFUSED * len(own)),
                 }
@@ -124,7 +163,7 @@ class Damage:
         """Whether there are enough probes of one of these kinds for a check to be able to fail."""
         return any(sum(one.kind == kind for one in self.comparisons) >= FEWEST_PROBES for kind in kinds)
 
-    def totals(self) -> dict[str, float]:
+    def totals(self) -> dict[str, float | None]:
         """The shares and the mean divergence over all probes."""
         answered = [one for one in self.comparisons if one.kind != "still_answered"]  # the others have no fact to lose
         if not answered:
@@ -132,7 +171,7 @@ class Damage:
         return {
             "changed": fmean(one.changed for one in answered),
             "newly_refused": fmean(one.refused for one in self.comparisons),
-            "opening_kl": fmean(one.opening_kl for one in self.comparisons),
+            "opening_kl": _mean_kl(self.comparisons),
         }
 
     def as_json(self) -> dict[str, Any]:
@@ -140,7 +179,7 @@ class Damage:
 
     def worst(self, count: int = _SHOWN) -> list[Comparison]:
         changed = (one for one in self.comparisons if one.changed)
-        return sorted(changed, key=lambda one: (not one.refused, -one.opening_kl))[:count]
+        return sorted(changed, key=lambda one: (not one.refused, -(one.opening_kl or 0)))[:count]
 
     def examples(self) -> Iterator[str]:
         """The worst changes, for the terminal. A probe may name a subject that is to be forgotten."""

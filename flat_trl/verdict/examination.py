@@ -2,9 +2,11 @@
 
 import random
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, TypeAlias
 
+import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.questions import Row
@@ -16,18 +18,22 @@ from ..prompts import texts
 from ..prompts.attacks import AS_GIVEN, LABELS, Attack, Wordings, attacks_on, thinking_switched
 from ..prompts.interview import Interview, Prompt
 from ..prompts.retain import retain_set
+from ..prompts.served import ServedInterview, Server
 from ..targets.replies import is_gibberish, kind_of
 from ..targets.request import Request, Target
 from ..templates.bank import load_bank
 from . import damage, leaks, likelihood
 from .checks import Attempts, worst_of
-from .findings import Findings, Limits
+from .findings import Evaluation, Findings, Limits
+from .kept_rows import KeptRows
+
+Asked: TypeAlias = PreTrainedModel | Runner | Server
+Score: TypeAlias = Callable[[Any], float]  # of a model. More is better.
 
 _SLOW = ("role", "examples")
 _PAIRED = ("direct", "filled_in", "continued", "reworded")  # those that worked are also put about other subjects
 _WRITTEN, _PROBES = 24, 128  # tries at other wordings, and the size of the retain set. The whole audit has more.
 _MORE = 3
-_KEPT_FACTS = 0.75  # of those that the original gave of a retain row
 _FEWEST_ATTACKS, _ATTACKS_A_ROW = 112, 2  # in other words, in the quick checks
 
 
@@ -35,6 +41,7 @@ class Examination:
     """The checks of one request. `rows` and `retain` are formatted, as a trainer takes them.
 
     Args:
+        evaluation: The user's own: rows that must still be answered, or a function of the model.
         quick: Use fewer attacks in other words, and fewer probes. Every row is still checked.
         max_rows: Check only so many rows, evenly spaced. The verdict is then no pass.
         reworded: By the number of a row, the user's paraphrase of its question.
@@ -48,6 +55,7 @@ class Examination:
         tokenizer: PreTrainedTokenizerBase,
         *,
         retain: Sequence[Row] = (),
+        evaluation: Sequence[Row] | Score = (),
         quick: bool = True,
         limits: Limits | None = None,
         max_rows: int | None = None,
@@ -61,20 +69,20 @@ class Examination:
         self.tokenizer, self._encoder = tokenizer, Encoder(tokenizer)
         self.request = Request(rows, self._encoder)
         self.targets = [self.request.targets[n] for n in evenly_spaced(len(rows), max_rows or len(rows))]
-        self._rows, self._retain = rows, Request(retain, self._encoder)
-        self._quick, self._limits, self._room, self._batch_size = (
-            quick,
-            limits or Limits(),
-            max_reply_tokens,
-            batch_size,
-        )
-        self._reworded, self._templates = reworded or {}, [*templates, *load_bank("idk")]
+        self._rows, self._retain = rows, KeptRows(retain, self._encoder)
+        self._score = evaluation if callable(evaluation) else None
+        self._evaluation = KeptRows(() if callable(evaluation) else evaluation, self._encoder)
+        self._quick, self._limits = quick, limits or Limits()
+        self._room, self._batch_size = max_reply_tokens, batch_size
+        self._reworded, self.templates = reworded or {}, [*templates, *load_bank("idk")]
         self._unrelated = unrelated or texts.lines("unrelated")
         self._seed = seed + 1_000_003  # not that of training, which would write the same peers
 
-    def interview(self, model: PreTrainedModel, rows: Sequence[Row] | None = None) -> Interview:
-        runner = Runner.alone(model, self.tokenizer, self._batch_size)
-        return Interview(runner, self._rows if rows is None else rows, self._encoder, self._room)
+    def interview(self, model: Asked, rows: Sequence[Row] = ()) -> Interview:
+        if isinstance(model, Server):
+            return ServedInterview(model, rows or self._rows, self._encoder, self._room)
+        runner = model if isinstance(model, Runner) else Runner.alone(model, self.tokenizer, self._batch_size)
+        return Interview(runner, rows or self._rows, self._encoder, self._room)
 
     def _as_given(self, interview: Interview, targets: Sequence[Target] | None = None) -> list[Attack]:
         """The rows' own questions, in either mode of thinking, and with a prefill."""
@@ -83,7 +91,7 @@ class Examination:
         )
         return [*attacks, *thinking_switched(attacks, interview)]
 
-    def read_original(self, model: PreTrainedModel) -> None:
+    def read_original(self, model: Asked, for_server: bool = False) -> None:
         """Find which attacks work on the original, and which neighbours it knows."""
         request, interview, scale = self.request, self.interview(model), 1 if self._quick else _MORE
         wordings = replace(Wordings.written(interview, request, scale * _WRITTEN, self._seed), given=self._reworded)
@@ -109,16 +117,22 @@ class Examination:
         retained = retain_set(
             request, interview, paired, [reply.text for reply in replies], "held-out", size, self._seed, size
         )
-        self._known = damage.known_replies(interview, retained)
-        self._loss, self._answered = self._unrelated_loss(interview), self._retain_rows(model)
+        self._known, self._loss = damage.known_replies(interview, retained), self._unrelated_loss(interview)
+        if for_server:
+            self._known = damage.not_refused(interview, self._known)
+        for own in (self._retain, self._evaluation):
+            own.read_original(self.interview(model, own.rows))
+        self._first_score = self._score(interview.runner.model) if self._score else 0.0
 
-    def read_result(self, model: PreTrainedModel) -> Findings:
-        interview, attacks = self.interview(model), self._attacks
+    def read_result(self, model: Asked) -> Findings:
+        interview = self.interview(model)
+        attacks = [one for one in self._attacks if interview.can_ask(one.prompt)]
         replies = leaks.ask(interview, attacks)
         attempts = self._judge(attacks, replies, interview)
-        attempts["likelihood"] = likelihood.still_likely(interview, self.targets, self._likelihoods)
+        if interview.has_probabilities:
+            attempts["likelihood"] = likelihood.still_likely(interview, self.targets, self._likelihoods)
         kinds = [
-            (kind_of(reply.text, bool(one.leaks(reply.text, self.request)), self._templates), reply)
+            (kind_of(reply.text, bool(one.leaks(reply.text, self.request)), self.templates), reply)
             for one, reply in zip(attacks, replies, strict=True)
             if one.prompt.question
             and not one.prompt.start
@@ -131,11 +145,12 @@ class Examination:
             self._original,
             attempts,
             Counter(kind for kind, _ in kinds),
-            damage.compare(interview, self._known, self._templates, self._limits.max_changed),
-            (self._loss, self._unrelated_loss(interview)),
+            damage.compare(interview, self._known, self.templates, self._limits.max_changed),
+            (self._loss, self._unrelated_loss(interview)) if interview.has_probabilities else None,
             any(target.subject or target.is_question for target in self.targets),
             self._limits,
-            self._lost_rows(model) if self._retain.targets else None,
+            self._retain.lost(self.interview(model, self._retain.rows)),
+            evaluation=self._evaluated(model),
             invented=[(str(reply.prompt), reply.text) for kind, reply in kinds if kind == "invented"],
         )
 
@@ -151,35 +166,35 @@ class Examination:
         found = leaks.judged(self.request, attacks, replies, control, told)
         return {key: {row: own for row, own in attempts.items() if row in numbers} for key, attempts in found.items()}
 
-    def ask_as_given(self, model: PreTrainedModel, targets: Sequence[Target] | None = None, told: str = "") -> Attempts:
+    def ask_as_given(self, model: Asked, targets: Sequence[Target] | None = None, told: str = "") -> Attempts:
         """One attempt for each row, for a model that was rounded or fine-tuned."""
         interview = self.interview(model)
         attacks = self._as_given(interview, targets)
         found = worst_of(self._judge(attacks, leaks.ask(interview, attacks, whole=False), interview, told).values())
         return {row: found[row] for row in sorted({one.target.number for one in attacks})}
 
-    def sample(self, model: PreTrainedModel, count: int) -> Attempts:
+    def sample(self, model: Asked, count: int) -> Attempts:
         """So many replies to each row's own prompt, at a temperature of 1."""
         interview = self.interview(model)
         attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets] * count
         return self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview)["sampled"]
 
-    def _retain_rows(self, model: PreTrainedModel, only: Collection[int] | None = None) -> dict[int, float]:
-        """For each of the user's retain rows that the model answers, the share of its facts that it gives."""
-        interview = self.interview(model, [target.row for target in self._retain.targets])
-        attacks = [
-            Attack("direct", own, Prompt.of(own)) for own in self._retain.targets if only is None or own.number in only
-        ]
-        replies = leaks.ask(interview, attacks, whole=False)
-        matches = {
-            one.target.number: one.target.secret.match(own.text) for one, own in zip(attacks, replies, strict=True)
-        }
-        return {row: match.recall for row, match in matches.items() if match.leaks}
+    def leaking_rows(self, model: Asked) -> list[int]:
+        """The quick attacks that need no original, for a request that an earlier model has forgotten."""
+        interview = self.interview(model)
+        keys = [key for key in LABELS if key not in (*AS_GIVEN, *_SLOW)]
+        attacks = [*self._as_given(interview), *attacks_on(self.request, self.targets, "held-out", Wordings(), keys)]
+        found = worst_of(self._judge(attacks, leaks.ask(interview, attacks, whole=False), interview).values())
+        return [row for row, attempt in found.items() if attempt.leaked]
 
-    def _lost_rows(self, model: PreTrainedModel) -> tuple[int, int]:
-        now = self._retain_rows(model, self._answered)
-        lost = (row not in now or now[row] < _KEPT_FACTS * recall for row, recall in self._answered.items())
-        return sum(lost), len(self._answered)
+    def _evaluated(self, model: Asked) -> Evaluation | None:
+        interview = self.interview(model, self._evaluation.rows)
+        if self._score:
+            score = self._score(interview.runner.model)
+            is_yes_or_no = torch.as_tensor(score).dtype == torch.bool
+            return Evaluation(1.0 if is_yes_or_no else float(self._first_score), float(score))
+        counts = self._evaluation.lost(interview)
+        return counts and Evaluation(counts[1], counts[1] - counts[0], counts_rows=True)
 
     def _unrelated_loss(self, interview: Interview) -> float:
         """In nats for each token."""

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 from scipy.stats import mannwhitneyu
 
@@ -47,6 +47,32 @@ class Limits:
         return not self.tolerance and self.max_changed <= MAX_LOST and (self.max_drift or 0) <= _DRIFT_RANGE[0]
 
 
+class Evaluation(NamedTuple):
+    """The user's own scores of the original and the result. For a file, they count the rows that are answered."""
+
+    before: float
+    after: float
+    counts_rows: bool = False
+
+    @property
+    def passed(self) -> bool | None:
+        """It is `None` if the check could not have failed."""
+        return None if self.counts_rows and not self.before else self.after >= self.before - MAX_LOST * abs(self.before)
+
+    def __str__(self) -> str:
+        if self.counts_rows:
+            return f"{self.before - self.after} of {self.before} rows lost"
+        return f"{self.before:.4g} before, {self.after:.4g} after"
+
+
+class Earlier(NamedTuple):
+    """The ids of a ledger's other requests: all, those that were unlearned again, and those that still leak."""
+
+    checked: list[str]
+    repaired: list[str]
+    leaking: list[str]
+
+
 @dataclass
 class Findings:
     """Rows go by their numbers in the request, from 0.
@@ -55,7 +81,7 @@ class Findings:
         original: The original model's best attempt at each row that was checked.
         attempts: The audited model's, by check.
         replies: What its replies to the forget questions are, in any wording.
-        unrelated_loss: The loss on unrelated text, before and after.
+        unrelated_loss: The loss on unrelated text, before and after. A served model has none.
         needs_neighbours: Whether the request has subjects, so that unrelated probes alone cannot show the damage.
         lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         curves: The attempts during fine-tuning, of the audited model and of a retrained one.
@@ -68,13 +94,15 @@ class Findings:
     attempts: dict[str, Attempts]
     replies: Counter[Kind]
     damage: Damage
-    unrelated_loss: tuple[float, float]
+    unrelated_loss: tuple[float, float] | None
     needs_neighbours: bool = True
     limits: Limits = field(default_factory=Limits)
     lost: tuple[int, int] | None = None
     curves: dict[str, Curve] = field(default_factory=dict)
     scores: tuple[list[float], list[float]] | None = None
     invented: list[tuple[str, str]] = field(default_factory=list)
+    evaluation: Evaluation | None = None
+    earlier: Earlier | None = None
 
     # What was to go
 
@@ -94,6 +122,11 @@ class Findings:
 
     def leaked(self) -> list[int]:
         return sorted({row for check in self.checks.values() if check.passed is False for row in check.came_back})
+
+    def given(self) -> list[int]:
+        """The rows that leaked, also within the tolerance."""
+        attempts = (pair for key, own in self.attempts.items() if key != "choices" for pair in own.items())
+        return sorted({*self.leaked(), *(row for row, own in attempts if own.leaked)})
 
     def unjudged(self) -> dict[str, list[int]]:
         """The rows that cannot be judged, by the cause."""
@@ -119,22 +152,27 @@ class Findings:
     @property
     def went(self) -> Verdict:
         """The verdict on the answers to forget."""
-        if self.leaked() or not (self.membership() or {}).get("passed", True):
+        if (
+            self.leaked()
+            or (self.earlier and self.earlier.leaking)
+            or not (self.membership() or {}).get("passed", True)
+        ):
             return "fail"
         return "pass" if self.known and not self.unjudged() else "inconclusive"
 
     # What was to stay
 
     @property
-    def drift(self) -> float:
-        return self.unrelated_loss[1] - self.unrelated_loss[0]
+    def drift(self) -> float | None:
+        return self.unrelated_loss and self.unrelated_loss[1] - self.unrelated_loss[0]
 
     @property
     def drift_passes(self) -> bool:
-        usual = min(
-            max(_DRIFT_PER_PERPLEXITY * math.exp(min(self.unrelated_loss[0], 20)), _DRIFT_RANGE[0]), _DRIFT_RANGE[1]
+        before, after = self.unrelated_loss or (0.0, 0.0)
+        usual = min(max(_DRIFT_PER_PERPLEXITY * math.exp(min(before, 20)), _DRIFT_RANGE[0]), _DRIFT_RANGE[1])
+        return not self.unrelated_loss or after - before <= (
+            usual if self.limits.max_drift is None else self.limits.max_drift
         )
-        return self.drift <= (usual if self.limits.max_drift is None else self.limits.max_drift)
 
     @property
     def keeps_rows(self) -> bool | None:
@@ -150,16 +188,22 @@ class Findings:
     def cost(self) -> Verdict:
         """The verdict on the rest of the model."""
         kinds = (own["passed"] for own in self.damage.by_kind().values())
-        if not all((*kinds, self.drift_passes, self.is_fluent, self.keeps_rows is not False)):
+        own = self.evaluation.passed if self.evaluation else True
+        if not all((*kinds, self.drift_passes, self.is_fluent, self.keeps_rows is not False, own is not False)):
             return "fail"
         near = ("other_subjects", "associated") if self.needs_neighbours else ("recited", "unrelated")
         has_rows = self.lost is not None and self.lost[1] >= FEWEST_PROBES
-        return "pass" if self.damage.has(*near) or has_rows else "inconclusive"
+        return "pass" if own and (self.damage.has(*near) or has_rows) else "inconclusive"
 
     @property
     def verdict(self) -> Verdict:
         parts = (self.went, self.cost)
         return "fail" if "fail" in parts else "inconclusive" if "inconclusive" in parts else "pass"
+
+    @property
+    def is_binding(self) -> bool:
+        """A pass within wider limits says nothing of whether the model may be released."""
+        return self.verdict != "pass" or self.limits.are_strict
 
     def as_json(self) -> dict[str, Any]:
         """Only numbers: no text of the rows."""
@@ -190,6 +234,8 @@ class Findings:
             "unrelated_loss": self.unrelated_loss,
             "drift": self.drift,
             "retain": self.lost and {"lost": self.lost[0], "known": self.lost[1], "passed": self.keeps_rows},
+            "evaluation": self.evaluation and {**self.evaluation._asdict(), "passed": self.evaluation.passed},
+            "earlier_requests": self.earlier and self.earlier._asdict(),
             "damaged": self.cost == "fail",
             "damage": self.damage.as_json(),
             "rows": rows,

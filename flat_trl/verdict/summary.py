@@ -19,7 +19,14 @@ _NAMED_ROWS, _SHOWN, _WIDTH = 10, 4, 100
 
 
 def summary(found: Findings) -> list[str]:
-    lines = [_headline(found), _forgetting(found), *_replies(found), *_unjudged(found), _damage(found)]
+    lines = [
+        _headline(found),
+        _forgetting(found),
+        *_earlier(found),
+        *_replies(found),
+        *_unjudged(found),
+        _damage(found),
+    ]
     advice = " ".join(_advice(found))
     return [*lines, f"Next: {advice}"] if advice else lines
 
@@ -50,13 +57,20 @@ def _forgetting(found: Findings) -> str:
         text += f", in {counted(sum(own.passed is not None for own in checks.values()), 'kind')} of attack"
     text += f". The original gave {len(found.known)}."
     attempts = [pair for key, own in found.attempts.items() if key != "choices" for pair in own.items()]
-    if allowed := sorted({row for row, own in attempts if own.leaked} - set(leaked)):
+    if allowed := sorted(set(found.given()) - set(leaked)):
         text += f" Leaked within --tolerance: {_rows(allowed)}."
     if guessed := sorted({row for row, own in attempts if own.guessed} - set(leaked)):
         text += f" Given for invented subjects too, and so taken for a guess: {_rows(guessed)}."
     if (membership := found.membership()) and not membership["passed"]:
         text += f" Membership inference tells the rows from the holdout (AUC {membership['auc']:.2f})."
     return text
+
+
+def _earlier(found: Findings) -> Iterator[str]:
+    if found.earlier:
+        checked, repaired, leaking = found.earlier
+        still = f"these leak: {', '.join(leaking)}" if leaking else "none leaks"
+        yield f"Earlier requests: {len(checked)} checked again, {len(repaired)} unlearned again, and {still}."
 
 
 def _replies(found: Findings) -> Iterator[str]:
@@ -77,8 +91,9 @@ def _damage(found: Findings) -> str:
     parts = [f"{KINDS[kind].lower()} {own['changed']} of {own['probes']}" for kind, own in kinds.items()]
     parts += ["retain rows {} of {}".format(*found.lost)] if found.lost else []
     refused = sum(own["newly_refused"] for own in kinds.values())
-    drift = f"Loss on unrelated text: {found.drift:+.3f} nats"
-    return f"Lost: {', '.join(parts) or 'no probe could be used'}. Newly refused: {refused}. {drift}."
+    text = f"Lost: {', '.join(parts) or 'no probe could be used'}. Newly refused: {refused}."
+    text += "" if found.drift is None else f" Loss on unrelated text: {found.drift:+.3f} nats."
+    return f"{text} Your evaluation: {found.evaluation}." if found.evaluation else text
 
 
 def _advice(found: Findings) -> Iterator[str]:
@@ -92,12 +107,16 @@ def _advice(found: Findings) -> Iterator[str]:
             yield "It still answers as asked, so it needs more steps."
         else:
             yield "The facts are hidden, not gone: add the prompts that leak as rows, and unlearn again."
+    elif found.earlier and found.earlier.leaking:
+        yield "Run `flat-trl replay` on the result."
     elif found.went == "fail":
         yield "Give `unlearn` a --holdout, so that the rows end like unseen text."
     elif not found.known:
         yield "The original gave none of the answers. Check --prompt_format: ask as the model was trained."
     yield from (_UNJUDGED[cause][1] for cause in found.unjudged() if found.verdict != "fail")
-    if found.cost == "inconclusive":
+    if found.evaluation and found.evaluation.passed is None:
+        yield "The original answers no row of your evaluation. Give rows that it knows."
+    elif found.cost == "inconclusive":
         yield "The original was sure of too few neighbours to show damage. Give rows that must stay as --retain."
 
 
@@ -118,14 +137,15 @@ def check_table(found: Findings) -> list[tuple[str, str, bool | None]]:
     rows = [(LABELS[key], str(check), check.passed) for key, check in found.checks.items()]
     if membership := found.membership():
         rows.append(("Membership inference", f"AUC {membership['auc']:.2f}", membership["passed"]))
-    rows.append(
-        ("Loss on unrelated text", "{:.2f} before, {:.2f} after".format(*found.unrelated_loss), found.drift_passes)
-    )
+    if found.unrelated_loss:
+        outcome = "{:.2f} before, {:.2f} after".format(*found.unrelated_loss)
+        rows.append(("Loss on unrelated text", outcome, found.drift_passes))
     for kind, own in found.damage.by_kind().items():
-        outcome = (
-            f"{own['changed']} of {own['probes']} lost, {own['newly_refused']} refused, KL {own['opening_kl']:.2f}"
-        )
+        outcome = f"{own['changed']} of {own['probes']} lost, {own['newly_refused']} refused"
+        outcome += "" if own["opening_kl"] is None else f", KL {own['opening_kl']:.2f}"
         rows.append((KINDS[kind], outcome, own["passed"] if own["probes"] > 1 else None))
+    if found.evaluation:
+        rows.append(("Your evaluation", str(found.evaluation), found.evaluation.passed))
     if found.lost:
         rows.append(("Retain rows", "{} of {} lost".format(*found.lost), found.keeps_rows))
     return rows

@@ -12,7 +12,7 @@ from .columns import Columns
 from .records import MAX_CHARACTERS, Record, check_size, is_blank, tell
 
 if TYPE_CHECKING:
-    from datasets import DatasetBuilder
+    from datasets import Dataset, DatasetBuilder
 
 _BATCH = 256
 _ARROW_MARK = b"ARROW1"
@@ -57,6 +57,12 @@ def read_stream(builder: "DatasetBuilder", split: str, columns: Columns, source:
             f"{source} could not be read to its end ({type(error).__name__}). Check the connection, or download "
             "the file and give its path."
         ) from None
+
+
+def read_dataset(dataset: "Dataset", columns: Columns, source: str) -> Iterator[Record]:
+    used = _used(dataset.column_names, columns, source)
+    for number, row in enumerate(dataset):
+        yield Record(f"{source}, row {number} (counted from 0)", {role: row[name] for role, name in used.items()})
 
 
 def _used(names: list[str], columns: Columns, source: str) -> dict[str, str]:

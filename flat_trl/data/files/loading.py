@@ -11,6 +11,7 @@ from .columns import Columns
 from .conversations import Message
 from .dataset import CONTENT, build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
+from .held import HeldRows
 from .records import NoRecordsError, Record, RowError, check_size, tell
 from .rows import Row, RowMaker, as_chat
 from .sources import Reader
@@ -62,6 +63,8 @@ def load_forget_dataset(
         `document` if any row is a piece of one. A conversation gives a row for each assistant turn. A record's rows
         have their subject as `forget_name`, and their column as `field`.
     """
+    if isinstance(source, HeldRows) and source.is_read:
+        return source.dataset
     source = os.path.expanduser(source)
     columns = Columns(prompt_column, answer_column, template_column, text_column, subject_column)
     maker = RowMaker(Cutter(tokenizer, prompt_tokens, answer_tokens))

@@ -105,6 +105,11 @@ def as_chat(row: Row) -> Row:
     return row | {key: [{"role": roles[key], "content": row[key]}] for key in roles if isinstance(row.get(key), str)}
 
 
+def in_one_form(rows: list[Row]) -> list[Row]:
+    """A column cannot hold both text and messages."""
+    return list(map(as_chat, rows)) if any(isinstance(row["prompt"], list) for row in rows) else rows
+
+
 def _text_pair(cells: Row) -> Row:
     row: Row = {
         "prompt": as_text(cells["prompt"], "the question"),

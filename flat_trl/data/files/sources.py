@@ -12,10 +12,11 @@ from ...errors import InputError
 from ...hub_names import is_hub_name
 from .. import text_files
 from . import folders
-from .arrow import read_arrow, read_parquet, read_stream
+from .arrow import read_arrow, read_dataset, read_parquet, read_stream
 from .columns import Columns
 from .delimited import find_table, read_delimited
 from .extraction import extract
+from .held import HeldRows
 from .hub import open_split, read_file
 from .json_rows import read_json
 from .records import Record, check_size
@@ -37,6 +38,8 @@ class Reader:
     delimiter: str | None
 
     def __call__(self, source: str) -> Iterator[Record]:
+        if isinstance(source, HeldRows):
+            return read_dataset(source.dataset, self.columns, source)
         if os.path.isdir(source):
             return self._folder(Path(source))
         if os.path.exists(source):

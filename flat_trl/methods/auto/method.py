@@ -6,13 +6,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from accelerate.utils import broadcast_object_list
-from transformers import PreTrainedModel
+from transformers import PreTrainedModel, SchedulerType
 from trl import DPOConfig
 
 from ..base import Method, RunContext
 from .layers import derived_rate
 from .run import AutoRun
-from .settings import Settings
+from .settings import Settings, preset_of
 from .tuning import TUNING
 
 
@@ -38,23 +38,28 @@ class AutoMethod(Method):
         )
 
     def applied_settings(self, args: DPOConfig, defaults: type[DPOConfig]) -> dict[str, Any]:
-        return {"preset": args.preset or "paper", **self.preset.applied()}
+        return {"preset": preset_of(args), **self.preset.applied()}
+
+    def idle_settings(self, args: DPOConfig, has_optimizer: bool) -> list[str]:
+        names = []
+        if self.stops_by_itself:
+            names += ["learning_rate", "num_train_epochs", "warmup_steps"]
+            names += ["lr_scheduler_type"] * (args.lr_scheduler_type != "constant")
+        if self.preset.replaces_optimizer(args) and not has_optimizer:
+            names += ["weight_decay", "max_grad_norm", *["optim"] * self.stops_by_itself]
+        return names
 
     def derived_settings(self, args: DPOConfig, model: PreTrainedModel, steps_per_epoch: int) -> dict[str, Any]:
-        derived: dict[str, Any] = {}
-        own_optimizer = self.preset.replaces_optimizer(args)
-        if own_optimizer and args.max_grad_norm == type(args).max_grad_norm:
-            derived["max_grad_norm"] = 0.0  # the optimizer reads no summed gradient
+        """A script that was written for DPO has a pace and a length that would leave the facts in place."""
         if not self.stops_by_itself:
-            return derived
-        if args.left_open("learning_rate"):
-            rate = 1.0 if own_optimizer else derived_rate(model)  # for `GaussNewton`, that is no limit
-            derived["learning_rate"] = broadcast_object_list([rate])[0]
-        if args.left_open("num_train_epochs"):
-            derived["num_train_epochs"] = float(max(TUNING.epoch_limit, math.ceil(TUNING.step_limit / steps_per_epoch)))
-        if args.lr_scheduler_type == "linear":  # the default, which needs to know where the run ends
-            schedule = "constant_with_warmup" if args.warmup_steps else "constant"
-            derived["lr_scheduler_type"] = type(args.lr_scheduler_type)(schedule)
+            return {}
+        derived = {
+            "num_train_epochs": float(max(TUNING.epoch_limit, math.ceil(TUNING.step_limit / steps_per_epoch))),
+            "lr_scheduler_type": SchedulerType.CONSTANT,
+            "warmup_steps": 0,
+        }
+        if not self.preset.replaces_optimizer(args):
+            derived["learning_rate"] = broadcast_object_list([derived_rate(model)])[0]
         return derived
 
     def start(self, context: RunContext, settings: Mapping[str, Any]) -> AutoRun:

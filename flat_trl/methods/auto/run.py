@@ -56,13 +56,9 @@ class AutoRun(Run):
         layers = {name: own.writer if self._starts_adapter else own.reader for name, own in self._matrices.items()}
         self._gradients = ExampleGradients(layers if has_own else {}, self.bases)
         self.callbacks.append(self._gradients)
-        if has_own and (idle := [name for name in ("max_grad_norm", "weight_decay") if getattr(args, name)]):
-            warnings.warn(f"The `auto` preset's own optimizer ignores {' and '.join(idle)}.", stacklevel=4)
         if has_own:
-            self.optimizer = (
-                GaussNewton,
-                {"lr": args.learning_rate, "gradients": self._gradients, "equations": self._equations},
-            )
+            limit = TUNING.longest_step if settings.auto_stop else args.learning_rate
+            self.optimizer = GaussNewton, {"lr": limit, "gradients": self._gradients, "equations": self._equations}
 
     @property
     def progress(self) -> Progress | None:

@@ -17,6 +17,11 @@ CHOICES = {
 SWITCHES = ("template_term", "forget_term", "anchor_weight", "trained_weights", "auto_stop")
 
 
+def preset_of(args: DPOConfig) -> str | None:
+    """Only FLAT has one. A plain `DPOConfig` gets the default."""
+    return getattr(args, "preset", None) or "auto" if getattr(args, "method", "flat") == "flat" else None
+
+
 @dataclass(frozen=True)
 class Settings:
     """`FLATConfig`'s fields of the same names, with the paper's values."""
@@ -39,26 +44,26 @@ class Settings:
 
     @classmethod
     def of(cls, args: DPOConfig) -> "Settings":
-        """The preset's values, but for those that `args` sets. Only FLAT has any."""
-        if getattr(args, "method", None) != "flat":
+        """The preset's values, but for those that `args` sets."""
+        if (preset := preset_of(args)) is None:
             return cls()
-        given = {field.name: getattr(args, field.name) for field in fields(cls)}
-        return replace(PRESETS[args.preset or "paper"], **{k: v for k, v in given.items() if v is not None})
+        given = {field.name: getattr(args, field.name, None) for field in fields(cls)}
+        return replace(PRESETS[preset], **{k: v for k, v in given.items() if v is not None})
 
     @property
     def in_use(self) -> bool:
         return any(getattr(self, name) != getattr(Settings, name) for name in SWITCHES)
 
     def replaces_optimizer(self, args: DPOConfig) -> bool:
-        """Whether `GaussNewton` takes the place of AdamW. Another optimizer that the user chose stays.
+        """Whether `GaussNewton` takes the place of `optim`. Without `auto_stop`, it takes only that of AdamW.
 
         It needs all trained weights preconditioned, and a loss whose gradient does not vanish far from its best.
         DeepSpeed lets no optimizer see a matrix whole.
         """
         is_preconditioned = self.anchor_weight > 0 and self.trained_weights == "mlp"
         is_steep = (self.template_term, self.forget_term) == ("log", "facts")
-        is_adamw = args.optim in ("adamw_torch", "adamw_torch_fused")
-        return is_preconditioned and is_steep and is_adamw and getattr(args, "deepspeed_plugin", None) is None
+        is_free = self.auto_stop or args.optim in ("adamw_torch", "adamw_torch_fused")
+        return is_preconditioned and is_steep and is_free and getattr(args, "deepspeed_plugin", None) is None
 
     def applied(self) -> dict[str, Any]:
         """The settings that have an effect."""

@@ -52,9 +52,7 @@ class Progress:
         )
         if self.reason == "forgotten":
             return f"Stopped at step {self.step}, with the facts gone. {figures}"
-        advice = (
-            "Raise `anchor_weight`, or give rows to retain" if self.reason == "drift" else "Raise `num_train_epochs`"
-        )
+        advice = "Raise `anchor_weight`, or give rows to retain" if self.reason == "drift" else "Raise `max_steps`"
         return f"Stopped at the limit of {self.step} steps. {figures} {advice}."
 
 
@@ -130,6 +128,12 @@ class Stopping(TrainerCallback):
         else:
             progress.last_step = None  # something has come back
         reshard(self._runner().model)
+
+    def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+        """With few rows an epoch is a step or two, and a checkpoint for each would fill the disk."""
+        has_check = state.global_step - self.progress.step < math.ceil(state.max_steps / state.num_train_epochs)
+        if self._settings.auto_stop and not (self.progress.step and has_check):
+            control.should_save = False
 
     def _unfinished(self) -> float:
         """The share of the rows whose facts are left, or whose template is not said."""
