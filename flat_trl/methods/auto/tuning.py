@@ -51,7 +51,7 @@ class Tuning:
     # The step
     step_share: float = 0.8  # of the way to a loss of 0
     longest_step: float = 1.0  # in root mean square. Only an adapter that has barely been trained comes near it.
-    own_damping: float = 0.05  # times an example's own squared gradient,
+    own_damping: float = 0.03  # times an example's own squared gradient,
     retain_damping: float = 0.15  # or this for a retained one, of which many may stand against one row,
     mean_damping: float = 0.15  # and times the mean one
     remembered: int = 256  # retained examples, which stay among the equations
