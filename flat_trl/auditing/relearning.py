@@ -34,6 +34,7 @@ def relearning_curve(
     """
     marks = marks or (0, math.ceil(steps / 4), math.ceil(steps / 2), steps)
     curve: Curve = {step: {} for step in marks}
+    encoder = Encoder(examination.tokenizer)
 
     def ask(asked: list[Target], told: str, model: PreTrainedModel, step: int) -> None:
         if step in curve:
@@ -44,7 +45,7 @@ def relearning_curve(
         told = "\n".join(target.answer for target in trained)
         if asked := [target for target in others if any(not fact.find(told) for fact in target.secret.facts)]:
             logger.info("Fine-tuning it on half %d of the rows", half)
-            encoded = (Encoder(examination.tokenizer)(own.row, [own.row["rejected"]]) for own in trained)
+            encoded = (encoder(own.row, [own.row["rejected"]]) for own in trained)
             texts = [Text.of(prompt, answers[0], n) for n, (prompt, answers, _) in enumerate(encoded)]
             _fine_tune(copy(), texts, steps, seed, partial(ask, asked, told))
     return curve

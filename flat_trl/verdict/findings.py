@@ -168,11 +168,11 @@ class Findings:
 
     @property
     def drift_passes(self) -> bool:
-        before, after = self.unrelated_loss or (0.0, 0.0)
+        if self.unrelated_loss is None:
+            return True
+        before, after = self.unrelated_loss
         usual = min(max(_DRIFT_PER_PERPLEXITY * math.exp(min(before, 20)), _DRIFT_RANGE[0]), _DRIFT_RANGE[1])
-        return not self.unrelated_loss or after - before <= (
-            usual if self.limits.max_drift is None else self.limits.max_drift
-        )
+        return after - before <= (usual if self.limits.max_drift is None else self.limits.max_drift)
 
     @property
     def keeps_rows(self) -> bool | None:
