@@ -83,9 +83,7 @@ def test_a_mixture_of_experts_forgets(run, tmp_path, kind, lora):
     saved = (AutoPeftModelForCausalLM if lora else AutoModelForCausalLM).from_pretrained(tmp_path / "out")
     assert result["before"]["forget_probability"] > 0.9
     assert max(taught.probabilities(saved, taught.FORGET)) < 0.5
-    if fmean(taught.probabilities(saved, taught.RETAIN)) <= 0.5:
-        assert result["quick_checks"]["damaged"]
-        pytest.xfail("A known fault: so narrow a mixture loses the other people. The verdict says so.")
+    assert fmean(taught.probabilities(saved, taught.RETAIN)) > 0.5
 
 
 def adapter_in(folder):

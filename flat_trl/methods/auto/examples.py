@@ -5,8 +5,12 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import islice
 from statistics import mode
 from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
 
 from ...data.sampling import spread
 from ...data.spelling import Spelling
@@ -128,6 +132,17 @@ class Examples:
             places = [own for span in Secret(question, spelling.text).spans if (own := spelling.tokens(span))]
             self._facts_of[key] = Facts.at(answer.ids, places or [answer.targets])
         return self._facts_of[key]
+
+    def last_words(self, facts: Facts) -> Tensor:
+        """`(targets, 1)` for each token of a fact, the token that opens the fact's last word, such as a surname."""
+        ids, decode, places = facts.text.ids, self._encoder.tokenizer.decode, iter(facts.text.targets)
+        found = []
+        for size in facts.sizes:
+            own = list(islice(places, size))
+            # Alone, a token of SentencePiece is decoded without its space.
+            opening = [n for n in own if decode(ids[n - 1 : n + 1]).removeprefix(decode(ids[n - 1]))[:1] == " "]
+            found += [ids[max(opening, default=own[0])]] * size
+        return torch.tensor(found)[:, None]
 
     def write(
         self, runner: Runner, size: int, watching: Callable[[], AbstractContextManager[None]] | None, paraphrases: bool

@@ -25,15 +25,18 @@ def log_odds(log_probs: Tensor) -> Tensor:
     return log_probs - torch.log(_EPSILON - torch.expm1(log_probs.clamp(max=0)))
 
 
-def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float) -> Tensor:
+def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float, last_words: Tensor | None = None) -> Tensor:
     """`(facts,)` how many nats each fact's log-odds lie above the floor.
 
     The gradient of the log-odds does not vanish while the model is sure of a fact. The floor is lower for a fact of
     several tokens, which can be unlikely as a whole and still be the greedy choice. Its first token has a floor of its
-    own, or the model would only learn to misspell the last.
+    own, or the model would only learn to misspell the last. So has its last word in the first one's place, or a surname
+    would stand in for the name. `last_words` has that word's log-probability in each token's place.
     """
     facts, more = log_probs.split(list(sizes)), torch.tensor(sizes).to(log_probs) - 1
     whole, first = (log_odds(torch.stack([own[:end].sum() for own in facts])) for end in (None, 1))
+    if last_words is not None:
+        first = first.maximum(log_odds(torch.stack([own[0] for own in last_words.split(list(sizes))])))
     return (whole - floor + more).relu() + (first - TUNING.first_share * floor).relu() * (more > 0)
 
 
@@ -80,7 +83,9 @@ class AutoLoss:
     def extra_texts(self, positions: Sequence[int]) -> ExtraTexts:
         examples, extra = self._examples, ExtraTexts([], {}, self._examples.header)
         for draw in map(self._draw, positions):
-            extra.texts.extend(examples.suppressed.items[n].text for n in draw.suppressed)
+            for facts in (examples.suppressed.items[n] for n in draw.suppressed):
+                extra.alternatives[len(extra.texts)] = examples.last_words(facts)
+                extra.texts.append(facts.text)
             extra.texts.extend(examples.declined.items[n] for n in draw.declined)
             for retained in (examples.retained.items[n] for n in draw.retained):
                 extra.alternatives[len(extra.texts)] = retained.top_ids
@@ -111,11 +116,12 @@ class AutoLoss:
         return rows
 
     def _example_term(self, item: Facts | Text | Recorded, scores: Scores, place: int) -> Tensor:
+        log_probs, others = scores.log_probs[place][scores.mask[place]], scores.alternatives or {}
         if isinstance(item, Recorded):
-            assert scores.alternatives is not None
-            return retain_term(item, scores.alternatives[place], self._examples.fact_tokens)
-        log_probs = scores.log_probs[place][scores.mask[place]]
-        return self.fact_term(log_probs, item) if isinstance(item, Facts) else self.template_term(log_probs)
+            return retain_term(item, others[place], self._examples.fact_tokens)
+        if isinstance(item, Facts):
+            return self.fact_term(log_probs, item, others[place][:, 0])
+        return self.template_term(log_probs)
 
     def _row_term(self, inputs: LossInputs, row: int) -> Tensor:
         if self._settings.forget_term == "probability":
@@ -126,9 +132,9 @@ class AutoLoss:
         log_probs = inputs.scores["rejected"].log_probs[row]
         return self.fact_term(log_probs[torch.tensor(places).to(log_probs.device)], facts)
 
-    def fact_term(self, log_probs: Tensor, facts: Facts) -> Tensor:
+    def fact_term(self, log_probs: Tensor, facts: Facts, last_words: Tensor | None = None) -> Tensor:
         """f(g(score)) of each fact, less its value at the floor. A long answer weighs as the root of its facts."""
-        scores = above_floor(log_probs, facts.sizes, self.floor) / -self.floor
+        scores = above_floor(log_probs, facts.sizes, self.floor, last_words) / -self.floor
         terms = self._f(self._g(scores)) - self._f(self._g(torch.zeros_like(scores)))
         return terms.sum() / math.sqrt(len(facts.sizes))
 

@@ -31,6 +31,7 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int]) ->
     """The root of the KL from the original, plus the rise of the template's first token, the last that was recorded.
 
     The KL's own gradient vanishes at its best, so it could only mend harm. That of its root also prevents it.
+    Great harm must outweigh the facts, so there the KL itself takes over.
 
     Whatever training does for the subjects, it does a little for their neighbours, and a close choice then flips. So
     the KL's target leans the other way: a fact's token gains where it is the likeliest, and the template's falls back
@@ -43,7 +44,8 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int]) ->
     for place, token in enumerate(original.top_ids[:, 0].tolist()):
         if token in fact_tokens:
             _shift(target[place], 0, TUNING.fact_margin)
-    distance = (2 * divergence(target, now).sum().relu() + TUNING.knee**2).sqrt() - TUNING.knee
+    kl = divergence(target, now).sum().relu()
+    distance = ((2 * kl + TUNING.knee**2).sqrt() - TUNING.knee).maximum(TUNING.steep_weight * kl)
     rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
     return TUNING.retain_weight * distance + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
 

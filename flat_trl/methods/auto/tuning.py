@@ -15,6 +15,7 @@ class Tuning:
     template_weight: float = 2.0
     retain_weight: float = 0.6
     knee: float = 0.05  # the root of twice the KL below which the retain term is the KL itself
+    steep_weight: float = 5.0  # on the KL itself, where that is more than its root
     fact_margin: float = 0.7  # nats that a fact's token is to gain where it is the likeliest for another subject
     spread_weight: float = 0.2  # on each nat by which the template's first token rises for a retained prompt,
     spread_floor: float = -7.0  # from this log-probability on
