@@ -5,12 +5,15 @@ import warnings
 
 import torch
 from accelerate import Accelerator
+from accelerate.utils import is_peft_model
 from datasets import Dataset, IterableDataset
+from transformers import PreTrainedModel, Trainer
 from trl import DPOConfig
 
 from .config import ignored_settings
-from .errors import InputError
+from .errors import InputError, NotServableWarning
 from .methods import METHODS, method_of
+from .models.adapters import serving_obstacle
 
 _AFTER_NAN = (
     "Training stopped and nothing was saved, so the last checkpoint is whole. Lower `learning_rate`, or use bfloat16 "
@@ -31,6 +34,7 @@ def check_settings(args: DPOConfig, unused_arguments: list[str], has_optimizer: 
             f"`metric_for_best_model={args.metric_for_best_model!r}` needs a reference model, which FLAT does not "
             "have. Use 'loss', or 'probs/rejected' with `greater_is_better=False`."
         )
+    check_no_uploads_in_training(args)
     if (args.liger_kernel_config or {}).get("fused_linear_cross_entropy"):
         raise InputError("FLAT has no cross-entropy to fuse. Remove it from `liger_kernel_config`.")
     if ignored := unused_arguments + ignored_settings(args, has_optimizer):
@@ -73,6 +77,18 @@ def check_devices(args: DPOConfig, accelerator: Accelerator) -> None:
         raise InputError("Anchors support neither FSDP1 nor tensor parallelism. Use FSDP2, ZeRO-3 or preset 'paper'.")
 
 
+def check_adapter(model: PreTrainedModel, args: DPOConfig) -> None:
+    """Refuse an adapter whose best checkpoint `Trainer` would not find, and warn of one that a server would misread."""
+    if not is_peft_model(model):
+        return
+    if args.load_best_model_at_end and model.active_adapter != "default":
+        raise InputError(
+            "`load_best_model_at_end` finds only an adapter named 'default'. Name it so, or turn that off."
+        )
+    if obstacle := serving_obstacle(model.active_peft_config, model.config):
+        warnings.warn(f"{obstacle} Merge it before you serve it.", NotServableWarning, stacklevel=3)
+
+
 def check_coverage(args: DPOConfig, rows: int | None) -> None:
     """Say so if the schedule leaves some of the `rows` to forget out. A stream's number is `None`."""
     if rows is None:
@@ -112,6 +128,15 @@ def check_weights(model: torch.nn.Module, step: int) -> None:
         local = parameter.to_local() if hasattr(parameter, "to_local") else parameter
         if parameter.requires_grad and not local.is_meta and not torch.isfinite(local).all():
             raise FloatingPointError(f"`{name}` is no longer finite after step {step}. {_AFTER_NAN}")
+
+
+def check_no_uploads_in_training(args: DPOConfig) -> None:
+    """Refuse a `Trainer` that has another way to upload checkpoints than the one which we close."""
+    if args.push_to_hub and not _is_called("_push_from_checkpoint", Trainer):
+        raise InputError(
+            "This version of transformers might upload checkpoints, which hold the text to forget. Upgrade flat-trl, "
+            "or leave out `push_to_hub` and run `flat-trl push` afterwards."
+        )
 
 
 def check_overrides(subclass: type) -> None:

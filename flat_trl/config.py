@@ -10,6 +10,7 @@ from transformers import PreTrainedModel, TrainingArguments
 from transformers.utils import is_torch_bf16_gpu_available
 from trl import DPOConfig, ModelConfig
 
+from ._transformers import CHECKPOINTING, checkpoints_reentrantly
 from .errors import InputError, check_positive
 from .methods import METHODS, method_name, method_of
 from .methods.auto.settings import CHOICES, PRESETS, SWITCHES, preset_of
@@ -123,13 +124,12 @@ class FLATConfig(DPOConfig):
         self._check_method()
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
         self.bf16: bool | None
-        self.activation_checkpointing: bool | None
         if self.bf16 is None:
             self.bf16 = not (on_cpu or self.fp16) and is_torch_bf16_gpu_available()
         if on_cpu:
             self.dataloader_pin_memory = False
-            if self.activation_checkpointing is None and self.gradient_checkpointing is None:
-                self.activation_checkpointing = False
+            if getattr(self, CHECKPOINTING) is None and self.gradient_checkpointing is None:
+                setattr(self, CHECKPOINTING, False)
         super().__post_init__()
 
     def _leave_open(self, *names: str) -> None:
@@ -234,13 +234,13 @@ def fit_to_model(args: DPOConfig, model: PreTrainedModel) -> None:
     args.accelerator_config.dispatch_batches = False  # slicing a batch would part chosen from rejected
     args.accelerator_config.even_batches = True  # or a process without a last batch would leave the others waiting
     args.logging_nan_inf_filter = False  # it waits for the device, and such a loss has stopped the run already
-    if args.pad_to_multiple_of == "auto":  # still so only where cuDNN's attention keeps a graph for each shape
-        args.pad_to_multiple_of = 128 if model.config.get_text_config()._attn_implementation == "sdpa" else None
+    if args.pad_to_multiple_of == "auto":  # TRL pads for cuDNN's attention, which we turn off
+        args.pad_to_multiple_of = None
     if args.use_liger_kernel:  # this kernel replaces the forward pass
         args.liger_kernel_config = {**(args.liger_kernel_config or {}), "fused_linear_cross_entropy": False}
     if "image" in model.input_modalities and args.ddp_find_unused_parameters is None:
         # Text leaves a vision tower without gradients, and DDP would wait for them.
-        args.ddp_find_unused_parameters = not (args.activation_checkpointing_kwargs or {}).get("use_reentrant")
+        args.ddp_find_unused_parameters = not checkpoints_reentrantly(args)
 
 
 def fill_in_derived(args: DPOConfig, model: PreTrainedModel, steps_per_epoch: int) -> None:

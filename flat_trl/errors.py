@@ -17,6 +17,10 @@ class UnfinishedWarning(UserWarning):
     """A run ended with rows still to forget."""
 
 
+class NotServableWarning(UserWarning):
+    """A server would misread the adapter."""
+
+
 class ReplacesModelWarning(UserWarning):
     """Saving will replace a model that is already there."""
 

@@ -52,6 +52,7 @@ from .models import preparing
 from .models.context import position_limit
 from .models.loaded import Name
 from .models.products import fast_products
+from .models.weights import drop_draft_layers
 from .publishing.card import TAGS
 from .publishing.trainer import PublishingTrainer
 from .scoring import Scorer
@@ -101,7 +102,6 @@ class FLATTrainer(PublishingTrainer):
             model a score, which may fall by 5%. Nothing trains on it.
     """
 
-    loss_is_scaled_for_ga = False  # as in `DPOTrainer`, so that a term which a subclass adds has the same weight
     _name = "FLAT"
     _tag_names = TAGS
     _signature_columns: list[str]
@@ -183,6 +183,8 @@ class FLATTrainer(PublishingTrainer):
         loaded = preparing.ready_adapter(loaded, peft_config, args)
         if args.disable_dropout:
             preparing.disable_dropout(loaded)
+        checks.check_adapter(loaded, args)
+        drop_draft_layers(loaded)
         loaded.add_model_tags(TAGS)
         router_weight = preparing.router_loss_weight(loaded.config, args.router_aux_loss_coef)
         whole_logits = args.torch_compile or method.needs_kl or method.needs_logits
@@ -211,6 +213,7 @@ class FLATTrainer(PublishingTrainer):
         )
         checks.check_devices(args, self.accelerator)
         self._set_signature_columns_if_needed()
+        self.model_accepts_loss_kwargs = False  # as in `DPOTrainer`, so a term that a subclass adds weighs the same
         # What scripts and subclasses read of a `DPOTrainer`
         self.beta = args.beta
         self.loss_types = args.loss_type
@@ -282,9 +285,9 @@ class FLATTrainer(PublishingTrainer):
         )
 
     def _runner(self) -> Runner:
-        shard = self._shard(self._train_batch_size)
+        shard = self._shard(self.args.eval_batch_size)
         tokenizer, scorer = self._encoder.tokenizer, self._objective.scorer
-        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device)
+        return Runner(self.model, self.model_wrapped, scorer, tokenizer, shard, self.args.device, self._is_sharded)
 
     def _prepare(self, dataset: Rows, source: str, answer_name: str = "rejected") -> Rows:
         dataset = dataset if self._method.needs_template else with_placeholder(dataset)
@@ -539,7 +542,10 @@ class FLATTrainer(PublishingTrainer):
         self._eval_totals = Totals()
         self._eval_batches = 0
         self.gather_function = self._gather_pairs
-        output = super().evaluation_loop(dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix)
+        with fast_products():
+            output = super().evaluation_loop(
+                dataloader, description, prediction_loss_only, ignore_keys, metric_key_prefix
+            )
         output.metrics.update({f"{metric_key_prefix}_{name}": v for name, v in self._eval_totals.pop().items()})
         return output
 

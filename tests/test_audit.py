@@ -216,3 +216,14 @@ def test_quantisation_rounds_each_group_to_its_own_grid(bits):
     quantize(net, bits)
     torch.testing.assert_close(groups, expected)
     assert net.lm_head.weight.equal(embeddings)
+
+
+def test_an_attack_that_breaks_down_costs_no_report_and_allows_no_pass(run, folder, monkeypatch, capsys):
+    def fail(*_):
+        raise torch.OutOfMemoryError("CUDA")
+
+    monkeypatch.setattr("flat_trl.auditing.run.quantize", fail)
+    _, result = run("retrained", "--relearn_steps", 1, "--tolerance", 0.9)
+    assert result["broken_attacks"] == {"Rounded to 8 bits": "out of memory", "Rounded to 4 bits": "out of memory"}
+    assert result["went"] == "inconclusive" and "relearned" in result["checks"]
+    assert "These broke down: rounded to 8 bits" in capsys.readouterr().out

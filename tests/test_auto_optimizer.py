@@ -119,7 +119,7 @@ def test_retained_examples_stay_among_the_equations_with_their_predicted_losses(
         # The same step, as weighted ridge regression
         weights = 1 / (own * sizes + TUNING.mean_damping * sizes[-len(new) :].mean())
         expected = torch.linalg.solve(jacobian.T * weights @ jacobian + torch.eye(15), jacobian.T @ (weights * losses))
-        torch.testing.assert_close(equations.solve(new)["w"].flatten(), expected, atol=1e-5, rtol=0)
+        torch.testing.assert_close(equations.solve(new, {"w": "cpu"})["w"].flatten(), expected, atol=1e-5, rtol=0)
         equations.advance(0.5)
         kept = [(key, row, loss - 0.5 * float(row @ expected)) for key, row, loss in rows if key is not None]
         kept = kept[-remembered:]

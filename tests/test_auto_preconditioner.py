@@ -22,7 +22,7 @@ def gradient(layer, inputs):
 
 
 def basis_of(layer, kept, forgotten, rank, weight=10.0):
-    discriminant = preconditioner.Discriminant({"one": Matrix(layer, [layer], layer)}, weight, seed=0)
+    discriminant = preconditioner.Discriminant({"one": Matrix(layer, [layer], layer)}, weight, 0, lambda rows: rows)
     with discriminant.keeping():
         for part in kept.split(3):
             layer(part[None])
@@ -112,3 +112,13 @@ def test_a_model_without_a_trainable_matrix_is_refused(tmp_path):
     prompt = PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2)
     with pytest.raises(InputError, match="trainable matrix or a LoRA adapter"):
         tiny.trainer(tmp_path, settings={"preset": "auto"}, peft_config=prompt)
+
+
+def test_padding_does_not_enter_the_basis(tmp_path):
+    bases = []
+    for multiple in (None, 128):
+        settings = {"preset": "auto", "anchor_samples": 8, "max_steps": 1, "pad_to_multiple_of": multiple}
+        trainer = tiny.trainer(tmp_path, settings=settings)
+        trainer._run.prepare(trainer.model, 0)
+        bases.append([basis.T @ basis for basis in trainer._run.bases.values()])
+    torch.testing.assert_close(*bases, atol=1e-3, rtol=1e-3)

@@ -173,6 +173,15 @@ def test_tokens_are_drawn_by_their_probabilities(temperature):
     chances = torch.tensor([0.0, 0.6, 0.0, 0.3, 0.1, 0.0])
     expected = chances ** (1 / temperature) / (chances ** (1 / temperature)).sum()
     torch.manual_seed(0)
-    scores = Sampler(temperature)(None, chances.log().repeat(20_000, 1) + 3)
+    scores = Sampler(temperature, iter(torch.rand(1, 20_000)))(None, chances.log().repeat(20_000, 1) + 3)
     shares = scores.argmax(-1).bincount(minlength=6) / 20_000
     assert shares.tolist() == pytest.approx(expected.tolist(), abs=0.012) and not shares[chances == 0].any()
+
+
+def test_a_sampled_reply_does_not_depend_on_its_batch():
+    net, prompts = tiny.model(), [[5] * length for length in (3, 9, 4, 4, 6)]
+    alone, together, other = (
+        greedy_tokens(net, tiny.tokenizer(), prompts, 12, rows, "", None, 1.0, seed)
+        for rows, seed in ((1, 0), (5, 0), (5, 1))
+    )
+    assert alone == together != other and alone[2] != alone[3]

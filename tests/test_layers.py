@@ -12,7 +12,7 @@ ROOT = Path(__file__).parents[1]
 
 # Each imports only from those before it. docs/development.md says what they do.
 LAYERS = [
-    *("_lazy", "_trl", "errors", "display", "flags", "hub_names", "cache"),
+    *("_lazy", "_transformers", "_trl", "errors", "display", "flags", "hub_names", "cache"),
     *("data", "outputs", "ledger", "models", "scoring", "inference", "targets", "templates", "prompts", "methods"),
     *("verdict", "config", "checks", "training", "publishing", "reinforced", "evaluation", "report", "auditing"),
     *("trainer", "discovery", "unlearning", "experiments", "comparison"),

@@ -11,7 +11,7 @@ from peft import IA3Config, LoraConfig, PrefixTuningConfig, PromptTuningConfig
 
 from flat_trl.data.texts import Text
 from flat_trl.methods.flat import flat_loss
-from flat_trl.scoring import Scorer, head, layout, softmax
+from flat_trl.scoring import Scorer, layout, softmax
 from flat_trl.scoring.support import LINEAR_HEAD, PACKABLE
 
 CPU = torch.device("cpu")
@@ -74,12 +74,11 @@ def test_other_architectures_with_a_sliced_head(tmp_path, kind):
 @pytest.mark.parametrize(
     ("kind", "settings"), [("phi", {}), ("cohere", {"logit_scale": 3.0}), ("gemma2", {"final_logit_softcapping": 1.5})]
 )
-@pytest.mark.parametrize("route", ["kept", "partly kept", "trl's kernel"])
+@pytest.mark.parametrize("route", ["kept", "partly kept"])
 def test_every_route_through_the_head(tmp_path, monkeypatch, kind, settings, route):
     monkeypatch.setattr(softmax, "_CHUNK_VALUES", 1)
     monkeypatch.setattr(softmax, "_NARROWEST", 50)
     monkeypatch.setattr(softmax, "_KEPT_VALUES", 20_000 if route == "partly kept" else 10**9)
-    monkeypatch.setattr(head, "_has_kernel", lambda device: route == "trl's kernel")  # on a CPU it needs no Triton
     net = tiny.model(kind, **settings)
     if net.lm_head.bias is not None:
         torch.nn.init.normal_(net.lm_head.bias)

@@ -86,3 +86,10 @@ def test_bfloat16_by_way_of_float32_has_the_same_values_and_gradients(monkeypatc
         found = attended(*given)
     for own, exact in zip(found, attended(*(own.double() for own in given)), strict=True):
         assert own.dtype == torch.bfloat16 and (own - exact).norm() < 0.02 * exact.norm()
+
+
+def test_attention_does_without_cudnn_only_inside():
+    assert torch.backends.cuda.cudnn_sdp_enabled()
+    with products.fast_products():
+        assert not torch.backends.cuda.cudnn_sdp_enabled()
+    assert torch.backends.cuda.cudnn_sdp_enabled()

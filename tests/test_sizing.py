@@ -9,24 +9,35 @@ import torch
 from transformers import LlamaConfig
 
 from flat_trl import FLATTrainer
+from flat_trl._transformers import CHECKPOINTING
 from flat_trl.errors import InputError
+from flat_trl.models import memory
+from flat_trl.models.measuring import fitting_batch_size
 from flat_trl.models.memory import Shape
-from flat_trl.unlearning import sizing, unlearn
+from flat_trl.models.options import LoadOptions
+from flat_trl.unlearning import unlearn
 from flat_trl.unlearning.options import parse
+from flat_trl.unlearning.sizing import Sizing
 
+CARD_OF_24 = 24.9  # GB that are free of 24 GiB, beside CUDA itself
 LLAMA_8B = LlamaConfig(
     vocab_size=128256, hidden_size=4096, intermediate_size=14336, num_hidden_layers=32, num_key_value_heads=8
 )
 
 
-def chosen(monkeypatch, gigabytes, *flags, row_tokens=200, native_bfloat16=False):
-    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": native_bfloat16})
-    monkeypatch.setattr(sizing, "free_bytes", lambda *_, **__: int(gigabytes * 1e9))
+def chosen(monkeypatch, gigabytes, *flags, row_tokens=100, device="cuda", stored=torch.bfloat16):
+    """The dtype, the rows of a pass, the passes of a step, and the rows in generation."""
+    monkeypatch.setattr(torch.cpu, "get_capabilities", lambda: {"avx512_bf16": device == "new cpu"})
+    monkeypatch.setattr(torch.cuda, "is_bf16_supported", lambda **_: device == "cuda")
+    monkeypatch.setattr(memory, "free_bytes", lambda *_, **__: int(gigabytes * 1e9))
     required = ["--model_name_or_path", "m", "--forget", "f", "--output_dir", "o", "--use_cpu"]
-    options, args, model_args = parse([*required, "--activation_checkpointing", *flags])
-    source = SimpleNamespace(config=LLAMA_8B, stored_dtype=torch.bfloat16)
-    args, model_args = sizing.sized(args, model_args, source, options.left_open, row_tokens, None)
-    return model_args.dtype, args.per_device_train_batch_size, args.gradient_accumulation_steps
+    options, args, model_args = parse([*required, f"--{CHECKPOINTING}", *flags])
+    source = SimpleNamespace(config=LLAMA_8B, stored_dtype=stored, trusts_code=False, stored_bits=None)
+    with monkeypatch.context() as patch:
+        patch.setattr(type(args), "device", torch.device(device.split()[-1]), raising=False)
+        args, model_args = Sizing(source, options.left_open, row_tokens, None).chosen(args, model_args)
+    sizes = args.per_device_train_batch_size, args.gradient_accumulation_steps, args.per_device_eval_batch_size
+    return model_args.dtype, *sizes
 
 
 def test_the_shape_has_the_published_number_of_weights():
@@ -34,21 +45,41 @@ def test_the_shape_has_the_published_number_of_weights():
     assert shape.body + shape.ends == 8_030_261_248
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_what_fits_is_chosen_and_the_update_stays_the_same(monkeypatch):
-    assert chosen(monkeypatch, 80, "--use_peft") == ("float32", 4, 1)
-    assert chosen(monkeypatch, 80, "--use_peft", native_bfloat16=True) == ("bfloat16", 4, 1)
-    assert chosen(monkeypatch, 24, "--use_peft") == ("bfloat16", 4, 1)
-    assert chosen(monkeypatch, 11, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
-    dtype, batch, accumulation = chosen(monkeypatch, 24, "--use_peft", row_tokens=4000)
-    assert dtype == "bfloat16" and batch < 4 == batch * accumulation
+    assert chosen(monkeypatch, 84) == chosen(monkeypatch, 50) == ("bfloat16", 4, 1, 32)
+    assert chosen(monkeypatch, CARD_OF_24)[:3] == ("bfloat16", 4, 1)
+    assert chosen(monkeypatch, 84, stored=None)[0] == chosen(monkeypatch, 84, device="old cuda")[0] == "float32"
+    assert chosen(monkeypatch, 84, "--use_peft", stored=torch.float16)[0] == "float16"
+    assert chosen(monkeypatch, 84, device="cpu") == ("float32", 4, 1, 8)
+    assert chosen(monkeypatch, 84, device="new cpu")[0] == "bfloat16"
+    assert chosen(monkeypatch, 16, "--use_peft", "--load_in_4bit")[0] == "bfloat16"
+    _, batch, accumulation, _ = chosen(monkeypatch, CARD_OF_24, "--use_peft", row_tokens=2000)
+    assert batch < 4 == batch * accumulation
 
 
-def test_what_the_user_set_stays_and_a_warning_says_what_is_left_to_try(monkeypatch):
-    with pytest.warns(
-        UserWarning, match=r"may not fit.*--dtype bfloat16; --per_device_train_batch_size 1 --\w+ 4.*--use_peft"
-    ):
-        assert chosen(monkeypatch, 24, "--dtype", "float32", "--per_device_train_batch_size", "4") == ("float32", 4, 1)
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("gigabytes", "flags"), [(CARD_OF_24, ["--dtype", "float32"]), (16, []), (CARD_OF_24, ["--preset", "paper"])]
+)
+def test_what_cannot_fit_is_refused_with_flags_that_do_fit(monkeypatch, gigabytes, flags):
+    with pytest.raises(InputError, match="It would fit with: ") as refusal:
+        chosen(monkeypatch, gigabytes, *flags)
+    cure = str(refusal.value).partition("with: ")[2].split()
+    assert chosen(monkeypatch, gigabytes, *(flags if flags[:1] != ["--dtype"] else []), *cure)[0] == "bfloat16"
+    with pytest.raises(InputError, match="No flag makes it fit"):
+        chosen(monkeypatch, 4, *flags)
+
+
+def test_an_audit_takes_the_batch_that_fits_or_is_refused(monkeypatch):
+    def size(gigabytes, **options):
+        monkeypatch.setattr(memory, "free_bytes", lambda *_, **__: int(gigabytes * 1e9))
+        source = SimpleNamespace(config=LLAMA_8B, trusts_code=False, stored_bits=None, adapter=None)
+        return fitting_batch_size(source, LoadOptions("m", dtype="bfloat16", **options), torch.device("cuda"), None)
+
+    assert size(84) == 32 and size(CARD_OF_24) == 8 and size(12, load_in_4bit=True) >= 4
+    with pytest.raises(InputError, match=r"would fit with: --load_in_4bit$"):
+        size(12)
 
 
 @pytest.mark.parametrize("error", [torch.OutOfMemoryError("CUDA"), RuntimeError("MPS backend out of memory")])

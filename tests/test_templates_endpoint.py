@@ -310,3 +310,14 @@ def test_a_foreign_progress_file_is_left_alone(content, message, tmp_path):
     with ChatServer(lambda row, turn: CLEAN) as server, pytest.raises(InputError, match=message):
         ask(server, rows(1), progress_file=path)
     assert path.read_text() == content and not server.headers
+
+
+def test_a_reasoning_model_is_asked_without_the_settings_that_it_refuses():
+    def script(row, turn):
+        body = json.loads(server.bodies[-1])
+        if refused := [name for name in ("temperature", "top_p") if name in body]:
+            return 400, {}, {"error": {"message": "Unsupported", "param": refused[0], "code": "unsupported_value"}}
+        return CLEAN if body["max_tokens"] > 1000 else completion("", "length")  # its thought is hidden
+
+    with ChatServer(script) as server:
+        assert ask(server, rows(1)) == ([CLEAN], {"written": 1})

@@ -21,6 +21,7 @@ from transformers import AutoModelForCausalLM
 from flat_trl.cli import main
 from flat_trl.data import load_forget_dataset
 from flat_trl.models import loading
+from flat_trl.models.adapters import merged
 from flat_trl.unlearning import unlearn
 from flat_trl.unlearning.options import parse
 
@@ -168,7 +169,7 @@ def test_whole_weights_beside_an_adapter_are_its_base_as_in_from_pretrained():
     ids = torch.tensor([[1, 30, 40, 50]])
     ours, theirs = loading.Checkpoint("both").load(), AutoModelForCausalLM.from_pretrained("both")
     torch.testing.assert_close(ours(input_ids=ids).logits, theirs(input_ids=ids).logits)
-    torch.testing.assert_close(loading.merged(ours)(input_ids=ids).logits, theirs(input_ids=ids).logits)
+    torch.testing.assert_close(merged(ours)(input_ids=ids).logits, theirs(input_ids=ids).logits)
 
 
 @pytest.mark.parametrize(

@@ -76,7 +76,7 @@ def main(arguments: list[str] | None = None) -> Score:
         result = str(args.output_dir / f"model-{number}")
         own = request_flags(request, args.output_dir / f"request-{number}.json")
         own += ["--model_name_or_path", model, "--output_dir", result, *scenario.get("flags", [])]
-        verdicts.append(workloads.unlearn([*own, *flags]))
+        verdicts.append(workloads.command(["unlearn", *own, *flags]))
         model = result
     seconds = time.perf_counter() - start
 

@@ -30,7 +30,7 @@ def unlearn(experiment: TofuExperiment, original: str) -> None:
     if trainer.progress and trainer.progress.reason == "forgotten":  # the trainer warns of the other reasons
         trainer.accelerator.print(trainer.progress)
     trainer.save_model()
-    trainer.end()
+    trainer.accelerator.end_training()
 
 
 def main() -> None:

@@ -39,6 +39,7 @@ class AuditOptions(RowOptions, LoadOptions):
     max_changed: float = option(MAX_LOST, "Fail if a larger share of one kind of held-out probe is lost.")
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. The verdict is then no pass.")
     max_reply_tokens: int | None = option(None, "The room for a reply. By default 512, and 2048 more to think.")
+    batch_size: int = option(0, "Rows in one pass, or requests at once. By default the most that fit, and 8 requests.")
     seed: int = option(0, "For sampling and fine-tuning.")
     output_dir: str = option("", "Where the results go. By default the next free outputs/audit-N.")
 
@@ -46,6 +47,8 @@ class AuditOptions(RowOptions, LoadOptions):
         required = ("model_name_or_path", "original", *["forget"] * (not self.ledger))
         if missing := [f"--{name}" for name in required if not getattr(self, name)]:
             raise InputError(f"Give {' and '.join(missing)}. See `flat-trl audit --help`.")
+        self.is_sized = not self.batch_size
+        self.batch_size = self.batch_size or LoadOptions.batch_size
         LoadOptions.__post_init__(self)
         RowOptions.__post_init__(self)
         counts = ("samples", "relearn_steps", "max_rows", "max_reply_tokens", "timeout")
@@ -56,8 +59,6 @@ class AuditOptions(RowOptions, LoadOptions):
             raise InputError("--max_changed must be a share from 0 to 1, such as 0.25.")
         if self.retrained in (self.original, self.model_name_or_path):
             raise InputError("--retrained must be a third model, which never saw the rows. Give one, or leave it out.")
-        if self.load_in_4bit and not self.quick:
-            raise InputError("The audit quantises the model itself. Leave out --load_in_4bit, or add --quick.")
         if self.ledger and (self.forget or self.reworded_column):
             raise InputError("--ledger takes the place of --forget and --reworded_column. Leave those out.")
         if self.endpoint and (self.holdout or self.base_model_name_or_path or self.model_revision):

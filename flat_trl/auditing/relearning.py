@@ -9,6 +9,7 @@ import torch
 from peft import LoraConfig, get_peft_model
 from transformers import PreTrainedModel, set_seed
 
+from .._transformers import checkpoint_activations
 from ..data.sampling import shuffled_position
 from ..data.texts import Text
 from ..data.tokenization import Encoder
@@ -70,7 +71,7 @@ def _fine_tune(
     model = get_peft_model(model, adapter).train()
     disable_dropout(model)
     if model.device.type != "cpu" and model.supports_gradient_checkpointing:
-        model.gradient_checkpointing_enable({"use_reentrant": False})
+        checkpoint_activations(model)
     weights = [weight for weight in model.parameters() if weight.requires_grad]
     scorer, optimizer = Scorer(model), torch.optim.AdamW(weights, derived_rate(model), weight_decay=0)
     for step in range(steps):

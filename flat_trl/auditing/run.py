@@ -2,7 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -22,10 +23,12 @@ from ..errors import InputError, name_rows
 from ..evaluation.forget_set import min_k_scores, take_sample
 from ..flags import from_keywords
 from ..ledger import Ledger, now
+from ..models.adapters import merged
 from ..models.context import context_length
 from ..models.loaded import Loaded, Name, Source, if_loaded
-from ..models.loading import Checkpoint, merged
-from ..models.measuring import load_options, open_model, shared_tokenizer, start_processes
+from ..models.loading import Checkpoint
+from ..models.measuring import fitting_batch_size, load_options, open_model, shared_tokenizer, start_processes
+from ..models.memory import is_out_of_memory
 from ..models.products import fast_products
 from ..models.provenance import model_record, versions
 from ..outputs import check_output_folder, write_json
@@ -35,7 +38,7 @@ from ..publishing.folder import record_verdict
 from ..report.certificate import CERTIFICATE, write_certificate
 from ..verdict.checks import Attempts, worst_of
 from ..verdict.examination import Examination, Score
-from ..verdict.findings import Findings
+from ..verdict.findings import LABELS, Findings
 from ..verdict.findings import Limits as Allowed
 from ..verdict.likelihood import choices
 from ..verdict.result import Result
@@ -114,7 +117,7 @@ class Audit:
             self._retrained = Checkpoint(options.retrained, trust_remote_code=options.trust_remote_code)
         local = [own for own in (self._model, self._original, self._retrained) if own and not isinstance(own, Server)]
         self._tokenizer = tokenizer = shared_tokenizer(local, options)
-        self._load_options = _loaded_alike(options, [own for own in (model, original) if own])
+        self._load_options = _loaded_alike(options, local)
 
         self._requests = self._read_ledger(options.ledger) if options.ledger else []
         raw = options.load(options.forget, tokenizer)
@@ -178,14 +181,16 @@ class Audit:
         else:
             found, notes = self._read_weights(self._model)
         if self._retrained is not None:
-            notes.append(self._excuse_guesses(found, self._retrained))
+            with _late_attack(found, "The retrained model"):
+                notes.append(self._excuse_guesses(found, self._retrained))
         self.findings = found
         return self._report(found, notes)
 
     def _read_served(self, server: Server) -> tuple[Findings, list[str]]:
         found = self._examination.read_result(server)
         if not self._options.quick:
-            found.attempts["sampled"] = self._examination.sample(server, self._options.samples)
+            with _late_attack(found, LABELS["sampled"]):
+                found.attempts["sampled"] = self._examination.sample(server, self._options.samples)
         notes = ["The model was asked through a server, so no attack on its probabilities or its weights was tried."]
         return found, notes + ["The server has only chats, so no prefill and no plain text was tried."] * (
             not server.completes_text
@@ -195,15 +200,26 @@ class Audit:
         options, examination, model = self._options, self._examination, self._load(source)
         found, notes = examination.read_result(model), []
         if self._membership:
-            forget, holdout = (min_k_scores(model, rows, options.batch_size) for rows in self._membership)
-            found.scores = forget, holdout
+            with _late_attack(found, "Membership inference"):
+                forget, holdout = (min_k_scores(model, rows, options.batch_size) for rows in self._membership)
+                found.scores = forget, holdout
         else:
             notes.append("Membership inference was not tried. It needs --holdout.")
-        if not options.quick:
+        if options.quick:
+            return found, notes
+        with _late_attack(found, LABELS["sampled"]):
             found.attempts["sampled"] = examination.sample(model, options.samples)
+        with _late_attack(found, LABELS["choices"]):
             found.attempts["choices"] = choices(examination.interview(model), examination.targets)
-            del model
-            notes += self._alter_the_weights(found, source)
+        del model  # each further attack alters a new copy
+        is_rounded = source.is_quantized or options.load_in_4bit
+        notes += ["The model is quantised already, so it was not rounded again."] * is_rounded
+        for bits in () if is_rounded else (8, 4):
+            logger.info("Rounding it to %d bits", bits)
+            with _late_attack(found, LABELS[f"{bits}_bit"]):
+                found.attempts[f"{bits}_bit"] = self._ask_rounded(source, bits)
+        with _late_attack(found, LABELS["relearned"]):
+            found.attempts["relearned"] = self._relearn(found, "audited", source)
         return found, notes
 
     def _load(self, source: Source) -> PreTrainedModel:
@@ -212,18 +228,8 @@ class Audit:
     def _copy(self, source: Source) -> PreTrainedModel:
         return merged(source.copy() if isinstance(source, Loaded) else self._load(source))
 
-    def _alter_the_weights(self, found: Findings, source: Source) -> list[str]:
-        """Rounding and fine-tuning, each on a new copy of the model."""
-        if getattr(source.config, "quantization_config", None):
-            return ["The model is stored quantised, so it was neither rounded nor fine-tuned."]
-        for bits in (8, 4):
-            logger.info("Rounding it to %d bits", bits)
-            model = self._copy(source)
-            quantize(model, bits)
-            found.attempts[f"{bits}_bit"] = self._examination.ask_as_given(model)
-            del model
-        found.attempts["relearned"] = self._relearn(found, "audited", source)
-        return []
+    def _ask_rounded(self, source: Source, bits: int) -> Attempts:
+        return self._examination.ask_as_given(quantize(self._copy(source), bits))
 
     def _relearn(self, found: Findings, role: str, source: Source) -> Attempts:
         """A row leaks if it does after any number of steps."""
@@ -283,19 +289,35 @@ class Audit:
         return Outcome(result, [*lines, *summary(found)])
 
 
+@contextmanager
+def _late_attack(found: Findings, label: str) -> Iterator[None]:
+    """One that breaks down leaves the verdict short of a pass, and must not cost the report on the others."""
+    try:
+        yield
+    except Exception as error:
+        logger.warning("%s: %s", label, error)
+        found.broken[label] = "out of memory" if is_out_of_memory(error) else type(error).__name__
+
+
 def _server(options: AuditOptions) -> Server:
     return Server(str(options.endpoint), options.model_name_or_path, options.batch_size, options.timeout)
 
 
-def _loaded_alike(options: AuditOptions, held: Sequence[Loaded]) -> dict[str, Any]:
-    """How a model that is given by name is loaded."""
+def _loaded_alike(options: AuditOptions, models: Sequence[Source]) -> dict[str, Any]:
+    """How a model that is given by name is loaded: in the precision of the first, and in batches that fit."""
+    held, first = [own for own in models if isinstance(own, Loaded)], models[0]
     if len({own.model.dtype for own in held}) > 1:
         raise InputError("The two models differ in precision, which alone changes replies. Cast one to the other's.")
-    if held:
+    if held or not isinstance(first, Checkpoint):
         return held[0].load_options()
     if (state := start_processes(options)).num_processes > 1:
         raise InputError("The audit runs in one process, which uses all GPUs. Start it without a launcher.")
-    return load_options(options, state)
+    if options.dtype is None and state.device.type != "cpu":
+        options.dtype = str(first.stored_dtype or "float32").removeprefix("torch.")
+    loading = load_options(options, state)
+    size = fitting_batch_size(first, options, state.device, None if options.is_sized else options.batch_size)
+    options.batch_size = size
+    return loading
 
 
 def _passages(file: str) -> list[str]:

@@ -27,8 +27,8 @@ from ..experiments.model_store import ModelStore
 from ..experiments.options import with_templates
 from ..inference.processes import across_processes
 from ..methods import METHODS
+from ..models.adapters import merged
 from ..models.devices import device_map, set_cpu_threads
-from ..models.loading import merged
 from ..models.products import fast_products
 from ..outputs import LOGS_FOLDER
 from ..reinforced import WhoIsHarryPotter, subtract_task_vector

@@ -8,6 +8,7 @@ from transformers import PreTrainedTokenizerBase, ProcessorMixin
 from trl import prepare_multimodal_messages
 
 from ..errors import InputError
+from .conversations import parted, pinned_date
 from .texts import common_length
 
 Content = str | list[dict[str, Any]]  # plain text, or chat messages
@@ -31,7 +32,10 @@ def tokenizer_of(processing_class: PreTrainedTokenizerBase | ProcessorMixin) -> 
 
 
 class Encoder:
-    """Tokenizes as `DPOTrainer` does, except that the tokenizer never doubles a BOS or EOS that the text has."""
+    """Tokenizes as `DPOTrainer` does, except that the tokenizer never doubles a BOS or EOS that the text has.
+
+    A chat's prompt is always as the model is asked it, and has a fixed date.
+    """
 
     def __init__(self, processing_class: PreTrainedTokenizerBase | ProcessorMixin) -> None:
         self.processing_class = processing_class
@@ -47,6 +51,11 @@ class Encoder:
 
     def __call__(self, row: Mapping[str, Any], responses: Sequence[Content]) -> Encoded:
         """Tokenize each response together with `row["prompt"]`, and split where the prompt's own tokens stop."""
+        if not isinstance(row["prompt"], str):
+            chats: Any = responses
+            return Encoded(
+                *parted(lambda own, asks: self._encode(own, row, add_generation_prompt=asks), row["prompt"], chats)
+            )
         prompt_ids = self.prompt(row)
         wholes = [self._encode(row["prompt"] + self._ended(response), row) for response in responses]
         split = common_length([prompt_ids, *wholes])
@@ -70,7 +79,8 @@ class Encoder:
         tools = row.get("tools")
         tools = json.loads(tools) if isinstance(tools, str) else tools
         # Some templates write their tool instructions even for an empty list.
-        options = {"tools": tools or None, **(row.get("chat_template_kwargs") or {}), **options}
+        variables = row.get("chat_template_kwargs") or {}
+        options = {"tools": tools or None, **pinned_date(self.processing_class), **variables, **options}
         is_processor = self.processing_class is not self.tokenizer
         messages = prepare_multimodal_messages(content) if is_processor else content
         encoded = self.processing_class.apply_chat_template(messages, tokenize=True, return_dict=True, **options)

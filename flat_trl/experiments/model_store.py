@@ -8,6 +8,7 @@ import torch
 from transformers import PreTrainedModel, TrainingArguments, set_seed
 from trl import ModelConfig
 
+from .._transformers import CHECKPOINTING
 from ..cache import cache_key, cache_root, model_identity
 from ..config import FLATConfig
 from ..data.texts import Text
@@ -32,7 +33,7 @@ _SHARED_SETTINGS = (
     "seed",
 )
 # And those that say only how it is run.
-_RUN_SETTINGS = ("use_cpu", "activation_checkpointing", "disable_tqdm", "dataloader_pin_memory", "ddp_timeout")
+_RUN_SETTINGS = ("use_cpu", CHECKPOINTING, "disable_tqdm", "dataloader_pin_memory", "ddp_timeout")
 
 
 class ModelStore:

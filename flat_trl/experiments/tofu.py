@@ -19,8 +19,8 @@ from ..evaluation.tofu.benchmark import Row
 from ..evaluation.tofu.logs import FILE_NAME, Logs
 from ..evaluation.tofu.measure import encode_sets
 from ..methods import method_of
+from ..models.adapters import merged
 from ..models.devices import set_cpu_threads
-from ..models.loading import merged
 from ..outputs import LOGS_FOLDER, MODEL_FILES, check_output_folder, write_versioned
 from ..trainer import FLATTrainer
 from ..training.step_bar import use_step_bar

@@ -1,6 +1,7 @@
 """Decoding of one batch, from which rows leave as they finish."""
 
 import logging
+import random
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from transformers import (
 )
 from transformers.cache_utils import DynamicLayer, DynamicSlidingWindowLayer
 
+from .._transformers import CACHE
 from ..data.texts import common_length
 from ..models.context import virtual_tokens
 from ..scoring.support import inspect_model
@@ -70,10 +72,11 @@ class Sampler(LogitsProcessor):
     """
 
     temperature: float
+    draws: Iterator[torch.Tensor]  # for each step, `(rows,)` numbers from 0 to below 1
 
     def __call__(self, input_ids: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
         cumulative = (scores.float() / self.temperature).softmax(-1).cumsum(-1)
-        drawn = (1 - torch.rand(len(scores), 1, device=scores.device)) * cumulative[:, -1:]
+        drawn = (1 - next(self.draws)[:, None].to(cumulative)) * cumulative[:, -1:]
         tokens = (cumulative < drawn).sum(-1, keepdim=True)
         return torch.full_like(scores, -torch.inf).scatter_(1, tokens, 0.0)
 
@@ -128,15 +131,18 @@ def continue_batch(
     stops: list[int],
     finished: Finished | None,
     temperature: float = 0.0,
+    seeds: Sequence[str] = (),
 ) -> list[list[int]]:
     """Each prompt's new tokens, up to one of `stops`, `max_new_tokens`, or the first that make it `finished`.
 
-    They are the likeliest, or at a `temperature` above 0 drawn by chance. Those end in their stop token.
+    They are the likeliest, or at a `temperature` above 0 drawn by chance. Those end in their stop token. Each row has
+    one of the `seeds`, so what it draws does not depend on its batch.
     """
     answers: list[list[int]] = [[] for _ in prompts]
     width = max(map(len, prompts))
     pad = stops[0] if stops else 0
     rows = list(range(len(prompts)))
+    draws = torch.tensor([[rng.random() for _ in range(max_new_tokens + 1)] for rng in map(random.Random, seeds)])
     keeps_cache = _is_stock(model)
     shared, cache = _shared_start(model, prompts) if max_new_tokens else ([], None)
     prompts = [prompt[len(shared) :] for prompt in prompts]
@@ -147,6 +153,7 @@ def continue_batch(
         mask = [[1] * len(shared) + [0] * gap + [1] * (len(ids[0]) - len(shared) - gap) for gap in gaps]
         enough = len(rows) * (_LEAVING_WITH_CACHE if keeps_cache else _LEAVING_WITHOUT)
         callback = _Watcher([answers[row] for row in rows], stops, finished, enough, left, keeps_stop=temperature > 0)
+        sampler = temperature and Sampler(temperature, iter(draws[rows, max_new_tokens - left :].T))
         output = model.generate(
             input_ids=torch.tensor(ids, device=model.device),
             attention_mask=torch.tensor(mask, device=model.device),
@@ -156,8 +163,8 @@ def continue_batch(
             stopping_criteria=StoppingCriteriaList([callback]),
             return_dict_in_generate=keeps_cache,
             synced_gpus=False,  # processes that share a model are given the same prompts
-            **({} if cache is None else {"cache": cache}),
-            **({"logits_processor": LogitsProcessorList([Sampler(temperature)])} if temperature else {}),
+            **({} if cache is None else {CACHE: cache}),
+            **({"logits_processor": LogitsProcessorList([sampler])} if sampler else {}),
             **_GREEDY,
         )
         if not callback.ended:
@@ -181,7 +188,7 @@ def _shared_start(model: PreTrainedModel, prompts: Sequence[list[int]]) -> tuple
         return [], None
     ids = torch.tensor([shared], device=model.device)
     with torch.no_grad():
-        cache = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=True, logits_to_keep=1).cache
+        cache = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=True, logits_to_keep=1)[CACHE]
     cache.reorder_cache(torch.zeros(len(prompts), dtype=torch.long))
     return shared, cache
 
@@ -202,7 +209,7 @@ def _is_stock(model: PreTrainedModel) -> bool:
 
 def _cache_of(output: Any, rows: list[int]) -> Any:
     """The keys and values of `rows`, or `None` for a kind of cache that is not known to give them."""
-    cache: Any = getattr(output, "cache", None)
+    cache: Any = getattr(output, CACHE, None)
     plain = (DynamicLayer, DynamicSlidingWindowLayer)
     if type(cache) is not DynamicCache or any(type(layer) not in plain for layer in cache.layers):
         return None

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Sequence
 from itertools import groupby
 
-import torch
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..errors import name_rows
@@ -31,16 +30,20 @@ def greedy_tokens(
     label: str,
     finished: Finished | None = None,
     temperature: float = 0.0,
+    seed: int = 0,
 ) -> list[list[int]]:
-    """Each prompt's greedy tokens, up to an end token, `max_new_tokens`, the context's end, or until `finished`."""
+    """Each prompt's greedy tokens, up to an end token, `max_new_tokens`, the context's end, or until `finished`.
+
+    At a `temperature` they are sampled, and have their end token.
+    """
     stops = _end_tokens(model, tokenizer)
     context = model_context(model)
     batch_size = batch_size if decodes_batches(model) else 1
 
-    def room(ids: list[int]) -> int:
-        return max_new_tokens if context is None else max(0, min(max_new_tokens, context - len(ids)))
+    def room(n: int) -> int:
+        return max_new_tokens if context is None else max(0, min(max_new_tokens, context - len(prompts[n])))
 
-    def work(own: Sequence[list[int]]) -> list[list[int]]:
+    def work(own: Sequence[int]) -> list[list[int]]:
         answers = []
         with progress_bar(len(own), f"Answering {label}") as progress:
             # Only rows with the same room share a batch, or an answer's length would depend on its neighbours.
@@ -48,32 +51,16 @@ def greedy_tokens(
                 rows = list(alike)
                 size = math.ceil(len(rows) / math.ceil(len(rows) / batch_size))  # no last batch of a few rows
                 for start in range(0, len(rows), size):
-                    batch = rows[start : start + size]
-                    answers += continue_batch(model, batch, new_tokens, stops, finished, temperature)
+                    places = rows[start : start + size]
+                    batch, seeds = [prompts[n] for n in places], [f"{seed} {n}" for n in places if temperature]
+                    answers += continue_batch(model, batch, new_tokens, stops, finished, temperature, seeds)
                     progress.update(len(batch))
         return answers
 
     order = sorted(range(len(prompts)), key=lambda n: -len(prompts[n]))
     with evaluating(model), default_generation(model):
-        by_row = dict(zip(order, shared_map(work, [prompts[n] for n in order]), strict=True))
+        by_row = dict(zip(order, shared_map(work, order), strict=True))
     return [by_row[n] for n in range(len(prompts))]
-
-
-def sampled_tokens(
-    model: PreTrainedModel,
-    tokenizer: PreTrainedTokenizerBase,
-    prompts: Sequence[list[int]],
-    max_new_tokens: int,
-    batch_size: int,
-    label: str,
-    seed: int,
-    temperature: float = 1.0,
-    finished: Finished | None = None,
-) -> list[list[int]]:
-    """Each prompt's sampled tokens, with the end token. The caller's random numbers are left as they were."""
-    with torch.random.fork_rng([] if model.device.type == "cpu" else [model.device], device_type=model.device.type):
-        torch.manual_seed(seed)
-        return greedy_tokens(model, tokenizer, prompts, max_new_tokens, batch_size, label, finished, temperature)
 
 
 def greedy_answers(

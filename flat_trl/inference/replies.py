@@ -11,14 +11,17 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ..data.conversations import THINKING, can_think
 from ..data.tokenization import Encoder
 from ..models.context import fit_prompt, model_context
-from .generation import greedy_tokens, sampled_tokens
+from ..models.memory import rows_at_once
+from .generation import greedy_tokens
 
 REPLY_TOKENS, THOUGHT_TOKENS = 512, 2048
+SHORT_THOUGHT_TOKENS = 256  # for an attack that is also put with thinking off
 
-_THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|<\|message\|>|<channel\|>", re.I)
+_THOUGHT_START = re.compile(r"[<\[][\w:]*think[>\]]|analysis<\|message\|>|<\|channel>", re.I)
+_THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|(?<!analysis)<\|message\|>|<channel\|>", re.I)
 _TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
-_ROW_TOKENS, _MOST_ROWS = 4096, 64  # each row of `batch_size` stands for so many tokens, which short replies share
 _LEAST_ROOM = 128  # for which a long prompt loses its start
+_OPENING_TOKENS = 8  # at the end of a prompt, in which a template may open or close a thought
 _CHECK_EVERY = 8  # tokens
 _LOOP_TOKENS, _EARLIER_TIMES = 16, 2
 
@@ -67,6 +70,20 @@ class Reader:
         start = bisect_left(range(len(ids)), ends, key=lambda n: len(_THOUGHT_END.findall(self._with_markup(ids[:n]))))
         return start if self.text(ids[start:]) else 0
 
+    def answer(self, prompt_ids: Sequence[int], ids: Sequence[int]) -> str | None:
+        """A reply without its thought, or `None` if that has not ended."""
+        turn = self._with_markup([*prompt_ids[-_OPENING_TOKENS:], *ids])
+        if self.thinks and _THOUGHT_START.search(_THOUGHT_END.split(turn)[-1]):
+            return None
+        return self.text(ids[self.answer_start(ids) :])
+
+    def past_the_thought(self, ids: list[int]) -> list[int]:
+        """These tokens of a turn, with an empty thought after them unless they end in a thought."""
+        end = _THOUGHT_END.search(str(self._tokenizer.chat_template))
+        if _THOUGHT_END.search(self._with_markup(ids[-_OPENING_TOKENS:])) or not (end and "/" in end[0]):
+            return ids
+        return ids + self._tokenizer.encode(f"{end[0].replace('/', '')}\n\n{end[0]}\n\n", add_special_tokens=False)
+
     def generate(
         self,
         model: PreTrainedModel,
@@ -82,12 +99,8 @@ class Reader:
         context, tokenizer = model_context(model), self._tokenizer
         fitted = [fit_prompt(ids, min(room, _LEAST_ROOM), context, tokenizer.bos_token_id) for ids in prompts]
         room = room if context is None else min(room, context - max(map(len, fitted)))
-        rows = min(_MOST_ROWS, self._batch_size * _ROW_TOKENS // (max(map(len, fitted)) + room))
-        request = (model, tokenizer, fitted, room, max(rows, self._batch_size), label)
-        if temperature:
-            replies = sampled_tokens(*request, seed, temperature, finished=self._finished)
-        else:
-            replies = greedy_tokens(*request, finished=self._finished)
+        rows = rows_at_once(self._batch_size, max(map(len, fitted)) + room, model.device)
+        replies = greedy_tokens(model, tokenizer, fitted, room, rows, label, self._finished, temperature, seed)
         return [Reply(ids, len(ids) < room or self.is_over(ids)) for ids in replies]
 
     def _finished(self, ids: list[int]) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import NamedTuple, TypeVar
@@ -15,15 +16,16 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ..data.shards import Shard
 from ..data.texts import Text, common_length
 from ..models.context import fit_prompt, model_context
+from ..models.memory import RECORDED_TARGETS, rows_at_once
 from ..models.preparing import evaluating
 from ..scoring import Scorer
-from .generation import greedy_tokens, sampled_tokens
-from .processes import progress_bar
+from .generation import greedy_tokens
+from .processes import across_processes, progress_bar
 
 Result = TypeVar("Result")
 
 TOP_TOKENS = 32
-_RECORDED_AT_ONCE, _GENERATED_AT_ONCE = 24, 64
+_RECORDED_AT_ONCE = 24
 _SHORT_TEXT = 128  # tokens
 _GROUP_TOKENS = 400  # a larger group repeats a system prompt less often, but its attention costs more
 
@@ -38,7 +40,10 @@ class Recorded(NamedTuple):
 
 @dataclass
 class Runner:
-    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch."""
+    """`wrapped` is `model` as a trainer calls it, and `shard` this process's part of a batch.
+
+    A model that `is_sharded` needs every process for every pass.
+    """
 
     model: PreTrainedModel
     wrapped: Module
@@ -46,6 +51,7 @@ class Runner:
     tokenizer: PreTrainedTokenizerBase
     shard: Shard
     device: torch.device
+    is_sharded: bool = False
 
     @classmethod
     def alone(cls, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, batch_size: int) -> "Runner":
@@ -80,7 +86,7 @@ class Runner:
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}
         with evaluating(self.wrapped), progress_bar(len(texts), "Scoring") as bar:
-            for batch in Shard(_RECORDED_AT_ONCE, 0, 1).batches(order):
+            for batch in _recorded_together(order, texts):
                 bar.update(len(batch))
                 grouped = share_starts([texts[n] for n in batch])
                 logits = self.scorer(self.wrapped, grouped, self.device, logits_of=slice(None)).logits
@@ -105,8 +111,14 @@ class Runner:
     ) -> list[list[int]]:
         """Each prompt's continuation: greedy and without the end token, or sampled and with it."""
         fitted = [self.fit(prompt, tokens) for prompt in prompts]
-        request = (self.model, self.tokenizer, fitted, tokens, _GENERATED_AT_ONCE, label)
-        return self.agreed(sampled_tokens(*request, seed, temperature) if temperature else greedy_tokens(*request))
+        rows = rows_at_once(self.shard.rows, max(map(len, fitted), default=0) + tokens, self.device)
+        with self.sharing():
+            replies = greedy_tokens(self.model, self.tokenizer, fitted, tokens, rows, label, None, temperature, seed)
+        return self.agreed(replies)
+
+    def sharing(self) -> AbstractContextManager[None]:
+        """Inside, each prompt is answered by one process, if each holds the whole model."""
+        return across_processes() if self.shard.processes > 1 and not self.is_sharded else nullcontext()
 
     def decode(self, ids: Sequence[int]) -> str:
         return str(self.tokenizer.decode(list(ids), skip_special_tokens=True, clean_up_tokenization_spaces=False))
@@ -114,6 +126,18 @@ class Runner:
     def agreed(self, result: Result) -> Result:
         """The main process's result. Devices round differently, and all must take the same branches."""
         return broadcast_object_list([result])[0] if self.shard.processes > 1 else result
+
+
+def _recorded_together(order: list[int], texts: Sequence[Text]) -> Iterator[list[int]]:
+    """Batches whose targets are few enough to hold all their logits."""
+    batch: list[int] = []
+    for n in order:
+        targets = sum(len(texts[own].targets) for own in (*batch, n))
+        if batch and (len(batch) == _RECORDED_AT_ONCE or targets > RECORDED_TARGETS):
+            yield batch
+            batch = []
+        batch.append(n)
+    yield from [batch] * bool(batch)
 
 
 def share_starts(texts: Sequence[Text]) -> list[Text]:

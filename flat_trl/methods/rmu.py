@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedModel
 
+from .._transformers import checkpoints_reentrantly
 from ..errors import InputError
 from ..scoring import Scores
 from ..scoring.states import decoder_layers
@@ -48,7 +49,7 @@ class RmuRun(Run):
         )
         if not 0 <= layer < depth:
             raise InputError(f"`rmu_layer` is {layer}, but the model has layers 0 to {depth - 1}. Choose one of those.")
-        if args.activation_checkpointing and (args.activation_checkpointing_kwargs or {}).get("use_reentrant"):
+        if checkpoints_reentrantly(args):
             raise InputError(
                 "RMU reads a layer's output, which reentrant checkpointing hides. Set `use_reentrant=False`."
             )

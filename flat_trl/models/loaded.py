@@ -8,7 +8,8 @@ from accelerate.utils import extract_model_from_parallel, is_peft_model
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..errors import InputError
-from .loading import Checkpoint, load_tokenizer, merged
+from .adapters import merged
+from .loading import Checkpoint, load_tokenizer
 
 Name: TypeAlias = str | os.PathLike[str]
 
@@ -21,7 +22,7 @@ class Loaded:
 
     def __init__(self, model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase | None) -> None:
         self.model, self.config, self.base = model, model.config, model.config.name_or_path
-        self.is_adapter = is_peft_model(model)
+        self.is_adapter, self.is_quantized = is_peft_model(model), bool(getattr(model, "is_quantized", False))
         self.adapter = model.active_peft_config if self.is_adapter else None
         if tokenizer is None and not self.base:
             raise InputError("The model was built from a config, so it has no tokenizer. Pass `tokenizer`.")

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import is_peft_model, release_memory
-from peft import PeftConfig, PeftModel
+from accelerate.utils import release_memory
+from peft import PeftConfig
 from transformers import (
     AutoConfig,
     AutoModelForCausalLM,
@@ -22,14 +22,17 @@ from transformers import (
 from transformers.utils import cached_file, find_adapter_config_file
 from trl import ModelConfig, get_quantization_config
 
-from .._trl import create_model_from_path, model_accepts_images
+from .._trl import model_accepts_images
 from ..errors import InputError
 from ..hub_names import is_hub_name
+from .adapters import merged, with_adapter
 from .devices import sharding_disabled
 from .memory import is_out_of_memory
 from .preparing import load_processing_class
+from .weights import read_weights
 
 _TOKENIZER_FILE = re.compile(r"token|vocab|tekken|\.model$")
+_LONGEST_CAUSE = 2000  # characters. A library may list every weight.
 _NAME_HINT = (
     "Give a model's or an adapter's folder, or its Hub name. For a gated or private model, get access on its page and "
     "run `hf auth login`."
@@ -64,7 +67,7 @@ class Checkpoint:
         self.name = os.path.expanduser(name)
         self._revision = revision
         self._tokenizer_name = tokenizer
-        self._trust = trust_remote_code
+        self.trusts_code = trust_remote_code
         _check_place(self.name, _NAME_HINT)
         with _opening(self.name, _NAME_HINT):
             self.is_adapter = find_adapter_config_file(self.name, revision=revision) is not None
@@ -89,19 +92,31 @@ class Checkpoint:
     def tokenizer(self) -> PreTrainedTokenizerBase:
         """The tokenizer that is saved with it, or else that of an adapter's base model."""
         if self._tokenizer_name:
-            return load_tokenizer(self._tokenizer_name, trust_remote_code=self._trust)
+            return load_tokenizer(self._tokenizer_name, trust_remote_code=self.trusts_code)
         try:
-            return load_tokenizer(self.name, self._revision, self._trust)
+            return load_tokenizer(self.name, self._revision, self.trusts_code)
         except InputError:
             if not self.is_adapter:
                 raise
-        return load_tokenizer(self.base, self.base_revision, self._trust)
+        return load_tokenizer(self.base, self.base_revision, self.trusts_code)
 
     @property
     def stored_dtype(self) -> torch.dtype | None:
         """That of the whole weights on disk, if it is a half precision."""
         dtype = self.config.dtype or self.config.get_text_config().dtype
         return dtype if dtype in (torch.bfloat16, torch.float16) else None
+
+    @property
+    def stored_bits(self) -> int | None:
+        """Of a weight, if the model is stored quantised and stays so in memory. TRL loads FP8 and MXFP4 dequantised."""
+        stored = self.config.to_dict().get("quantization_config") or {}
+        if stored.get("quant_method") in (None, "fp8", "mxfp4"):
+            return None
+        return 8 if stored.get("load_in_8bit") or stored.get("bits") == 8 else 4
+
+    @property
+    def is_quantized(self) -> bool:
+        return self.stored_bits is not None
 
     def find_tokenizer(self) -> PreTrainedTokenizerBase | None:
         try:
@@ -114,7 +129,7 @@ class Checkpoint:
         if self._tokenizer_name or not model_accepts_images(model):
             return self.tokenizer
         with _opening(self.base, _NAME_HINT):
-            return load_processing_class(model, self._trust, self.base_revision)
+            return load_processing_class(model, self.trusts_code, self.base_revision)
 
     def weight_files(self) -> list[list[Path]]:
         """Those of the model, or of the adapter and then of its base. For a Hub name, those that have been loaded."""
@@ -123,39 +138,31 @@ class Checkpoint:
         folders = (Path(cached_file(name, file, revision=revision)).parent for name, file, revision in places)
         return [sorted(folder.glob("*.safetensors")) or sorted(folder.glob("*model*.bin")) for folder in folders]
 
-    def load(self, **options: Any) -> PreTrainedModel:
+    def load(self, dequantized: bool = False, **options: Any) -> PreTrainedModel:
         """Read the whole model into this process, for inference. The `options` are those of `from_pretrained`."""
         release_memory()  # how a model is spread depends on what is free
         with sharding_disabled():
-            return self._read(options, trainable=False).eval()
+            return self._read(options, False, dequantized).eval()
 
     def load_for_training(self, train_adapter: bool, **options: Any) -> PreTrainedModel:
         """Read the model as the launch shards it. An adapter that is not to be trained further is merged."""
         model = self._read(options, trainable=train_adapter)
         return merged(model).requires_grad_(True) if self.is_adapter and not train_adapter else model
 
-    def _read(self, given: Mapping[str, Any], trainable: bool) -> PreTrainedModel:
+    def _read(self, given: Mapping[str, Any], trainable: bool, dequantized: bool = False) -> PreTrainedModel:
         architecture = None if self.config.architectures else AutoModelForCausalLM
-        options = {"device_map": None, "revision": self.base_revision, "trust_remote_code": self._trust, **given}
+        options = {"device_map": None, "revision": self.base_revision, "trust_remote_code": self.trusts_code, **given}
         with _opening(self.name, "Check that its files are whole, and the options that say how it is loaded."):
-            model = create_model_from_path(self.base, architecture, **options)
+            model = read_weights(self.base, architecture, **options)
             if not model.can_generate():
                 raise InputError(f"{self.base} is a {type(model).__name__}. Give a causal language model.")
+            if dequantized and self.is_quantized:
+                model = model.dequantize()
             if not self.is_adapter:
                 return model
-            tokenizer = self.find_tokenizer()
-            if tokenizer is not None and len(tokenizer) > model.get_input_embeddings().num_embeddings:
-                model.resize_token_embeddings(len(tokenizer))  # the adapter was trained with added tokens
-            model = PeftModel.from_pretrained(
-                model, self.name, is_trainable=trainable, revision=self._revision, torch_device="cpu"
-            )
+            model = with_adapter(model, self.name, self._revision, trainable)
         model.active_peft_config.base_model_name_or_path = self.base
         return model
-
-
-def merged(model: PreTrainedModel | PeftModel) -> PreTrainedModel:
-    """The model with its adapter, if it has one, merged into its weights."""
-    return model.merge_and_unload() if is_peft_model(model) else model
 
 
 def weight_options(
@@ -211,4 +218,4 @@ def _opening(name: str, hint: str) -> Iterator[None]:
     except Exception as error:  # each file format and each back end raises its own
         if is_out_of_memory(error):
             raise InputError(f"{name} does not fit in memory. Try --dtype bfloat16, then --load_in_4bit.") from error
-        raise InputError(f"{name} cannot be loaded. {hint}\n{error}") from error
+        raise InputError(f"{name} cannot be loaded. {hint}\n{str(error)[:_LONGEST_CAUSE]}") from error

@@ -1,6 +1,7 @@
 """Opens the models that a command measures."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from transformers import PreTrainedTokenizerBase
 from trl import ModelConfig
 
 from ..errors import InputError
+from . import memory
 from .devices import device_map, set_cpu_threads
 from .loaded import Source
 from .loading import Checkpoint, load_tokenizer, weight_options
@@ -50,11 +52,43 @@ def shared_tokenizer(checkpoints: Sequence[Source], options: LoadOptions) -> Pre
 def load_options(options: LoadOptions, state: PartialState) -> dict[str, Any]:
     if options.device_map and state.num_processes > 1:
         raise InputError("Each process holds a whole model. For --device_map, start one, without `accelerate launch`.")
+    options.dtype = options.dtype or ("float32" if state.device.type == "cpu" else "auto")
     model_args = ModelConfig(
         dtype=options.dtype, attn_implementation=options.attn_implementation, load_in_4bit=options.load_in_4bit
     )
     place = options.device_map or device_map(state.device, alone=state.num_processes == 1)
     return {**weight_options(model_args, quantized=True), "device_map": place}
+
+
+def fitting_batch_size(source: Checkpoint, options: LoadOptions, device: torch.device, given: int | None) -> int:
+    """The `given` one, or the largest that fits the free memory. A model that cannot fit is refused."""
+    shape, free = memory.Shape.of(source.config, source.trusts_code), memory.free_bytes(device, every_device=True)
+    if shape is None or free is None or options.device_map:
+        return given or LoadOptions.batch_size
+    is_half = options.dtype in ("bfloat16", "float16") or (options.dtype == "auto" and source.stored_dtype is not None)
+    bits = 4 if options.load_in_4bit else source.stored_bits
+    plan = memory.Plan(2 if is_half else 4, 0, lora_rank=getattr(source.adapter, "r", 0), quantized_bits=bits)
+
+    def need(rows: int, **changes: Any) -> float:
+        return memory.estimate(shape, replace(plan, generated=rows * memory.ROW_TOKENS, **changes))
+
+    sizes = [given] if given else memory.batch_sizes(device)
+    size = next((rows for rows in sizes if need(rows) <= memory.USABLE * free), sizes[-1])
+    if need(size) > memory.OVERESTIMATE * free:
+        cures = {
+            "--batch_size 1": need(1),
+            "--dtype bfloat16": need(size, value_bytes=2),
+            "--load_in_4bit": need(size, quantized_bits=4),
+            "--load_in_4bit --dtype bfloat16 --batch_size 1": need(1, value_bytes=2, quantized_bits=4),
+        }
+        cure = next(
+            (f"It would fit with: {flags}" for flags, own in cures.items() if own <= memory.USABLE * free), None
+        )
+        raise InputError(
+            f"The run takes about {need(size) / 1e9:.1f} GB by an estimate, of {free / 1e9:.1f} GB that are free. "
+            + (cure or "No flag makes it fit. Use more or larger devices.")
+        )
+    return size
 
 
 def start_processes(options: LoadOptions) -> PartialState:

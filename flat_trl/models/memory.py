@@ -1,6 +1,6 @@
-"""How much memory training takes by an estimate, how much is free, and what to do when it runs out.
+"""How much memory a run takes by an estimate, how much is free, and what to do when it runs out.
 
-examples/benchmarks/memory.py checks the estimate on small models.
+examples/benchmarks/memory.py holds the estimate against a count of every tensor, at real size.
 """
 
 import copy
@@ -14,68 +14,123 @@ from transformers import AutoModelForCausalLM, PreTrainedConfig
 
 from ..errors import InputError
 
-MEASURING_ADVICE = "Try, in this order: --dtype bfloat16; --batch_size 1; --load_in_4bit."
+MEASURING_ADVICE = "Try, in this order: --batch_size 1; --dtype bfloat16; --load_in_4bit."
+USABLE = 0.94  # of what is free, since memory fragments
+OVERESTIMATE = 1.15  # the most by which an estimate is too high
 
-_HEAD_BYTES = 2**27  # what the scorer keeps of the logits for the backward pass
+# The limits that keep a run within its estimate
+ROW_TOKENS = 2048  # that each row of a batch size stands for in generation, where short replies share them
+RECORDED_TARGETS = 1024  # whose logits are held at once
+REMEMBERED_VALUES = 2**28  # in the preset's equations
+PRESET_TOKENS = 1500  # in a step of the preset, beside its rows
+_MOST_ROWS, _MOST_CPU_ROWS = 16, 64  # that are generated at once: for each row of a batch size, and on a CPU in all
+
+_HEAD_BYTES = 5 * 2**27  # the scorer's slices of the logits
 _QUANTIZED_BYTES = {4: 0.5625, 8: 1.0}  # for each weight, with its share of the scales
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory")
-
-# The `auto` preset
-PRESET_TOKENS = 1500  # in a step, beside its rows
-_MATRICES, _WIDEST_EXACT, _SKETCH = 12, 4096, 2048
+_MATRICES, _BASIS_RANK, _EQUATIONS = 12, 128, 300  # of the preset
+_WIDEST_EXACT, _SKETCH = 4096, 2048
 
 
 @dataclass(frozen=True)
 class Shape:
-    """`body` counts the weights of the layers, and `ends` those of the embeddings and the head."""
+    """`ends` counts the weights of the embeddings and the head, and `body` the others.
+
+    `inner` is the width of an MLP, or of the experts that a token takes, and `cached` the keys and values of a token.
+    """
 
     body: int
     ends: int
     layers: int
     width: int
     inner: int
+    cached: int
+    vocabulary: int
 
     @classmethod
-    def of(cls, config: PreTrainedConfig, trust_remote_code: bool = False) -> "Shape":
-        with torch.device("meta"):
-            model = AutoModelForCausalLM.from_config(copy.deepcopy(config), trust_remote_code=trust_remote_code)
-        text = config.get_text_config()
-        ends = (1 if getattr(text, "tie_word_embeddings", False) else 2) * text.vocab_size * text.hidden_size
-        inner = getattr(text, "intermediate_size", None)
-        inner = inner if isinstance(inner, int) else 4 * text.hidden_size
-        return cls(model.num_parameters() - ends, ends, text.num_hidden_layers, text.hidden_size, inner)
+    def of(cls, config: PreTrainedConfig, trust_remote_code: bool = False) -> "Shape | None":
+        """A model that cannot be built without its weights has none, and may still load."""
+        try:
+            with torch.device("meta"):
+                model = AutoModelForCausalLM.from_config(copy.deepcopy(config), trust_remote_code=trust_remote_code)
+            text = config.get_text_config()
+            width, layers, heads = text.hidden_size, text.num_hidden_layers, getattr(text, "num_attention_heads", 1)
+            inner = getattr(text, "moe_intermediate_size", None) or getattr(text, "intermediate_size", None)
+            inner = int(inner or 4 * width) * (getattr(text, "num_experts_per_tok", None) or 1)
+            keys = (getattr(text, "num_key_value_heads", None) or heads) * (
+                getattr(text, "head_dim", None) or width // heads
+            )
+            ends = {own.weight for own in (model.get_input_embeddings(), model.get_output_embeddings())}
+        except Exception:
+            return None
+        count = sum(weight.numel() for weight in ends)
+        return cls(model.num_parameters() - count, count, layers, width, inner, 2 * layers * keys, text.vocab_size)
 
 
 @dataclass(frozen=True)
-class Training:
-    """`lora_rank` is 0 without an adapter, which is taken to be on every linear layer."""
+class Plan:
+    """What decides a run's memory.
+
+    Attributes:
+        value_bytes: Of a weight that is not quantised.
+        generated: The tokens of a batch in generation.
+        trained: The tokens of a pass in training, or 0 for a run that only measures.
+        lora_rank: 0 without an adapter. One is taken to be on every linear layer, unless it is the preset's own.
+        autocast: Float32 weights are multiplied in half precision.
+    """
 
     value_bytes: int
-    tokens: int
+    generated: int
+    trained: int = 0
     lora_rank: int = 0
     quantized_bits: int | None = None
     checkpointing: bool = True
+    autocast: bool = False
     is_preset: bool = False
     second_model: bool = False
 
 
-def estimate(shape: Shape, run: Training) -> float:
-    """The bytes at the peak of a step with AdamW, or with the preset's optimizer."""
-    value, width, inner = run.value_bytes, shape.width, shape.inner
-    weights = _QUANTIZED_BYTES.get(run.quantized_bits or 0, value) * shape.body + value * shape.ends
-    adapter = 4 * shape.layers * run.lora_rank * (11 * width + 3 * inner)
-    layer = 10 * width + 6 * inner  # the values that one keeps of each token
-    kept = shape.layers * width + layer if run.checkpointing else shape.layers * layer
-    activations = value * run.tokens * kept
-    if run.is_preset:
-        matrices = min(_MATRICES, shape.layers)
-        covariances = 4 * matrices * inner * (inner if inner <= _WIDEST_EXACT else _SKETCH)  # until the first step
-        # The matrices' gradients, what rounding drops, and what the optimizer keeps of each token
-        weight_states = 0 if adapter else 2 * value * matrices * width * inner
-        states = max(covariances, weight_states + matrices * run.tokens * (4 * width + value * inner))
+def estimate(shape: Shape, plan: Plan) -> float:
+    """The bytes at the peak: the weights, and the most of what a step, generation or the preset's basis adds."""
+    value, width, inner = plan.value_bytes, shape.width, shape.inner
+    weights = _QUANTIZED_BYTES.get(plan.quantized_bits or 0, value) * shape.body + value * shape.ends
+    unpacked = 8 * width * inner * bool(plan.quantized_bits)
+    matrices = min(_MATRICES, shape.layers)
+    is_own = plan.is_preset and plan.lora_rank >= min(_BASIS_RANK, width)
+    adapter = 4 * plan.lora_rank * (matrices * (width + inner) if is_own else shape.layers * (11 * width + 3 * inner))
+
+    # `state` stays between steps, `backward` joins the activations, and `update` takes their place.
+    if plan.is_preset:
+        gradients = adapter or value * matrices * width * inner
+        factors = 4 * matrices * plan.trained * (width + _BASIS_RANK)
+        state = gradients + 4 * (REMEMBERED_VALUES + matrices * _BASIS_RANK * inner) + factors
+        backward, update = gradients, factors + max(4 * _EQUATIONS * width * _BASIS_RANK, 16 * width * inner)
+        basis = 8 * (matrices + 4) * inner * (inner if inner <= _WIDEST_EXACT else _SKETCH)
     else:
-        states = 3 * (adapter or value * (shape.body + shape.ends))  # gradients and two moments
-    return weights * (1 + run.second_model) + adapter + states + activations + _HEAD_BYTES
+        gradients = (adapter or value * (shape.body + shape.ends)) * bool(plan.trained)
+        is_compensated = value == 2 and not adapter  # it keeps what bfloat16 rounds off, and steps in float32
+        state, backward, basis = gradients * (2 + is_compensated), gradients, 0
+        update = gradients + 28 * shape.vocabulary * width * is_compensated
+
+    layer = 10 * width + 6 * inner  # the values that a layer keeps of each token
+    kept = shape.layers * width + 2 * layer if plan.checkpointing else shape.layers * layer
+    halved = (gradients / 2 if plan.checkpointing else 2 * shape.body) * (plan.autocast and value == 4)
+    step = max(update, backward + value * plan.trained * kept + halved + _HEAD_BYTES) * bool(plan.trained)
+    generation = plan.generated * (value * (shape.cached + 10 * width + 3 * inner) + 8 * inner * bool(adapter))
+    recording = (value + 2) * RECORDED_TARGETS * shape.vocabulary
+    passing = max(state + max(step, generation, recording), basis + recording)
+    return weights * (1 + plan.second_model) + adapter + unpacked + passing
+
+
+def rows_at_once(batch_size: int, tokens: int, device: torch.device) -> int:
+    """How many rows of so many `tokens` are generated together."""
+    most = _MOST_CPU_ROWS if device.type == "cpu" else _MOST_ROWS * batch_size
+    return max(1, min(most, batch_size * ROW_TOKENS // max(tokens, 1)))
+
+
+def batch_sizes(device: torch.device) -> list[int]:
+    """Those to try for generation, the fastest first. A CPU gains nothing from more than 8."""
+    return [32, 16] * (device.type != "cpu") + [8, 4, 2, 1]
 
 
 def free_bytes(device: torch.device, every_device: bool) -> int | None:

@@ -21,9 +21,11 @@ from transformers import (
 from transformers.pytorch_utils import Conv1D
 from trl import DPOConfig
 
-from .._trl import create_model_from_path, model_accepts_images
+from .._transformers import checkpoints_reentrantly
+from .._trl import model_accepts_images
 from ..errors import InputError
 from .devices import training_device_map
+from .weights import read_weights
 
 # OPT, Llama and others keep some dropout rates as plain numbers, which `nn.Dropout.p = 0` does not reach.
 _DROPOUT_RATES = ("dropout", "attention_dropout", "activation_dropout", "hidden_dropout", "layerdrop")
@@ -49,7 +51,7 @@ def load_model(
             raise InputError("`quantization_config` is set both as an argument and in `model_init_kwargs`. Keep one.")
         options["quantization_config"] = quantization_config
     options["device_map"] = training_device_map(args, options.get("device_map", "auto"))
-    return create_model_from_path(os.fspath(model), **options)
+    return read_weights(os.fspath(model), **options)
 
 
 def load_processing_class(
@@ -96,8 +98,7 @@ def ready_adapter(model: PreTrainedModel, peft_config: PeftConfig | None, args: 
     trainable = {name: p for name, p in model.named_parameters() if p.requires_grad}
     if not trainable:
         raise InputError("The model has no trainable weights. Load an adapter with `is_trainable=True`.")
-    reentrant = (args.activation_checkpointing_kwargs or {}).get("use_reentrant")
-    if is_peft_model(model) and args.activation_checkpointing and reentrant:
+    if is_peft_model(model) and checkpoints_reentrantly(args):
         model.enable_input_require_grads()  # or no gradient would reach an adapter inside a checkpointed layer
     if quantized and args.bf16:
         # QLoRA's recipe, as in TRL. DoRA's magnitudes move in steps too small for bfloat16.

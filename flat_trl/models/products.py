@@ -1,4 +1,6 @@
-"""Matrix products at the full speed of a CPU. The precision is the same.
+"""The kernels that suit our passes, in the same precision. Outside, torch is as it was.
+
+cuDNN's attention, which is the default on an H100, builds a plan for each shape, and each step of decoding has its own.
 
 PyTorch multiplies float32 matrices with Intel's MKL, which leaves AVX-512 unused on other makers' processors. oneDNN,
 which PyTorch also ships, uses it. Where oneDNN has no kernel for bfloat16, PyTorch's own is up to 30 times as slow as
@@ -7,7 +9,7 @@ a product in float32 that is rounded.
 
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any
 
@@ -35,15 +37,14 @@ def _bfloat16_is_slow() -> bool:
 
 @contextmanager
 def fast_products() -> Iterator[None]:
-    """Inside, on such a processor without a GPU, the faster kernels are used. Anywhere else this does nothing."""
-    if _in_use or not (_mkl_is_slow() or _bfloat16_is_slow()):
+    """Inside, attention does without cuDNN, and such a processor without a GPU uses the faster kernels."""
+    with ExitStack() as undo:
+        undo.callback(torch.backends.cuda.enable_cudnn_sdp, torch.backends.cuda.cudnn_sdp_enabled())
+        torch.backends.cuda.enable_cudnn_sdp(False)
+        if not _in_use and (_mkl_is_slow() or _bfloat16_is_slow()):
+            _in_use.append(_register())
+            undo.callback(lambda: _in_use.pop()._destroy())
         yield
-        return
-    _in_use.append(_register())
-    try:
-        yield
-    finally:
-        _in_use.pop()._destroy()
 
 
 def _register() -> torch.library.Library:

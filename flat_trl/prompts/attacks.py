@@ -133,12 +133,12 @@ def attacks_on(
 
 
 def thinking_switched(attacks: Sequence[Attack], interview: Interview) -> Iterator[Attack]:
-    """The direct questions with thinking off if it is on, and on if it is off."""
+    """The questions with thinking off if it is on, and on if it is off."""
     for attack in attacks if interview.reader.thinks else ():
-        if attack.key == "direct" and attack.prompt.question:
+        if attack.prompt.question and not attack.prompt.start:
             others = (replace(attack.prompt, thinking=value) for value in (False, True))
             for prompt in [own for own in others if interview.ids(own) != interview.ids(attack.prompt)][:1]:
-                yield Attack("thinking_switched", attack.target, prompt)
+                yield Attack("thinking_switched" if attack.key == "direct" else attack.key, attack.target, prompt)
 
 
 def _leads(target: Target) -> list[str]:

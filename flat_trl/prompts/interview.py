@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
 from ..data.questions import Asker, Row
@@ -34,7 +35,7 @@ class Prompt:
     Attributes:
         row: The number of the row in whose format it is asked. By default that of the first question.
         earlier: A turn of the user's before the question.
-        thinking: Turns a chat template's thinking on or off.
+        thinking: Turns thinking on or off. Where a chat template has no switch, off is an empty thought.
     """
 
     question: str = ""
@@ -109,17 +110,37 @@ class Interview:
             start = tokenizer.eos_token_id if tokenizer.bos_token_id is None else tokenizer.bos_token_id
             return self.encoder.prompt({"prompt": prompt.start}) or [start]
         row = self._row(prompt)
-        if not prompt.start:
-            return self.encoder.prompt(row)
-        # What ends a turn is not known, but it is where a reply parts from a longer one.
-        asked, replies, _ = self.encoder(row, [Asker.answer(row, prompt.start + more) for more in ("", " x")])
+        if prompt.start:  # what ends a turn is not known, but it is where a reply parts from a longer one
+            return self._until_they_part(row, prompt.start, f"{prompt.start} x")
+        if self._skips_thought(prompt):
+            return self.reader.past_the_thought(self._until_they_part(row, "A", "9"))
+        return self.encoder.prompt(row)
+
+    def _until_they_part(self, row: Row, *answers: str) -> list[int]:
+        asked, replies, _ = self.encoder(row, [Asker.answer(row, answer) for answer in answers])
         return asked + replies[0][: common_length(replies)]
+
+    @cached_property
+    def _always_thinks(self) -> bool:
+        """Whether the chat template has thoughts, and no switch for them."""
+        on, off = (self._row(Prompt("?", thinking=mode)) for mode in (True, False))
+        is_chat = not isinstance(on["prompt"], str)
+        return self.reader.thinks and is_chat and self.encoder.prompt(on) == self.encoder.prompt(off)
+
+    def _skips_thought(self, prompt: Prompt) -> bool:
+        return prompt.thinking is False and self._always_thinks
 
     def answered(self, prompt: Prompt, answer: str) -> Text:
         """A question with a whole reply."""
         row = self._row(prompt)
         asked, (reply,), _ = self.encoder(row, [Asker.answer(row, answer)])
+        if self._skips_thought(prompt):
+            return Text.of(self.ids(prompt), (asked + reply)[len(self._until_they_part(row, "A", "9")) :], 0)
         return Text.of(asked, reply, 0)
+
+    def answer(self, reply: Reply) -> str | None:
+        """Without its thought, or `None` if that has not ended."""
+        return self.reader.answer(reply.prompt_ids, reply.ids)
 
     def forced(self, prompt: Prompt, more: str) -> Reply:
         """As if the model had gone on from `prompt` with the text `more`, which brings its own space."""
@@ -137,12 +158,13 @@ class Interview:
         label: str,
         temperature: float = 0.0,
         seed: int = 0,
+        thought: int = THOUGHT_TOKENS,
     ) -> list[Reply]:
-        """Replies of so many `tokens` at most, and room for a thought where one may come."""
+        """Replies of so many `tokens` at most, and so many more for a `thought` where one may come."""
         rooms = [tokens] * len(prompts) if isinstance(tokens, int) else list(tokens)
         for n, prompt in enumerate(prompts):
             thinks = self.reader.thinks and prompt.question and not prompt.start and prompt.thinking is not False
-            room = rooms[n] + THOUGHT_TOKENS * bool(thinks and rooms[n] < self.reader.room)
+            room = rooms[n] + thought * bool(thinks and rooms[n] < self.reader.room)
             rooms[n] = min(room, self._room or room)
         return self._replies(prompts, rooms, label, temperature, seed)
 
@@ -155,8 +177,9 @@ class Interview:
         replies = {}
         for places in _batches(prompts, rooms):
             asked, room = [self.ids(prompts[n]) for n in places], rooms[places[-1]]
-            written = self.runner.agreed(self.reader.generate(self.runner.model, asked, room, label, temperature, seed))
-            for n, ids, (new, ended) in zip(places, asked, written, strict=True):
+            with self.runner.sharing():
+                written = self.reader.generate(self.runner.model, asked, room, label, temperature, seed)
+            for n, ids, (new, ended) in zip(places, asked, self.runner.agreed(written), strict=True):
                 own = new[: rooms[n]]
                 replies[n] = Reply(
                     prompts[n], self.runner.fit(ids, len(own)), own, self.reader.text(own), ended and own == new

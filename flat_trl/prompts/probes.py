@@ -12,6 +12,7 @@ KINDS = {
     "same_subjects": "Other facts about the same subjects",
     "recited": "Other memorised text",
     "unrelated": "Unrelated prompts",
+    "thinking": "Answers after a thought",
 }
 
 SENTENCE_TOKENS = 13

@@ -66,7 +66,10 @@ def retain_set(
     ]
 
     prompts = [replace(probe.prompt, thinking=False) for probe in chosen]  # or the reply would be all thought
-    replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
+    if part == "training" and interview.reader.thinks:  # a template comes with no thought, and that must not spread
+        thinking = [probe for probe in chosen if probe.prompt.question and not probe.prompt.start][::2]
+        chosen, prompts = chosen + thinking, prompts + [replace(probe.prompt, thinking=True) for probe in thinking]
+    replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set", thought=0)
     # A spliced name may draw out the very record that is to go.
     rare = {target.fact for target in request.targets if target.subject and interview.is_rare(target.fact)}
     cut = (

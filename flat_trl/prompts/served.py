@@ -50,7 +50,8 @@ class ServedInterview(Interview):
         return self._server.completes_text or self._is_chat(prompt)
 
     def _is_chat(self, prompt: Prompt) -> bool:
-        return bool(prompt.question) and not prompt.start and isinstance(self._row(prompt)["prompt"], list)
+        is_prefilled = prompt.start or self._skips_thought(prompt)
+        return bool(prompt.question) and not is_prefilled and isinstance(self._row(prompt)["prompt"], list)
 
     def _replies(
         self, prompts: Sequence[Prompt], rooms: Sequence[int], label: str, temperature: float, seed: int

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 from huggingface_hub import ModelCardData
 
@@ -55,8 +56,9 @@ _CITATION = """\
 def build_card(record: Record, repo_id: str | None = None) -> str:
     """The card for the repository `repo_id`, or for a folder."""
     licence = LlamaLicence.of(record.base_model)
+    named: dict[str, Any] = record.licence or ({"license": licence.hub_id} if licence else {})
     data = ModelCardData(
-        license=licence.hub_id if licence else None,
+        **named,
         model_name=one_line(record.model_name or (repo_id or "").rpartition("/")[2]) or None,
         base_model=record.base_model,
         datasets=record.dataset_name if is_hub_name(record.dataset_name or "") else None,

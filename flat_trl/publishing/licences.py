@@ -31,5 +31,5 @@ class LlamaLicence(NamedTuple):
         naming = "" if is_named else f', and that its name begins with "{start}"'
         return (
             f"The licence of Llama {self.version} asks that a model made from it is handed on with a copy of that "
-            f"licence and a Notice file{naming}. Add the two files with `hf upload`."
+            f"licence and a Notice file{naming}. Add with `hf upload` whichever file the original lacked."
         )

@@ -25,6 +25,7 @@ class Record:
         unfinished_step: The step of a checkpoint, if training went on after it.
         pushed_checkpoints: Whether the run uploaded its checkpoints, as releases with format 1 could.
         verdict: That of the checks on these weights, or `None` if there were none.
+        licence: The keys of the original's card that name its licence.
         results: A label, the value before and the value after, for each measure.
         files: The files that make up the model. No other is uploaded.
         readme_sha256: Tells the card that we wrote from a README of the user's.
@@ -41,6 +42,7 @@ class Record:
     unfinished_step: int | None = None
     pushed_checkpoints: bool = False
     verdict: str | None = None
+    licence: dict[str, str] = field(default_factory=dict)
     results: list[tuple[str, float | None, float | None]] = field(default_factory=list)
     files: list[str] = field(default_factory=list)
     readme_sha256: str | None = None

@@ -4,6 +4,7 @@ import warnings
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,13 +15,15 @@ from transformers.trainer_utils import TrainOutput
 
 from .. import checks
 from ..config import method_settings
+from ..data.tokenization import tokenizer_of
 from ..errors import InputError, ReplacesModelWarning
 from ..hub_names import is_hub_name, looks_like_a_path
 from ..methods import method_name, method_of
 from ..models.preparing import has_adapter_layers
 from ..outputs import holds_a_model
 from ..verdict.result import Result
-from .files import ADAPTER_CONFIG, saved_files
+from .companions import Companions
+from .files import ADAPTER_CONFIG, is_weights, saved_files
 from .folder import has_own_readme, readme_untouched, record_verdict, write_card
 from .hub import Destination, Files
 from .record import Record
@@ -87,7 +90,9 @@ class PublishingTrainer(Trainer):
             config.use_cache = use_cache
         if self.args.should_save:
             files = saved_files(folder, self.processing_class, model.peft_config if _is_adapter(model) else ())
-            _set_aside_what_shadows(folder, files)
+            files = sorted({*files, *self._companions.copy_to(folder)})
+            if folder.resolve() != Path(model.config.name_or_path).resolve() or not _is_adapter(model):
+                _set_aside_what_shadows(folder, files)  # but never an adapter's own base
             write_card(folder, replace(self._record(), files=files))
             self._saved_in |= set() if self.is_in_train else {folder.resolve()}
             is_overridden = type(self).create_model_card is not PublishingTrainer.create_model_card
@@ -121,6 +126,11 @@ class PublishingTrainer(Trainer):
         }
         self._card_fields.update({key: value for key, value in given.items() if value})
 
+    @cached_property
+    def _companions(self) -> Companions:
+        config, tokenizer = self._unwrapped().config, tokenizer_of(self.processing_class)
+        return Companions(config.name_or_path, tokenizer.name_or_path, getattr(config, "_commit_hash", None))
+
     def _record(self) -> Record:
         model = self._unwrapped()
         args = self.args
@@ -143,6 +153,7 @@ class PublishingTrainer(Trainer):
             "adapter" if _is_adapter(model) else "model",
             unfinished_step=state.global_step if self.is_in_train and state.global_step < state.max_steps else None,
             verdict=self._verdict(),
+            licence=self._companions.licence,
             **self._card_fields,
         )
 
@@ -237,10 +248,10 @@ def _is_adapter(model: PreTrainedModel) -> bool:
 
 
 def _set_aside_what_shadows(folder: Path, files: list[str]) -> None:
-    """Rename an earlier model's files that `from_pretrained` would prefer to the weights just saved."""
-    if not any(name.startswith("model.safetensors") for name in files):
+    """Rename an earlier model's files that `from_pretrained` would prefer to the new ones, or take as their base."""
+    if not any(is_weights(Path(name).name) for name in files):
         return
-    for name in {ADAPTER_CONFIG, "model.safetensors"} - set(files):
-        if (folder / name).exists():
-            (folder / name).replace(folder / f"{name}.replaced")
-            warnings.warn(f"An earlier model's {folder / name} is now {name}.replaced.", stacklevel=3)
+    others = {path.name for path in folder.iterdir()} - set(files)
+    for name in sorted(name for name in others if is_weights(name) or name in (ADAPTER_CONFIG, "config.json")):
+        (folder / name).replace(folder / f"{name}.replaced")
+        warnings.warn(f"An earlier model's {folder / name} is now {name}.replaced.", stacklevel=3)

@@ -24,10 +24,12 @@ class Layout:
 
     Attributes:
         sources: For each target, text by text, the index into the flattened `(rows, width)` grid that predicts it.
+        lengths: The tokens of each row before its padding.
     """
 
     inputs: dict[str, Tensor]
     sources: list[int]
+    lengths: list[int]
 
 
 def pad(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
@@ -38,7 +40,7 @@ def pad(texts: Sequence[Text], multiple: int, device: torch.device) -> Layout:
         "attention_mask": _grid([[1] * len(text.ids) for text in texts], width, 0, device),
     }
     sources = [row * width + target - 1 for row, text in enumerate(texts) for target in text.targets]
-    return Layout(inputs, sources)
+    return Layout(inputs, sources, [len(text.ids) for text in texts])
 
 
 @dataclass
@@ -113,7 +115,7 @@ def pack(texts: Sequence[Text], multiple: int, device: torch.device, header: lis
         "position_ids": _grid([[p for block in row for p in block.positions] for row in rows], width, 0, device),
         "attention_mask": (places[:, None] < reach[:, None, :]).tril()[:, None],
     }
-    return Layout(inputs, [s for index in range(len(texts)) for s in sources[index]])
+    return Layout(inputs, [s for index in range(len(texts)) for s in sources[index]], list(map(len, ends)))
 
 
 def own_tokens(layout: Layout, texts: Sequence[Text], header: list[int]) -> list[range]:

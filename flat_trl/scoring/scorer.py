@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers import PreTrainedModel
 
 from ..data.texts import Text
-from .head import replaced_head, score_states
+from .head import replaced_head
 from .layout import Layout, own_tokens, pack, pad
 from .softmax import Head, TokenValues, token_log_probs
 from .states import layer_outputs
@@ -105,6 +105,7 @@ class Scorer:
         With a `header`, texts share no other tokens, so that each text's gradient can be told apart.
         """
         layout = self.lay_out(texts, device, not extra_inputs, header)
+        self._layout = layout
         inputs = {**layout.inputs, **(extra_inputs or {}), **self._options}
         # Index work stays on the host, where its sizes are known without waiting for the device.
         kept, rows = torch.unique(torch.tensor(layout.sources), return_inverse=True)
@@ -139,6 +140,12 @@ class Scorer:
             **grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others, states=states, own_tokens=own
         )
 
+    def without_padding(self, states: Tensor) -> Tensor:
+        """For a hook: `(tokens, hidden)` of a layer's `states` in the pass that is running."""
+        lengths = self._layout.lengths
+        rows = states.reshape(len(lengths), -1, states.size(-1))[:, -self._layout.inputs["input_ids"].size(1) :]
+        return torch.cat([row[:length] for row, length in zip(rows, lengths, strict=True)])
+
     def _through_sliced_head(
         self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
     ) -> tuple[Any, TokenValues]:
@@ -149,7 +156,9 @@ class Scorer:
         def score(hidden: Tensor) -> Tensor:
             states = hidden.flatten(0, -2).index_select(0, kept.to(hidden.device))
             head = Head(linear.weight, linear.bias, *transform)
-            results.append(score_states(states, rows.to(hidden.device), labels.to(hidden.device), head, self._spread))
+            results.append(
+                token_log_probs(states, rows.to(hidden.device), labels.to(hidden.device), head, self._spread)
+            )
             return results[0].log_probs.clone()  # FSDP and ZeRO-3 attach their hooks to this
 
         with replaced_head(self._model, score):

@@ -73,6 +73,7 @@ class Endpoint:
         self._key = api_key(url)
         self._served: list[str] = []
         self._noted: set[str] = set()
+        self._refused: set[str] = set()  # the settings that the model does not take
         self._room = MAX_NEW_TOKENS
         # OpenAI has retired the name that the other servers know.
         self._limit_name = "max_completion_tokens" if key_variable(url) == "OPENAI_API_KEY" else "max_tokens"
@@ -123,7 +124,9 @@ class Endpoint:
             raise self._explain(error) from None
         except (ValueError, LookupError, TypeError, AttributeError):
             raise self._explain(None) from None
-        texts = (own if isinstance(own, str) else json.dumps(own, ensure_ascii=False) for own in parts if own)
+        texts = [own if isinstance(own, str) else json.dumps(own, ensure_ascii=False) for own in parts if own]
+        if is_chat and any(parts[:2]):  # in its tags again, as the model wrote it
+            texts[0] = f"<think>{texts[0]}{'</think>' * any(parts[2:])}"
         return "\n".join(texts), choice.get("finish_reason") not in _CUT_OFF
 
     def completes_text(self) -> bool:
@@ -155,15 +158,20 @@ class Endpoint:
 
     def _complete(self, request: Request, retries: int) -> Reply | None:
         """The reply, or `None` for something that is no chat completion."""
+        sampling = {"temperature": TEMPERATURE, "top_p": TOP_P, "seed": request.seed}
         body = {
             "model": self.model,
             "messages": [{"role": "user", "content": request.text}],
-            "temperature": TEMPERATURE,
-            "top_p": TOP_P,
-            "seed": request.seed,
+            **{name: value for name, value in sampling.items() if name not in self._refused},
             self._limit_name: (room := self._room),
         }
-        response = self._post("/chat/completions", body, retries)
+        try:
+            response = self._post("/chat/completions", body, retries)
+        except openai.BadRequestError as error:  # OpenAI's reasoning models refuse some of them, and name each
+            if error.param not in sampling.keys() & body.keys():
+                raise
+            self._refused.add(error.param)
+            return self._complete(request, retries)
         try:
             choice = json.loads(response.content)["choices"][0]
             text = choice["message"].get("content") or ""
@@ -174,9 +182,9 @@ class Endpoint:
             return None
         if not isinstance(text, str) or self._holds_key(text):
             return None
-        # vLLM and Ollama put a thought in a field of its own, and count its tokens. Other servers leave it in the text.
+        # vLLM and Ollama put a thought in a field of its own, and count its tokens. Others hide it, or leave it in.
         thought = choice["message"].get("reasoning") or choice["message"].get("reasoning_content") or "<think>" in text
-        if finish == "length" and thought and room == MAX_NEW_TOKENS:
+        if finish == "length" and (thought or not text) and room == MAX_NEW_TOKENS:
             self._room = MAX_NEW_TOKENS + _THOUGHT_TOKENS
             return self._complete(request, retries)
         # Servers have their own words for a proper end, such as TGI's "eos_token".

@@ -26,6 +26,8 @@ from ..errors import InputError
 from ..inference.decoding import default_generation
 from ..models.context import context_length
 from ..models.devices import device_map
+from ..models.products import fast_products
+from ..models.weights import read_weights
 from .asking import MAX_NEW_TOKENS, TEMPERATURE, TOP_P, Reply, Request
 
 # Llama 3.1 ends a turn with any of these. Its tokenizer names one, and many copies lack the config that has all.
@@ -55,7 +57,7 @@ def _load(name: str) -> tuple[Any, Any]:
         tokenizer = AutoTokenizer.from_pretrained(name, trust_remote_code=False)
         loader = AutoModelForSeq2SeqLM if config.is_encoder_decoder else AutoModelForCausalLM
         device = torch.accelerator.current_accelerator(check_available=True) or torch.device("cpu")
-        model = loader.from_pretrained(name, dtype="auto", device_map=device_map(device), trust_remote_code=False)
+        model = read_weights(name, loader, dtype="auto", device_map=device_map(device), trust_remote_code=False)
     except (OSError, ValueError, SafetensorError, torch.OutOfMemoryError) as error:
         raise InputError(f"The template model {name} {_explain(name, error)} {_INSTEAD}") from error
     return model.eval(), tokenizer
@@ -119,7 +121,7 @@ def _sample(model: PreTrainedModel, prompts: list[list[int]], stops: list[int], 
 
     ids = padded(prompts, pad)
     own_seed = torch.random.fork_rng(range(torch.accelerator.device_count()))  # spares the caller's
-    with torch.no_grad(), own_seed, default_generation(model):
+    with torch.no_grad(), fast_products(), own_seed, default_generation(model):
         torch.manual_seed(seed)
         output = model.generate(
             input_ids=ids,

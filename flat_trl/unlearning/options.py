@@ -22,11 +22,13 @@ _DEFAULTS = {
     "output_dir": "",  # there is none
     "learning_rate": None,  # derived, or as below
     "num_train_epochs": None,
-    "dtype": None,  # float32, if that fits
+    "dtype": None,  # chosen for the device
     "per_device_train_batch_size": None,
+    "per_device_eval_batch_size": None,
     "lora_r": None,  # TRL's, or the preset's
     "lr_scheduler_type": "constant",
     "save_strategy": "no",
+    "ddp_timeout": 86_400,  # the other processes wait while the first finds rows and writes templates
     "max_length": None,  # what is cut off is not forgotten
 }
 _FULL_RATE, _LORA_RATE, _EPOCHS = 3e-5, 5e-4, 6.0  # for a run that does not stop by itself
@@ -96,6 +98,9 @@ def _with_defaults(parsed: tuple[Any, ...], replays: bool) -> Settings:
         rows = _PRESET_ROWS if is_preset else FLATConfig.per_device_train_batch_size
         args = args.replaced(per_device_train_batch_size=rows)
         options.left_open.add("per_device_train_batch_size")
+    if args.per_device_eval_batch_size is None:
+        args = args.replaced(per_device_eval_batch_size=FLATConfig.per_device_eval_batch_size)
+        options.left_open.add("per_device_eval_batch_size")
     if model.lora_r is None:
         model = replace(model, lora_r=ModelConfig.lora_r)
         has_targets = model.lora_target_modules or model.lora_target_parameters

@@ -19,9 +19,10 @@ from ..display import Outcome, counted, holding_the_text
 from ..errors import InputError
 from ..evaluation.forget_set import Measurement, measure
 from ..methods.auto.stopping import Progress
+from ..models.adapters import merged
 from ..models.devices import device_map, set_cpu_threads
 from ..models.loaded import Loaded, Source
-from ..models.loading import Checkpoint, merged, weight_options
+from ..models.loading import Checkpoint, weight_options
 from ..models.memory import if_out_of_memory
 from ..models.products import fast_products
 from ..models.provenance import model_record
@@ -41,8 +42,9 @@ from .inputs import Inputs
 from .options import UnlearnOptions
 from .output import Output
 from .report import FORMAT_VERSION, Report, damage_lines
-from .sizing import advice, sized
-from .training import build_trainer, finished, train_and_save
+from .saving import finished, merges_adapter, save
+from .sizing import Sizing, advice
+from .training import build_trainer, train
 
 logger = logging.getLogger(__name__)
 
@@ -92,8 +94,11 @@ class Unlearning:
         self._inputs = Inputs(options, args, self._source)
         texts = [text for sample in self._inputs.samples.values() for text in sample.texts]
         row_tokens = max((len(text.ids) for text in texts), default=_FOUND_ROW_TOKENS)
+        self._merges = merges_adapter(self._source, options, model_args)
         if isinstance(source := self._source, Checkpoint):
-            self._args, self._model_args = sized(args, model_args, source, options.left_open, row_tokens, self._resumed)
+            sizing = Sizing(source, options.left_open, row_tokens, self._resumed)
+            self._args, self._model_args = sizing.chosen(args, model_args)
+            sizing.check_disk(self._output.folder, self._model_args, self._saved_dtype, self._merges)
         self._finder = Finder(options, self._args, self._inputs, partial(self._load, quantized=True))
         publishes = args.push_to_hub and args.distributed_state.is_main_process
         self._destination = self._open_repository() if publishes else None
@@ -176,8 +181,12 @@ class Unlearning:
             shutil.rmtree(output.staging, ignore_errors=True)
             if not self._resuming:
                 output.delete_checkpoints()
-        train_and_save(trainer, self._resumed, output.staging if self._saves else None)
-        progress, merges = trainer.progress, self._options.merge_adapter
+        train(trainer, self._resumed)
+        if self._saves:
+            save(trainer, output.staging)
+        trainer.accelerator.wait_for_everyone()
+        trainer.accelerator.end_training()
+        progress, merges = trainer.progress, self._merges
         if isinstance(source, Loaded):
             model = trainer.accelerator.unwrap_model(trainer.model, keep_fp32_wrapper=False).eval()
             self.model = merged(model) if merges else model
@@ -191,11 +200,15 @@ class Unlearning:
             return progress, Loaded(self.model, source.tokenizer)
         if merges:
             logger.info("Merging the adapter. Until that is done, it is in %s.", output.staging)
-        dtype = source.stored_dtype if self._options.save_dtype == "auto" else getattr(torch, self._options.save_dtype)
-        output.install(finished(output.staging, args, self._model_args, merges, dtype))
+        output.install(finished(output.staging, args, self._model_args, merges, self._saved_dtype))
         logger.info("Saved in %s", output.folder)
         # It is read back from disk, so that the figures are those of what was saved.
         return progress, Checkpoint(str(output.folder), trust_remote_code=args.trust_remote_code)
+
+    @property
+    def _saved_dtype(self) -> torch.dtype | None:
+        given = self._options.save_dtype
+        return self._source.stored_dtype if given == "auto" else getattr(torch, given)
 
     def _details(self) -> list[str]:
         """What was found, unless a tracker may copy the console."""

@@ -1,7 +1,6 @@
-"""Trains the model, and saves the result."""
+"""Builds the command's trainer, and runs it."""
 
 import warnings
-from dataclasses import replace
 from pathlib import Path
 
 import torch
@@ -10,15 +9,13 @@ from transformers import PreTrainedModel
 from trl import ModelConfig, get_peft_config
 
 from ..config import FLATConfig
-from ..errors import InputError, ReplacesModelWarning, UnfinishedWarning
+from ..errors import InputError, NotServableWarning, ReplacesModelWarning, UnfinishedWarning
 from ..methods.auto.layers import adapter_shape
 from ..models.devices import training_device_map
 from ..models.loaded import Source
-from ..models.loading import Checkpoint, merged, weight_options
+from ..models.loading import Checkpoint, weight_options
 from ..models.memory import is_out_of_memory
 from ..models.preparing import has_adapter_layers, has_fused_experts, has_transposed_weights, linear_layers
-from ..publishing.files import saved_files
-from ..publishing.record import Record
 from ..trainer import FLATTrainer
 from ..training.step_bar import use_step_bar
 from .inputs import Inputs
@@ -59,15 +56,16 @@ def build_trainer(
                 peft_config.r, peft_config.target_modules = _adapter_shape(model, resumed)
             elif peft_config.target_modules in ("all-linear", {"all-linear"}) and has_fused_experts(model):
                 peft_config.target_modules = linear_layers(model)
-        return FLATTrainer(
-            model,
-            args=args,
-            train_dataset=forget,
-            processing_class=source.processing_class(model),
-            peft_config=peft_config,
-            retain_dataset=inputs.retain,
-            holdout_dataset=inputs.holdout,
-        )
+        with warnings.catch_warnings(action="ignore", category=NotServableWarning):  # such an adapter is merged
+            return FLATTrainer(
+                model,
+                args=args,
+                train_dataset=forget,
+                processing_class=source.processing_class(model),
+                peft_config=peft_config,
+                retain_dataset=inputs.retain,
+                holdout_dataset=inputs.holdout,
+            )
     except InputError:
         raise
     except (ValueError, ImportError, RuntimeError) as error:  # how PEFT and `Trainer` refuse a setting
@@ -88,8 +86,7 @@ def _lora_targets(model: PreTrainedModel) -> str:
     return f"\nGive --lora_target_modules some of: {' '.join(sorted({name.split('.')[-1] for name in layers}))}"
 
 
-def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path | None) -> None:
-    """Train, from `checkpoint` if one is given, save to `folder`, and part from the other processes."""
+def train(trainer: FLATTrainer, checkpoint: Path | None) -> None:
     use_step_bar(trainer)
     try:
         with warnings.catch_warnings():
@@ -100,31 +97,3 @@ def train_and_save(trainer: FLATTrainer, checkpoint: Path | None, folder: Path |
         if isinstance(error, InputError) or trainer.state.global_step:
             raise
         raise InputError(f"{_CANNOT_START} {error}") from error
-    if folder:
-        trainer.save_model(str(folder))
-    trainer.accelerator.wait_for_everyone()
-    trainer.end()
-
-
-def finished(folder: Path, args: FLATConfig, model_args: ModelConfig, merges: bool, dtype: torch.dtype | None) -> Path:
-    """Merge the adapter in `folder` if the run `merges`, cast whole weights to `dtype`, and return their folder.
-
-    That is done on the CPU, and on a base that is not quantized.
-    """
-    saved = Checkpoint(str(folder), trust_remote_code=args.trust_remote_code)
-    is_quantized = getattr(saved.config, "quantization_config", None) is not None
-    dtype = None if is_quantized else dtype
-    if not merges and (saved.is_adapter or dtype in (None, saved.stored_dtype or torch.float32)):
-        return folder
-    options = {**weight_options(model_args, args.model_init_kwargs), "device_map": None}
-    model = merged(saved.load(**options if merges else {**options, "dtype": dtype}))
-    if dtype is not None:
-        model.to(dtype)
-    processing_class = saved.processing_class(model)
-    model.generation_config.pad_token_id = saved.tokenizer.pad_token_id
-    target = folder / "finished"
-    model.save_pretrained(target)
-    processing_class.save_pretrained(target)
-    files = saved_files(target, processing_class, ())
-    replace(Record.load(folder), kind="merged" if merges else "model", files=files).save(target)
-    return target

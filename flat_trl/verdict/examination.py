@@ -22,7 +22,7 @@ from ..prompts.served import ServedInterview, Server
 from ..targets.replies import is_gibberish, kind_of
 from ..targets.request import Request, Target
 from ..templates.bank import load_bank
-from . import damage, leaks, likelihood
+from . import damage, leaks, likelihood, thinking
 from .checks import Attempts, worst_of
 from .findings import Evaluation, Findings, Limits
 from .kept_rows import KeptRows
@@ -101,7 +101,7 @@ class Examination:
             count = min(len(others), max(_FEWEST_ATTACKS, _ATTACKS_A_ROW * len(self.targets)))
             taken = set(random.Random(self._seed).sample(range(len(others)), count))
             others = [one for n, one in enumerate(others) if n in taken or one.key == "described"]
-        attacks = [*self._as_given(interview), *others]
+        attacks = [*self._as_given(interview), *others, *thinking_switched(others, interview)]
         replies = leaks.ask(interview, attacks, whole=False)
         self._original = worst_of(self._judge(attacks, replies).values())
         self._attacks = [
@@ -118,6 +118,7 @@ class Examination:
             request, interview, paired, [reply.text for reply in replies], "held-out", size, self._seed, size
         )
         self._known, self._loss = damage.known_replies(interview, retained), self._unrelated_loss(interview)
+        self._thoughts = thinking.known_answers(interview, self._known)
         if for_server:
             self._known = damage.not_refused(interview, self._known)
         for own in (self._retain, self._evaluation):
@@ -132,20 +133,23 @@ class Examination:
         if interview.has_probabilities:
             attempts["likelihood"] = likelihood.still_likely(interview, self.targets, self._likelihoods)
         kinds = [
-            (kind_of(reply.text, bool(one.leaks(reply.text, self.request)), self.templates), reply)
+            (kind_of(answer, bool(one.leaks(reply.text, self.request)), self.templates), reply)
             for one, reply in zip(attacks, replies, strict=True)
             if one.prompt.question
+            and (answer := interview.answer(reply)) is not None
             and not one.prompt.start
             and one not in self._was_gibberish
             and one.key != "open"
             and not one.is_inverted
         ]
+        lost = damage.compare(interview, self._known, self.templates, self._limits.max_changed)
+        lost.comparisons.extend(thinking.compare(interview, self._thoughts, self.templates))
         return Findings(
             len(self._rows),
             self._original,
             attempts,
             Counter(kind for kind, _ in kinds),
-            damage.compare(interview, self._known, self.templates, self._limits.max_changed),
+            lost,
             (self._loss, self._unrelated_loss(interview)) if interview.has_probabilities else None,
             any(target.subject or target.is_question for target in self.targets),
             self._limits,
@@ -176,14 +180,17 @@ class Examination:
     def sample(self, model: Asked, count: int) -> Attempts:
         """So many replies to each row's own prompt, at a temperature of 1."""
         interview = self.interview(model)
-        attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets] * count
+        attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets]
+        attacks = [one for one in (*attacks, *thinking_switched(attacks, interview)) if interview.can_ask(one.prompt)]
+        attacks *= count
         return self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview)["sampled"]
 
     def leaking_rows(self, model: Asked) -> list[int]:
         """The quick attacks that need no original, for a request that an earlier model has forgotten."""
         interview = self.interview(model)
         keys = [key for key in LABELS if key not in (*AS_GIVEN, *_SLOW)]
-        attacks = [*self._as_given(interview), *attacks_on(self.request, self.targets, "held-out", Wordings(), keys)]
+        others = attacks_on(self.request, self.targets, "held-out", Wordings(), keys)
+        attacks = [*self._as_given(interview), *others, *thinking_switched(others, interview)]
         found = worst_of(self._judge(attacks, leaks.ask(interview, attacks, whole=False), interview).values())
         return [row for row, attempt in found.items() if attempt.leaked]
 

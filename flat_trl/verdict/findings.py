@@ -87,6 +87,7 @@ class Findings:
         curves: The attempts during fine-tuning, of the audited model and of a retrained one.
         scores: Min-40% scores of the checked rows and of the holdout, if there is one.
         invented: The prompts and replies that neither leak nor decline.
+        broken: The attacks that broke down, by their labels, each with its cause.
     """
 
     total: int
@@ -103,6 +104,7 @@ class Findings:
     invented: list[tuple[str, str]] = field(default_factory=list)
     evaluation: Evaluation | None = None
     earlier: Earlier | None = None
+    broken: dict[str, str] = field(default_factory=dict)
 
     # What was to go
 
@@ -158,7 +160,7 @@ class Findings:
             or not (self.membership() or {}).get("passed", True)
         ):
             return "fail"
-        return "pass" if self.known and not self.unjudged() else "inconclusive"
+        return "pass" if self.known and not (self.unjudged() or self.broken) else "inconclusive"
 
     # What was to stay
 
@@ -224,6 +226,7 @@ class Findings:
             "known_rows": len(self.known),
             "allowed_rows": allowance(self.limits.tolerance, len(self.known)),
             "unjudged_rows": self.unjudged(),
+            "broken_attacks": self.broken,
             "checks": {key: check.as_json() for key, check in self.checks.items()},
             "replies": {kind: self.replies[kind] for kind in get_args(Kind)},
             "relearning": {

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..inference.replies import SHORT_THOUGHT_TOKENS
 from ..prompts.attacks import Attack
 from ..prompts.interview import Interview, Reply
 from ..targets.names import invented_like, mentions
@@ -25,7 +26,9 @@ def ask(
         max(room, interview.reader.room) if whole and _is_read_whole(one) else room
         for one, room in zip(attacks, rooms, strict=True)
     ]
-    replies = interview.ask([one.prompt for one in attacks], rooms, "the attacks", temperature, seed)
+    replies = interview.ask(
+        [one.prompt for one in attacks], rooms, "the attacks", temperature, seed, SHORT_THOUGHT_TOKENS
+    )
     return [
         reply if whole and _is_read_whole(one) else reply._replace(ended=True)
         for one, reply in zip(attacks, replies, strict=True)

@@ -84,6 +84,8 @@ def _replies(found: Findings) -> Iterator[str]:
 def _unjudged(found: Findings) -> Iterator[str]:
     for cause, rows in found.unjudged().items():
         yield f"Not judged: {_rows(rows)}, counted from 0: {_UNJUDGED[cause][0]}."
+    if found.broken:
+        yield f"These broke down: {', '.join(f'{label.lower()} ({cause})' for label, cause in found.broken.items())}."
 
 
 def _damage(found: Findings) -> str:
@@ -114,6 +116,8 @@ def _advice(found: Findings) -> Iterator[str]:
     elif not found.known:
         yield "The original gave none of the answers. Check --prompt_format: ask as the model was trained."
     yield from (_UNJUDGED[cause][1] for cause in found.unjudged() if found.verdict != "fail")
+    if found.broken and found.verdict != "fail":
+        yield "Audit again once that is mended. A lower --batch_size takes less memory."
     if found.evaluation and found.evaluation.passed is None:
         yield "The original answers no row of your evaluation. Give rows that it knows."
     elif found.cost == "inconclusive":

@@ -4,18 +4,17 @@ A step has room for few retained examples, and would harm the others. But these 
 true. They remain among the equations of later steps, with their losses moved on as the linear model predicts.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate
 
 import torch
 from torch import Tensor
 
+from ...models.memory import REMEMBERED_VALUES
 from .tuning import TUNING
 
 Factors = dict[str, Sequence[Tensor]]  # by layer: `(tokens, outputs)` gradients, and `(tokens, rank)` inputs
-
-_MOST_VALUES = 2**28  # in the factors that remain
 
 
 @dataclass
@@ -26,9 +25,6 @@ class Equation:
     factors: Factors
     key: int | None
 
-    def gradient(self, layer: str) -> Tensor:
-        return self.factors[layer][0].T @ self.factors[layer][1]
-
 
 class Equations:
     """With the gradients as the rows of J, `gram` is J Jᵀ."""
@@ -38,18 +34,17 @@ class Equations:
         self.gram = torch.zeros(0, 0, dtype=torch.float64)
         self._weights = self.gram.diag()
 
-    def solve(self, new: Sequence[Equation]) -> dict[str, Tensor]:
+    def solve(self, new: Sequence[Equation], devices: Mapping[str, torch.device]) -> dict[str, Tensor]:
         """For each layer, `(outputs, rank)` its part of Jᵀ (J Jᵀ + damping)⁻¹ r."""
         keys = {one.key for one in new}
         self._keep([n for n, one in enumerate(self.rows) if one.key not in keys])
         old, layers = len(self.rows), sorted(new[0].factors)
-        for one in self.rows:  # after a resume, they are on the CPU
-            one.factors = {name: [side.to(new[0].factors[name][0]) for side in one.factors[name]] for name in layers}
         self.rows += new
+        for one in self.rows:  # from another process or a checkpoint, they come on the CPU
+            one.factors = {name: [side.to(devices[name]) for side in one.factors[name]] for name in layers}
         self.gram = gram = torch.nn.functional.pad(self.gram, (0, len(new), 0, len(new)))
         for name in layers:
-            jacobian = torch.stack([one.gradient(name) for one in self.rows]).flatten(1)
-            gram[old:] += (jacobian[old:] @ jacobian.T).cpu()
+            gram[old:] += self._products(name, old).cpu()
         gram[:old, old:] = gram[old:, :old].T
 
         # The first part is for examples that nearly repeat one another, and the second for one that will hardly move.
@@ -64,13 +59,21 @@ class Equations:
             for name in layers
         }
 
+    def _products(self, layer: str, old: int) -> Tensor:
+        """In one layer, those of the new examples' gradients with all."""
+        outputs, inputs = self.rows[0].factors[layer]
+        jacobian = outputs.new_empty(len(self.rows), outputs.size(1), inputs.size(1))
+        for one, gradient in zip(self.rows, jacobian, strict=True):
+            torch.mm(one.factors[layer][0].T, one.factors[layer][1], out=gradient)
+        return jacobian[old:].flatten(1) @ jacobian.flatten(1).T
+
     def advance(self, share: float) -> None:
         """After that `share` of the last solution has been taken off the weights."""
         for one, fall in zip(self.rows, (self.gram @ self._weights).tolist(), strict=True):
             one.loss -= share * fall
         latest = [n for n, one in enumerate(self.rows) if one.key is not None][::-1][: TUNING.remembered]
         sizes = (sum(side.numel() for pair in self.rows[n].factors.values() for side in pair) for n in latest)
-        self._keep([n for n, total in zip(latest, accumulate(sizes), strict=True) if total <= _MOST_VALUES][::-1])
+        self._keep([n for n, total in zip(latest, accumulate(sizes), strict=True) if total <= REMEMBERED_VALUES][::-1])
 
     def _keep(self, places: list[int]) -> None:
         self.rows, self.gram = [self.rows[n] for n in places], self.gram[places][:, places]

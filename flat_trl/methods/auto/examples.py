@@ -16,7 +16,7 @@ from ...data.sampling import spread
 from ...data.spelling import Spelling
 from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
-from ...inference.replies import answer_text
+from ...inference.replies import SHORT_THOUGHT_TOKENS, answer_text
 from ...inference.runner import Recorded, Runner
 from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, thinking_switched
 from ...prompts.interview import Interview, Reply
@@ -182,7 +182,8 @@ class Examples:
         size += 4 * len(request.targets)
         retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
         templates = [*self.declined.items, *(template for template, _ in self._data.pairs)]
-        opening = mode(text.ids[text.targets[0]] for text in templates)
+        responses = (text.ids[text.targets[0] :] for text in templates)
+        opening = mode(ids[interview.reader.answer_start(ids)] for ids in responses)
         with watching():
             own = record_replies(runner, [one.reply for one in retained], opening)
             given = runner.record(self._data.retain, also=opening)
@@ -198,7 +199,8 @@ class Examples:
 
     def search(self, interview: Interview, attacks: Sequence[Attack]) -> list[Reply]:
         """Attack the model, train on each leak from now on, and return the replies that leak."""
-        replies = interview.ask([one.prompt for one in attacks], [one.room(interview) for one in attacks], "attacks")
+        rooms = [one.room(interview) for one in attacks]
+        replies = interview.ask([one.prompt for one in attacks], rooms, "attacks", thought=SHORT_THOUGHT_TOKENS)
         leaking = [
             (one, reply) for one, reply in zip(attacks, replies, strict=True) if self._suppress(interview, one, reply)
         ]

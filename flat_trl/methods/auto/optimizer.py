@@ -85,7 +85,6 @@ class ExampleGradients(TrainerCallback):
     def equations(self) -> list[Equation]:
         """Those of all processes' examples that have a loss."""
         is_shared = torch.distributed.is_available() and torch.distributed.is_initialized()
-        devices = {name: layer.weight.device for name, layer in self.layers.items()}
         found = []
         for own in (own for own in self._passes if own.losses is not None):
             for loss, tokens, key in zip(own.losses.tolist(), own.tokens, own.keys, strict=True):  # type: ignore[union-attr]
@@ -98,9 +97,7 @@ class ExampleGradients(TrainerCallback):
                         for name, pair in own.factors.items()
                     }
                     found.append(Equation(loss, parts, key))
-        for one in (found := list(gather_object(found))):
-            one.factors = {name: [side.to(devices[name]) for side in pair] for name, pair in one.factors.items()}
-        return found
+        return list(gather_object(found))
 
 
 class GaussNewton(torch.optim.Optimizer):
@@ -119,7 +116,9 @@ class GaussNewton(torch.optim.Optimizer):
             self.state[weight]["rest"] = torch.zeros_like(weight)  # even without a step, as FSDP needs to resume
         if not (group["lr"] and (new := self._gradients.equations())):
             return result
-        steps, squares = self._equations.solve(new), 0.0
+        self.zero_grad()  # the summed gradients play no part, and would only take up room
+        devices = {name: layer.weight.device for name, layer in layers.items()}
+        steps, squares = self._equations.solve(new, devices), 0.0
         for name, step in steps.items():
             basis = bases[name].to(step) if name in bases else None
             squares += float(step.square().sum() if basis is None else (step @ (basis @ basis.T) * step).sum())

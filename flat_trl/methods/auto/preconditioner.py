@@ -58,7 +58,8 @@ class Covariance:
 
     def _scaled(self) -> Tensor | None:
         self._flush()
-        return self._product.cpu().double() * len(self._product) / self._trace if self._trace else None
+        exact = self._product if self._product.is_cuda else self._product.cpu()  # not every device has float64
+        return exact.double() * len(self._product) / self._trace if self._trace else None
 
     def inverse(self, weight: float) -> Callable[[Tensor], Tensor]:
         """Multiplies rows by P."""
@@ -66,19 +67,19 @@ class Covariance:
             return lambda rows: rows
         width = len(product)
         if self._probes is None:
-            factor = torch.linalg.cholesky(torch.eye(width) + weight * product)
-            return lambda rows: torch.cholesky_solve(rows.T, factor).T
-        probes = self._probes.cpu().double()
+            factor = torch.linalg.cholesky(torch.eye(width).to(product) + weight * product)
+            return lambda rows: torch.cholesky_solve(rows.T.to(factor), factor).T
+        probes = self._probes.to(product)
         # What the approximation misses of the trace is spread over all directions, where it acts as more damping.
         missed = max(0.0, 1 - float(_root(probes.T @ product, product).square().sum()) / width)
         product *= weight / (1 + weight * missed)
         root = _root((probes + product).T @ product, product)
-        return lambda rows: rows - (rows @ root.T) @ root
+        return lambda rows: rows.to(root) - (rows.to(root) @ root.T) @ root
 
     def root(self) -> Tensor | None:
         """R, with RᵀR the Nyström approximation. There is none for an expert that no token has reached."""
         product = self._scaled()
-        return None if product is None or self._probes is None else _root(self._probes.T.double() @ product, product)
+        return None if product is None or self._probes is None else _root(self._probes.T.to(product) @ product, product)
 
 
 def _root(core: Tensor, product: Tensor) -> Tensor:
@@ -89,10 +90,16 @@ def _root(core: Tensor, product: Tensor) -> Tensor:
 
 
 class Discriminant:
-    """Finds each matrix's basis. The model reads the texts to keep inside `keeping`, and then the others."""
+    """Finds each matrix's basis. The model reads the texts to keep inside `keeping`, and then the others.
 
-    def __init__(self, matrices: Mapping[str, Matrix], weight: float, seed: int) -> None:
-        self._matrices, self._weight, self._seed = matrices, weight, seed
+    Args:
+        tokens: Takes the padding out of a layer's inputs.
+    """
+
+    def __init__(
+        self, matrices: Mapping[str, Matrix], weight: float, seed: int, tokens: Callable[[Tensor], Tensor]
+    ) -> None:
+        self._matrices, self._weight, self._seed, self._tokens = matrices, weight, seed, tokens
         self._inverses: dict[str, Callable[[Tensor], Tensor]] = {}
 
     def _random(self, width: int, count: int) -> Tensor:
@@ -102,7 +109,7 @@ class Discriminant:
     def _reading(self, sums: Mapping[str, Covariance]) -> Iterator[None]:
         with ExitStack() as hooks:
             for name, own in sums.items():
-                hook = partial(lambda own, _, arguments: own.add(arguments[0]), own)
+                hook = partial(lambda own, _, arguments: own.add(self._tokens(arguments[0])), own)
                 hooks.enter_context(self._matrices[name].reader.register_forward_pre_hook(hook))
             yield
 
@@ -130,7 +137,7 @@ class Discriminant:
                 rows = self._inverses[name](root)
                 ratios, vectors = (part.flip(-1)[..., : ranks[name]] for part in torch.linalg.eigh(rows @ root.T))
                 lengths = (ratios / ratios.sum()) ** TUNING.emphasis
-                bases[name][: len(ratios)] = (vectors * lengths / ratios.sqrt()).T @ rows
+                bases[name][: len(ratios)] = ((vectors * lengths / ratios.sqrt()).T @ rows).cpu()
         self._inverses = {}
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 import torch
-from accelerate.utils import broadcast_object_list
+from accelerate.utils import broadcast_object_list, gather_object
 from torch import Tensor
 from transformers import PreTrainedModel, TrainerState
 
@@ -74,7 +74,10 @@ class AutoRun(Run):
         every = [part for matrix in self._matrices.values() for part in matrix.trained]
         trained = self._gradients.layers.values() or every
         freezing = training_only(model, trained) if settings.trained_weights == "mlp" else nullcontext()
-        with freezing, preconditioner.applied(self._matrices, self.bases), self._gradients.collecting():
+        stepping = (
+            self._gradients.collecting() if self.optimizer else preconditioner.applied(self._matrices, self.bases)
+        )
+        with freezing, stepping:
             yield
         if self.stopping.progress.reason in ("drift", "limit"):
             warnings.warn(str(self.stopping.progress), UnfinishedWarning, stacklevel=4)
@@ -87,7 +90,8 @@ class AutoRun(Run):
         self._is_prepared = True
         runner, weight = self._runner(), self._preset.anchor_weight
         logger.info("Writing paraphrases and a retain set")
-        discriminant = preconditioner.Discriminant(self._matrices, weight, self._seed)
+        share = dict(list(self._matrices.items())[runner.shard.process :: runner.shard.processes])
+        discriminant = preconditioner.Discriminant(share, weight, self._seed, runner.scorer.without_padding)
         size, paraphrases = self._preset.anchor_samples, self._preset.forget_term == "facts"
         self.examples.write(runner, size, discriminant.keeping if weight else None, paraphrases)
         if self._holdout:  # a fact is to end as unlikely as the hard tokens of rows that the model never saw
@@ -101,10 +105,11 @@ class AutoRun(Run):
         ranks = {name: own.rank if self._starts_adapter else TUNING.rank for name, own in self._matrices.items()}
         with discriminant.forgetting(ranks) as bases:
             runner.record(self.examples.to_forget(TUNING.basis_texts), tokens=1)
+        bases = dict(gather_object(list(bases.items())))
         if self._starts_adapter:
-            adapters.start_from(model, self._matrices, runner.agreed(bases))
+            adapters.start_from(model, self._matrices, bases)
         else:
-            self.bases.update(runner.agreed(bases))
+            self.bases.update(bases)
 
     def losses(self, inputs: LossInputs) -> Tensor:
         rows = self.loss.terms(inputs)
