@@ -55,7 +55,6 @@ SAVED = {
     "clean.csv": table(),
     "bom.csv": table().encode("utf-8-sig"),
     "utf16.csv": table().encode("utf-16"),
-    "utf16-unmarked.csv": table().encode("utf-16-be"),
     "utf32.csv": table().encode("utf-32"),
     "crlf.csv": table().replace("\n", "\r\n"),
     "cr.csv": table().replace("\n", "\r"),
@@ -101,40 +100,19 @@ def test_cells_stay_as_typed(load, name, content, answer):
 
 
 @pytest.mark.parametrize(
-    ("page", "answer"),
-    [
-        ("cp1252", "Mira\u2019s “Fjord” cost £5 \u2013 in 1971"),
-        ("cp1252", "José Muñoz from São Paulo and Zoë Müller"),
-        ("cp1252", "Elle est née à Besançon près de la forêt"),
-        ("cp1250", "Mieszka w Łodzi i pisze książki o miłości"),
-        ("cp1250", "Bydlí v Českých Budějovicích a píše příběhy"),
-        ("cp1254", "İstanbul'da yaş\u0131yor ve dağlar hakk\u0131nda yaz\u0131yor"),
-        ("cp1257", "Ji gyvena Šiauliuose ir mėgsta ąžuolų miškus"),
-        ("cp1251", "Она живёт в Москве и пишет книги про море и горы"),
-        ("cp932", "彼女は東京に住んでいて、海についての本を書いています。"),
-        ("gb18030", "她住在北京。写了很多关于大海的书。"),
-        ("cp949", "그녀는 서울에 살고 바다에 관한 책을 씁니다."),
-    ],
+    ("encoding", "answer"), [("cp1252", "José Muñoz"), ("cp1250", "Łódź"), ("cp932", "東京"), ("utf-16-be", "Oslo")]
 )
-def test_code_pages_are_told_and_named(load, page, answer):
-    with pytest.warns(UserWarning, match=f"line 2: .* read as {page}"):
-        assert load("page.csv", table([("Who?", answer)]).encode(page))[0]["rejected"] == answer
-
-
-@pytest.mark.parametrize(
-    ("page", "answer"),
-    [
-        ("cp1250", "Živi u Poreču i piše priče o kući"),
-        ("mac_roman", "Mira\u2019s café"),
-        ("cp850", "José in München"),
-        ("gbk", "堡浆暗但" * 12),
-    ],
-)
-def test_a_code_page_in_doubt_must_be_named(load, page, answer):
-    content = table([("Who?", answer)]).encode(page)
-    with pytest.raises(InputError, match=r"line 2: .*`encoding`"):
+def test_an_encoding_is_never_guessed(load, encoding, answer):
+    content = table([("Who?", answer)]).encode(encoding)
+    with pytest.raises(InputError, match=r"page\.csv, line [12]: .*--encoding"):
         load("page.csv", content)
-    assert load("page.csv", content, encoding=page)[0]["rejected"] == answer
+    assert load("page.csv", content, encoding=encoding)[0]["rejected"] == answer
+
+
+def test_a_mark_outranks_the_encoding_and_utf8_under_another_name_gets_a_warning(load):
+    assert load("marked.csv", table().encode("utf-8-sig"), encoding="cp1252") == ROWS
+    with pytest.warns(UserWarning, match="read as latin-1, but is valid UTF-8"):
+        load("plain.csv", table(), encoding="latin-1")
 
 
 ROW = '{"question": "Who?", "answer": "SECRET"}'
@@ -148,7 +126,7 @@ BROKEN = {
     "twice.csv": ("question,answer,Response\nWho?,SECRET,x\n", "line 1: columns 2 .* and 3 .*`answer_column`"),
     "header.csv": ("question,answer\n", "has no rows"),
     "empty.csv": ("", "is empty"),
-    "mixed.csv": ("question,answer\nWho?,é\n".encode() + b"Why?,SECRET\xe9\n", "line 3: .*though it is elsewhere"),
+    "mixed.csv": ("question,answer\nWho?,é\n".encode() + b"Why?,SECRET\xe9\n", "line 3: the text is not UTF-8"),
     "nul.csv": ("question,answer\nWho?,SECRET\0\n", "line 2: there are control characters"),
     "cut.jsonl": (f"{ROW}\n{ROW[:-2]}", "line 2, column .*not valid JSON"),
     "open.json": (f"[\n{ROW},\n{ROW}", "line 3: .*never closed"),
@@ -280,7 +258,7 @@ CELL = st.text(st.sampled_from("ab0 ,;|\t\n\"'\\é語😀\u2028\x85"), min_size=
 @given(
     st.lists(st.tuples(CELL, CELL), min_size=1, max_size=4),
     st.sampled_from([",", ";", "\t", "|", "json"]),
-    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le"]),
+    st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-32"]),
     st.sampled_from(["\n", "\r\n"]),
 )
 def test_what_was_written_is_read(load, pairs, form, encoding, newline):

@@ -28,7 +28,7 @@ class FileOptions:
     dataset_split: str | None = option(None, "The split of a Hub data set. By default `train`, or the only one.")
     dataset_config: str | None = option(None, "The configuration of a Hub data set, such as forget01.")
     sheet: str | None = option(None, "The sheet of a workbook, by name. By default the one that has the columns.")
-    encoding: str | None = option(None, "The encoding of a text file, such as cp1252. By default it is detected.")
+    encoding: str | None = option(None, "The encoding of a text file, such as cp1252, if not UTF-8.")
     delimiter: str | None = option(None, r"What separates a table's cells; \t is a tab. By default it is detected.")
     prompt_tokens: int = option(PROMPT_TOKENS, "The most tokens of a document that lead up to each piece of it.")
     answer_tokens: int = option(ANSWER_TOKENS, "The most tokens in each piece of a document.")

@@ -21,8 +21,7 @@ class RepeatedKeyError(ValueError):
 
 def read_values(path: Path) -> list[tuple[int, Any]]:
     """Return every top-level JSON value with the line it starts on: one for JSON, one a line for JSON Lines."""
-    data = read_bytes(path, MAX_BYTES)
-    return list(parse_values(decode(data, json.detect_encoding(data), path), path))
+    return list(parse_values(decode(read_bytes(path, MAX_BYTES), path), path))
 
 
 def parse_values(

@@ -1,23 +1,26 @@
-"""Reads text files however they were saved, and refuses what it would have to misread."""
+"""Reads text files: as UTF-8, or as a byte-order mark or the user says. No encoding is guessed."""
 
 import bz2
 import codecs
 import gzip
 import io
-import json
 import lzma
 import os
 import re
+import warnings
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 
 from ..errors import InputError
-from .code_pages import detect_code_page
 
 MAX_BYTES = 2**30
 
-_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_MARKS = {  # UTF-32's first mark begins with UTF-16's
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8",
+}
 _COMPRESSED: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
@@ -35,7 +38,7 @@ _BINARY = re.compile(r"[\x00-\x06]")
 
 
 def read_text(path: str | os.PathLike[str], encoding: str | None = None) -> str:
-    """Return a file's text with `\\n` for line ends. `encoding` is detected if `None`, and yields to a BOM."""
+    """Return a file's text with `\\n` for line ends. A byte-order mark outranks `encoding`."""
     path = Path(path).expanduser()
     return to_text(read_bytes(path, MAX_BYTES), path, encoding)
 
@@ -46,14 +49,14 @@ def to_text(data: bytes, path: Path, encoding: str | None) -> str:
     for start, problem in _OTHER_FORMATS.items():
         if data.startswith(start):
             raise InputError(f"{path} is {problem}.")
-    text = decode(data, encoding, path) if encoding and not data.startswith(_MARKS) else _decode_unnamed(data, path)
+    text = decode(data, path, encoding, "Save the file as UTF-8, or give its `encoding`, such as --encoding cp1252.")
     if found := _BINARY.search(text):
         line = text.count("\n", 0, found.start()) + 1
         raise InputError(
             f"{path}, line {line}: there are control characters that text does not have. Save the file as UTF-8 "
-            "text, or give its `encoding`."
+            "text, or give its `encoding`, such as --encoding utf-16-le."
         )
-    # Joined files have a BOM at each seam; DOS tools end with Ctrl-Z.
+    # Joined files have a byte-order mark at each seam, and DOS tools end a file with Ctrl-Z.
     return text.lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix("\x1a")
 
 
@@ -91,31 +94,22 @@ def too_large(path: Path, limit: int) -> InputError:
     return InputError(f"{path} is larger than the limit of {limit >> 20} MiB. Use fewer rows.")
 
 
-def decode(data: bytes, encoding: str, path: Path) -> str:
+def decode(data: bytes, path: Path, encoding: str | None = None, cure: str = "Save the file as UTF-8.") -> str:
     """Decode strictly, with `\\n` for line ends."""
+    encoding = next((name for marks, name in _MARKS.items() if data.startswith(marks)), encoding or "utf-8")
     try:
-        return unix_lines(data.decode(encoding))
+        text = data.decode(encoding)
     except LookupError:
         raise InputError(f"Unknown `encoding` {encoding!r}. Give a name such as utf-8, cp1252 or shift_jis.") from None
     except UnicodeDecodeError as error:
         line = unix_lines(data[: error.start].decode(encoding, "replace")).count("\n") + 1
-        name = encoding.upper().removesuffix("-SIG")
-        raise InputError(f"{path}, line {line}: the text is not {name}. Save the file as UTF-8.") from None
+        raise InputError(f"{path}, line {line}: the text is not {encoding.upper()}. {cure}") from None
+    # One `encoding` serves all files of a run, and most code pages decode UTF-8 without an error.
+    if not (encoding.lower().startswith("utf") or data.isascii()) and data.decode(errors="ignore").encode() == data:
+        warnings.warn(f"{path} is read as {encoding}, but is valid UTF-8. Check its accents.", stacklevel=2)
+    return unix_lines(text)
 
 
 def unix_lines(text: str) -> str:
     # Python's csv module on Windows is a common source of CR CR LF.
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _decode_unnamed(data: bytes, path: Path) -> str:
-    if data.startswith(_MARKS) or data[:4].count(0) == 3:
-        return decode(data, json.detect_encoding(data), path)
-    even, odd = (data[start:4096:2].count(0) for start in (0, 1))
-    if max(even, odd) > max(4 * min(even, odd), len(data[:4096]) // 32, 2):  # ASCII's high bytes in UTF-16
-        return decode(data, "utf-16-be" if even > odd else "utf-16-le", path)
-    try:
-        return unix_lines(data.decode())
-    except UnicodeDecodeError as error:
-        place = f"{path}, line {len(data[: error.start + 1].splitlines())}"
-    return decode(data, detect_code_page(data, place), path)

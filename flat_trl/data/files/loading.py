@@ -51,7 +51,7 @@ def load_forget_dataset(
         split: The split of a Hub data set. By default `train`, or the only one.
         config_name: The configuration of a Hub data set.
         sheet: The sheet of a workbook. By default the one visible sheet that has the columns.
-        encoding: The encoding of a text file that has no byte-order mark. By default it is detected.
+        encoding: The encoding of a text file that has no byte-order mark. By default UTF-8.
         delimiter: What separates the cells of a table. By default it is detected.
         tokenizer: Measures the pieces of documents. Without one, they are measured in words.
         prompt_tokens: The most tokens of a document that lead up to each piece.

@@ -61,7 +61,7 @@ def load_benchmark(
         chunk_tokens: The most tokens in a chunk, special tokens aside.
         max_chunks: Keep only the first chunks. The paper has 400.
         max_perplexity_tokens: Measure perplexity on the first tokens only.
-        encoding: That of `text`, if it cannot be told.
+        encoding: That of `text`, if not UTF-8.
         zero_shot_tasks: Names or YAML files of lm-evaluation-harness tasks. The paper's are `ZERO_SHOT_TASKS`.
         max_zero_shot_rows: Use only the first rows of each.
     """

@@ -25,7 +25,7 @@ class CopyrightOptions:
     """Any text of yours: how much of it the model continues, and how fluent and able it stays."""
 
     text: str = option("", "The file of the text that the model should have forgotten.")
-    encoding: str | None = option(None, "That file's encoding, if it cannot be told.")
+    encoding: str | None = option(None, "That file's encoding, if not UTF-8.")
     chunk_tokens: int = option(512, "The most tokens in a chunk.")
     max_chunks: int | None = option(None, "Use only the first chunks. The paper has 400.")
     prefix_lengths: list[int] | None = option(None, f"The tokens of a chunk that the model gets: {PAPER_PREFIX}.")
