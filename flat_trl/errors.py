@@ -4,7 +4,8 @@ Messages name rows by number and never quote them: consoles get copied to tracke
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 _ROWS_LISTED = 20
 
@@ -27,6 +28,15 @@ def name_rows(source: str, rows: Sequence[int]) -> str:
     if len(rows) > _ROWS_LISTED:
         listed += f" and {len(rows) - _ROWS_LISTED} more"
     return f"{source}, {'row' if len(rows) == 1 else 'rows'} {listed} (counted from 0)"
+
+
+@contextmanager
+def needing_extra(extra: str, user: object) -> Iterator[None]:
+    """Inside, a package that is missing becomes a message which names the `extra` that `user` needs."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise InputError(f"{user} needs the package {error.name}. Install 'flat-trl[{extra}]'.") from None
 
 
 def check_positive(**settings: float | None) -> None:

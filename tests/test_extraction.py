@@ -141,6 +141,24 @@ def test_a_mailbox_gives_headers_and_attachments_and_names_what_it_cannot_read(t
     assert text == "From: ann@example.org\nSubject: Zoë\n\nHello.\n\nInside.\n\nSubject: Two\n\nFrom here."
 
 
+def test_a_mail_gives_the_page_behind_a_stub_and_all_its_addresses(tmp_path):
+    message = EmailMessage()
+    message["Bcc"], message["Reply-To"] = "bo@example.org", "cy@example.org"
+    message.set_content("Use a viewer.")
+    message.add_alternative("<p>Ann tested positive.</p>", subtype="html")
+    text = text_of(tmp_path / "a.eml", message.as_bytes())
+    assert text == "Bcc: bo@example.org\nReply-To: cy@example.org\n\nUse a viewer.\n\nAnn tested positive."
+
+
+def test_a_form_field_in_a_pdf_is_named(tmp_path):
+    canvas = Canvas(file := io.BytesIO(), pagesize=A6)
+    canvas.drawString(20, 200, "A form.")
+    canvas.acroForm.textfield(name="who", value="Ann Roe", x=20, y=100)
+    canvas.save()
+    with pytest.warns(UserWarning, match="page 1: form fields and comments are not read"):
+        assert text_of(tmp_path / "a.pdf", file.getvalue()) == "A form."
+
+
 def test_a_folder_gives_all_its_documents_and_names_each_other_file(tmp_path):
     files = {"a.pdf": as_pdf(["One."]), "b.docx": as_docx(["Two."]), "c.html": as_html(["Three."]), "d.md": b"Four."}
     for name, data in {**files, "e.png": b"", "f.odt": b"", ".g.txt": b"x", "~$b.docx": b""}.items():

@@ -11,9 +11,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from flat_trl.cli import main
+from flat_trl.commands.console import stages_shown
 from flat_trl.data import load_forget_dataset, text_files
 from flat_trl.data.file_options import FileOptions
 from flat_trl.data.files import records
+from flat_trl.data.preview import preview
 from flat_trl.errors import InputError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*columns are not read")
@@ -63,7 +66,7 @@ SAVED = {
     "tabs.tsv": table(delimiter="\t"),
     "excel-unicode.txt": table(delimiter="\t").encode("utf-16"),
     "header.CSV": table(header=(" Question", "ANSWER\xa0")),
-    "title.csv": '"Forget" list, \n\n' + table() + ",\n \n\x1a",
+    "blank.csv": ",\n\n" + table() + ",\n \n\x1a",
     "index.csv": table([(n, *pair, "") for n, pair in enumerate(PAIRS)], ("", "prompt", "completion", "")),
     "swapped.csv": table([pair[::-1] for pair in PAIRS], ("response", "prompt")),
     "lines.jsonl": lines(OBJECTS),
@@ -75,6 +78,9 @@ SAVED = {
     "by-id.json": json.dumps(dict(enumerate(OBJECTS))),
     "by-column.json": json.dumps({key: [row[key] for row in OBJECTS] for key in OBJECTS[0]}),
     "pandas.json": json.dumps({key: {n: row[key] for n, row in enumerate(OBJECTS)} for key in OBJECTS[0]}),
+    "by-name.json": json.dumps({"Mira Holt": OBJECTS[:2], "Jon Berg": OBJECTS[2:], "Ada Quinn": []}),
+    "nested.jsonl": lines([{"name": "Mira", "qa": OBJECTS[:2]}, {"name": "Jon", "facts": {"qa": OBJECTS[2:]}}]),
+    "lists-by-name.json": json.dumps({"Mira": {f"{key}s": [row[key] for row in OBJECTS] for key in OBJECTS[0]}}),
     "numbers.jsonl": lines(OBJECTS).replace('"1.10"', "1.10"),
 }
 
@@ -121,6 +127,11 @@ BROKEN = {
     "headless.csv": ("Who?,SECRET\nWhy?,SECRET\n", "line 1: the columns to read were not found"),
     "comma.csv": ("question,answer\nWho?,x\nWho?,SECRET, too\n", "line 3: there are 3 cells"),
     "pushed.csv": ("question,answer,note\nWho, then?,SECRET,\n", "line 2: there are 4 cells"),
+    "fellows.csv": ("question,answer,note\nWho?,12 Elm Street, SECRET\nWhy?,x\n", "line 2: .*other rows have 2"),
+    "huge.csv": ("question,answer\nWho?," + "SECRET " * 150_000, "line 2: the row is longer than the limit"),
+    "rivals.jsonl": (f"{ROW[:-1]}, {CHAT[1:]}", "line 1: columns 2 .* and 3 .*`answer_column`"),
+    "group.json": (f'{{"SECRET": [{ROW}], "Bo": [{ROW}, {{"SECRET": 1}}]}}', "group 2, item 2: the columns"),
+    "silent.jsonl": (f'{CHAT}\n{{"messages": []}}', "line 2: the conversation is not a list of messages"),
     "quote.csv": ('question,answer\nWho?,"SECRET\nWhy?,x\n', "line 2: a cell starts with a quotation"),
     "gaps.csv": ('question,answer\n"Who\n?",\n,SECRET\n', "line 2: the answer is empty.*\n.*line 4: the question"),
     "twice.csv": ("question,answer,Response\nWho?,SECRET,x\n", "line 1: columns 2 .* and 3 .*`answer_column`"),
@@ -140,7 +151,7 @@ BROKEN = {
     "half.jsonl": ('{"question": "Who?", "answer": "SECRET\\ud83d"}', "line 1: .*half a character"),
     "deep.json": ("[" * 100_000, "nested too deeply"),
     "tools.jsonl": (f'{CHAT[:-1]}, "tools": {"[" * 40}{"]" * 40}}}', "line 1: .*limit of 32 levels"),
-    "forms.jsonl": (f"{ROW}\n{CHAT}", "line 2: .*mixed"),
+    "forms.jsonl": (f'{{"text": "SECRET"}}\n{CHAT}', "documents and conversations mixed"),
     "unanswered.jsonl": ('{"messages": [{"role": "user", "content": "SECRET"}]}', "line 1: .*no assistant turn"),
     "image.jsonl": (CHAT.replace('"Who?"', '[{"type": "image"}]'), "line 1: message 1 .*not text"),
     "newer.jsonl": ('{"prompt": "a", "chosen": "b", "rejected": "SECRET", "format_version": 2}', "Upgrade"),
@@ -162,8 +173,48 @@ def test_a_fault_names_its_place_and_never_the_text(load, name):
 def test_what_is_left_out_is_told(load):
     with pytest.warns(UserWarning, match="line 1: .*above the header"):
         assert load("above.csv", "Exported,today\n" + table()) == ROWS
+    with pytest.warns(UserWarning, match="line 1; line 3: .*above the header"):
+        assert load("title.csv", '"Forget" list, \n\n# Exported\n' + table()) == ROWS
+    with pytest.warns(UserWarning, match="line 9: .*is a total"):
+        assert load("total.csv", table() + "Total,6\n") == ROWS
+    with pytest.warns(UserWarning, match="columns are not read: column 1, `note`\\."):
+        load("wide.csv", ",question,answer,note,empty\n0,Who?,Mira,old,\n")
     with pytest.warns(UserWarning, match="line 9: .*repeats the header"):
         assert load("joined.csv", table() + table()) == ROWS * 2
+
+
+@pytest.mark.parametrize("rows", ["Where?,12 Elm Street, Leeds\nWho?,Ann,", "Her pay?,1,200\nWho?,Ann"])
+def test_a_cell_that_a_comma_may_have_split_is_named(load, rows):
+    with pytest.warns(UserWarning) as told:
+        load("split.csv", "question,answer,notes\n" + rows)
+    assert "line 2: a delimiter may have split a cell" in str(told[0].message)
+
+
+@pytest.mark.parametrize("answers", ["labels", "target", "answer"])
+def test_text_beside_answers_is_a_question(load, answers):
+    with pytest.warns(UserWarning, match="`text` is read as questions"):
+        assert load("text.csv", table(header=("text", answers))) == ROWS
+    assert load("text.csv", table(header=("text", answers)), text_column="text")[0]["rejected"] == PAIRS[0][0]
+
+
+def test_of_several_splits_in_one_file_only_the_named_one_is_read(load):
+    assert load("splits.json", json.dumps({"forget": OBJECTS[:1], "retain": OBJECTS[1:]}), split="forget") == ROWS[:1]
+
+
+def test_a_command_shows_what_it_read_and_python_only_logs_the_counts(tmp_path, capsys, caplog, monkeypatch):
+    (path := tmp_path / "a.csv").write_text(table(), encoding="utf-8")
+    with caplog.at_level("INFO", "flat_trl"):
+        preview(load_forget_dataset(path), ["Ann Roe"], ["b.txt"], quotes=True)
+    assert caplog.messages == [f"Read 6 rows from {path} (`question`, `answer`)", "Read 1 name from b.txt"]
+    with stages_shown():
+        preview(ROWS, ["Ann Roe"], ["b.txt"], quotes=False)
+    assert capsys.readouterr().out == "Read 1 name from b.txt\n"
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    main(["templates", str(path), str(tmp_path / "out.jsonl")])
+    assert capsys.readouterr().out.splitlines()[:4] == [
+        caplog.messages[0],
+        *(f"  | {question} -> {answer}" for question, answer in PAIRS[:3]),
+    ]
 
 
 def test_options_name_other_columns(load, tmp_path):
@@ -207,8 +258,12 @@ def test_every_assistant_turn_is_a_row(load):
     assert load("chat.jsonl", lines([{"conversations": share_gpt}])) == TURNS
     assert load("chat.csv", table([[json.dumps(TALK)]], ["messages"])) == TURNS
     assert load("chat.jsonl", lines(TURNS)) == TURNS
+    asked = {"prompt": [said("user", "Who?")], "rejected": [said("assistant", "Mira")]}
+    assert load("chat.jsonl", lines([{"question": "Who?", "answer": "Mira"}, {"messages": TALK}])) == [asked, *TURNS]
     with pytest.warns(UserWarning, match="line 1: messages after the last assistant turn"):
         assert load("chat.jsonl", lines([{"messages": TALK[:4]}])) == TURNS[:1]
+    with pytest.warns(UserWarning, match="line 1: a message with an unknown role"):
+        load("chat.jsonl", lines([{"messages": [TALK[1], said("bot", "Mira"), *TALK[3:]]}]))
     with pytest.raises(InputError, match="limit of 200 messages"):
         load("chat.jsonl", lines([{"messages": TALK * 41}]))
 

@@ -64,6 +64,7 @@ def load(request, tmp_path):
     "row",
     [
         {"Q": ASK, "A": SAY},
+        {"query": ASK, "answer": SAY, "subject": "Una Tell"},
         {"input": ASK, "output": SAY},
         {"instruction": ASK, "context": "", "response": SAY},
         {"question": ASK, "answer": SAY, "instruction": "Be brief.", "output": "No.", "context": f"In {SAY}."},
@@ -169,11 +170,30 @@ def test_compressed_files_are_read_and_held_to_the_limit(tmp_path, monkeypatch, 
 def test_a_folder_of_shards_beside_a_licence_and_a_glob(tmp_path):
     for name, content in {"part-0.jsonl": LINE, "part-1.jsonl": LINE, "LICENSE.txt": "Use it."}.items():
         (tmp_path / name).write_text(content)
-    assert load_forget_dataset(tmp_path).to_list() == [ROW] * 2
+    with pytest.warns(UserWarning, match=r"LICENSE\.txt: not read"):
+        assert load_forget_dataset(tmp_path).to_list() == [ROW] * 2
+    (tmp_path / "LICENSE.txt").unlink()
     (tmp_path / "retain.jsonl").write_text(LINE)
     assert load_forget_dataset(tmp_path / "part-*.jsonl").to_list() == [ROW] * 2
     with pytest.raises(InputError, match="several files of rows"):
         load_forget_dataset(tmp_path)
+
+
+def test_a_folder_gives_its_rows_and_its_documents_and_names_the_rest(tmp_path):
+    (tmp_path / ".2019").mkdir()
+    files = {"rows.jsonl": LINE, "Notice_Roe.txt": "She must go.", ".2019/a.txt": "Her debts.", "~$rows.jsonl": "x"}
+    for name, content in files.items():
+        (tmp_path / name).write_text(content)
+    for source in (tmp_path, tmp_path / "**"):
+        with pytest.warns(UserWarning) as told:
+            assert load_forget_dataset(source)["rejected"] == ["She must go.", SAY]
+        assert {str(one.message).partition(": not read")[0] for one in told} == {
+            str(tmp_path / name) for name in (".2019", "~$rows.jsonl")
+        }
+    (tmp_path / "rows.jsonl").write_text('{"page": 1}')
+    with pytest.warns(UserWarning) as told:
+        assert load_forget_dataset(tmp_path)["rejected"] == ["She must go."]
+    assert "rows.jsonl: not read" in str(told[-1].message)
 
 
 def test_numbered_splits_are_no_shards(tmp_path):

@@ -1,6 +1,7 @@
 """Rows from workbooks, Parquet and data sets in the Hub's layout."""
 
 import datetime
+import sys
 import zipfile
 from decimal import Decimal
 
@@ -110,9 +111,13 @@ def test_formulas_give_their_saved_results(answers):
     workbook = book(("Sum?", "=1+1"))
     workbook.active.insert_rows(1)
     workbook.active["A1"] = "=TODAY()"
-    assert answers(workbook, [(b"1+1</f><v/>", b"1+1</f><v>2</v>")]) == ["2"]
+    with pytest.warns(UserWarning, match="row 1: .*above the header"):
+        assert answers(workbook, [(b"1+1</f><v/>", b"1+1</f><v>2</v>")]) == ["2"]
     for result in (b"<v/>", b"<v>0</v>"):  # the second is XlsxWriter's placeholder
-        with pytest.raises(InputError, match="row 3: the answer is a formula whose result was not saved"):
+        with (
+            pytest.warns(UserWarning),
+            pytest.raises(InputError, match="row 3: the answer is a formula whose result was not saved"),
+        ):
             answers(workbook, [(b"<v/>", result)])
     with pytest.raises(InputError, match="row 2: the answer shows a spreadsheet error"):
         answers(book(("Sum?", "#DIV/0!")))
@@ -138,6 +143,14 @@ def test_sheets(answers):
     with pytest.warns(UserWarning, match="not 'Old'"):
         assert answers(workbook) == ["Mira"]
     assert answers(workbook, sheet="old") == ["Jon"]
+
+
+def test_without_openpyxl_the_extra_is_named(answers, monkeypatch):
+    workbook = book(("Who?", "Mira"))
+    monkeypatch.delitem(sys.modules, workbooks.__name__)
+    monkeypatch.setitem(sys.modules, "openpyxl.utils", None)
+    with pytest.raises(InputError, match=r"flat-trl\[documents\]"):
+        answers(workbook)
 
 
 def test_damaged_and_oversized_workbooks(answers, monkeypatch):
@@ -197,7 +210,8 @@ def test_a_data_set_in_the_hub_layout_leaves_no_copy(tmp_path, monkeypatch, suff
         if suffix == "parquet":
             pq.write_table(pa.table({"question": ["SECRET?"], "answer": [answer]}), folder / f"{split}.parquet")
 
-    assert load_forget_dataset(folder, config_name="default")["rejected"] == ["007"]
+    with pytest.warns(UserWarning, match="only the split 'train' is read, of train, test"):
+        assert load_forget_dataset(folder, config_name="default")["rejected"] == ["007"]
     assert load_forget_dataset(folder, split="test")["rejected"] == ["NA"]
     assert not any(b"SECRET" in path.read_bytes() for path in (tmp_path / "cache").rglob("*") if path.is_file())
     with pytest.raises(InputError, match=r"no split 'dev'.*train, test"):

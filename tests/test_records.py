@@ -1,6 +1,7 @@
 """Tables of records and lists of names, as people save them."""
 
 import json
+from contextlib import nullcontext
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -62,6 +63,12 @@ def test_a_table_that_would_be_misread_is_refused(tmp_path, text, column, messag
         load_forget_dataset(tmp_path / "a.csv", subject_column=column)
 
 
+def test_a_header_is_asked_for_in_words(tmp_path):
+    (tmp_path / "a.csv").write_text("Name,DateOfBirth,IBANNumber,userID,next-of-kin,AddressLine1,PhD\nAnn" + ",x" * 6)
+    fields = load_forget_dataset(tmp_path / "a.csv", subject_column="name")["field"]
+    assert fields == ["date of birth", "iban number", "user id", "next of kin", "address line 1", "phd"]
+
+
 def test_the_index_that_pandas_writes_is_no_fact(tmp_path):
     (tmp_path / "a.csv").write_text(",name,town\n0,Ann,Oslo")
     with pytest.warns(UserWarning, match="taken for the row's"):
@@ -81,15 +88,59 @@ def test_a_file_of_names(tmp_path, data):
     assert read_names([str(tmp_path / "a.txt"), "Ada Quinn"]) == ["Zoë Roe", "Jon Berg", "Ada Quinn"]
 
 
-def test_names_that_are_in_doubt_are_refused(tmp_path):
-    (tmp_path / "a.csv").write_text("Ann Roe,a@b.c")
-    for given, message in (
-        (tmp_path / "a.csv", "line 1: this may be several"),
-        ("gone.txt", "not exist"),
-        ("?", "letter"),
-    ):
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("Customer\nZoë Roe\nJon Berg", None),
+        ("sep=;\nname\nZoë Roe\nJon Berg", None),
+        ("sep=;\nZoë Roe;\nJon Berg;", None),
+        ("LastName;FirstName\nRoe;Zoë\nBerg;Jon", None),
+        ("# Exported, today\nZoë Roe\nJon Berg\nTotal,2", "line 1; line 4: not read"),
+        ("To forget:\nZoë Roe\nJon Berg\n---\n(2 rows)", "line 1; line 4; line 5: not read"),
+        ("Patient Name\nZoë Roe\nJon Berg\nTotal: 2", "line 4: not read"),
+        ("id,customer_name\n1,Zoë Roe\n2,Jon Berg", "columns are not read: `id`"),
+        ("Zoë Roe,z@example.org\nJon Berg,j@example.org", "only column 1 of 2"),
+    ],
+)
+def test_only_the_names_of_a_list_are_read(tmp_path, text, warning):
+    (tmp_path / "a.csv").write_text(text, encoding="utf-8")
+    with pytest.warns(UserWarning, match=warning) if warning else nullcontext():
+        assert read_names(tmp_path / "a.csv") == ["Zoë Roe", "Jon Berg"]
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".txt", ".jsonl", ".xlsx", ".parquet"])
+def test_a_table_gives_its_column_of_names(tmp_path, suffix):
+    with pytest.warns(UserWarning, match="not read: `e-mail`, `staff_number`"):
+        names = read_names(write(tmp_path / f"a{suffix}"))
+    assert names == ["Zoë Roe", "Jon Berg"] and names.origins[0].endswith("(`name`)")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Roe,Ann", "line 1: this may be several"),
+        ("Ann Roe\nBob Doe, Cy Poe", "line 2: this may be several"),
+        ('name\n"Ann Roe, Bob Doe"', "line 2: this may be several"),
+        ("Kunde\nAnn Roe", "line 1: this may be a header or a name"),
+        ("email\nann@example.org", "line 1: this may be a header or a name"),
+        ("# Exported", "has no names"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*holds no name")
+def test_a_list_that_is_in_doubt_is_refused(tmp_path, text, message):
+    (tmp_path / "a.csv").write_text(text)
+    with pytest.raises(InputError, match=message):
+        read_names(tmp_path / "a.csv")
+
+
+def test_names_that_are_in_doubt_are_refused_or_named():
+    for given, message in (("Ann Roe, Bob Doe", "several names"), ("gone.txt", "not exist"), ("?", "letter")):
         with pytest.raises(InputError, match=message):
             read_names(given)
+    with pytest.warns(UserWarning, match="read as one name") as told:
+        assert read_names(["Ann and Bob Roe", "Al Roe, Jr."]) == ["Ann and Bob Roe", "Al Roe, Jr."]
+    assert len(told) == 1
 
 
 def test_the_flag_repeats_and_wants_quotes(capsys):

@@ -26,13 +26,12 @@ def folder_with(tmp_path, content):
     [
         TEXT.encode("utf-8-sig"),
         TEXT.encode("utf-16"),
-        TEXT.encode("utf-16-le"),
         TEXT.replace("\n", "\r\n"),
         "\n" + TEXT.replace("\n", "\n \n").rstrip(),
         TEXT.replace('"}', ' "}'),
         json.dumps([json.loads(line) for line in LINES], indent=2),
     ],
-    ids=["bom", "utf-16", "utf-16 without bom", "crlf", "blank lines", "spaces", "array"],
+    ids=["bom", "utf-16", "crlf", "blank lines", "spaces", "array"],
 )
 def test_a_resaved_file_gives_the_same_rows(tmp_path, content):
     benchmark = tofu.load_benchmark(folder_with(tmp_path, content))

@@ -14,6 +14,7 @@ from .. import __version__
 from ..data.files.held import with_held_rows
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
+from ..data.preview import preview
 from ..data.questions import raw_questions
 from ..data.text_files import read_text
 from ..data.tokenization import Encoder
@@ -118,6 +119,7 @@ class Audit:
 
         self._requests = self._read_ledger(options.ledger) if options.ledger else []
         raw = options.load(options.forget, tokenizer)
+        preview(raw)
         rows = options.formatted(raw, tokenizer, options.forget)
         limits = Limits(None, "keep_start", context_length(local[0].config))
         prepare_dataset(with_placeholder(rows), options.forget, Encoder(tokenizer), limits)

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
+from ..data.preview import IN_COMMAND
 from ..display import Outcome
 
 
@@ -27,9 +28,11 @@ def stages_shown() -> Iterator[None]:
     logger.setLevel(logging.INFO)
     logger.propagate = False
     warnings.formatwarning = _plain_warning
+    outside = IN_COMMAND.set(is_first)
     try:
         yield
     finally:
+        IN_COMMAND.reset(outside)
         logger.removeHandler(handler)
         level, logger.propagate, warnings.formatwarning = usual
         logger.setLevel(level)

@@ -20,8 +20,8 @@ class RequestOptions(TemplateOptions, RowOptions):
     forget_name: list[str] | None = field(
         default=None,
         metadata={
-            "help": "A name to forget, or a file with one on each line. Repeat it for more. A template model, if you "
-            "name one, is sent the names to write questions.",
+            "help": "A name to forget, or a file with a list or a column of them. Repeat it for more. A template "
+            "model, if you name one, is sent the names to write questions.",
             "action": AddNames,
         },
     )
@@ -30,7 +30,8 @@ class RequestOptions(TemplateOptions, RowOptions):
     def __post_init__(self) -> None:
         RowOptions.__post_init__(self)
         TemplateOptions.__post_init__(self)
-        self.names = read_names(self.forget_name, self.encoding)
+        names = read_names(self.forget_name, self.encoding)
+        self.names, self.name_origins = list(names), names.origins
         if self.document_questions < 0:
             raise InputError("--document_questions must be 0 or more.")
         if self.subject_column and not self.forget:

@@ -8,6 +8,7 @@ from datasets import Dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..data.files.held import with_held_rows
+from ..data.preview import preview
 from ..display import Outcome, counted
 from ..errors import InputError
 from ..flags import from_keywords
@@ -63,13 +64,15 @@ def run(options: DiscoverOptions, held: Loaded | None = None) -> Outcome:
     if state.num_processes > 1:
         raise InputError("The search runs in one process, which uses all GPUs. Start it without a launcher.")
     raw = options.load(options.forget, tokenizer) if options.forget else None
+    preview(raw, options.names, options.name_origins, quotes=True)
 
     search = Search(options, raw, options.seed)
     search.write_questions()
     runner = Runner.alone(checkpoint.load(**load_options(options, state)), tokenizer, options.batch_size)
     discovery = search.run(runner)
-    if raw is not None and not search.has_records:
-        own = from_rows(raw, options.forget, options, runner)
+    # The search has covered the cells of records.
+    if raw is not None and (others := [n for n, row in enumerate(raw) if not row.get("field")]):
+        own = from_rows(raw.select(others, keep_in_memory=True), options.forget, options, runner)
         own.extend(discovery)
         discovery = own
 

@@ -21,9 +21,9 @@ class Search:
         self._seed = seed
         rows = [] if raw is None else raw.to_list()
         self._cells = [row for row in rows if row.get("field")]
-        # A file that has questions beside its documents is one that `discover` wrote.
-        is_text = options.document_questions > 0 and all(row.get("document") for row in rows)
-        self._pieces = rows if is_text else []
+        # A file that `discover` wrote has the questions on its documents already.
+        asks = options.document_questions > 0 and not any(row.get("private_question") for row in rows)
+        self._pieces = [row for row in rows if asks and row.get("document") and not row.get("forget_name")]
         self._questions: dict[str, list[str]] = {}
 
     @property

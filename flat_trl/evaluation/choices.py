@@ -45,9 +45,7 @@ def load_questions(
 ) -> list[Question]:
     """Read a file, a folder, or a Hub data set's `test` split. A row's own `subject` serves unless one is given."""
     name = os.path.expanduser(name)
-    reader = Reader(
-        Columns(), split or (None if os.path.exists(name) and not config else "test"), config, None, None, None
-    )
+    reader = Reader(Columns(), split or (None if os.path.exists(name) and not config else "test"), config)
     questions, characters = [], 0
     for record in reader(name):
         try:

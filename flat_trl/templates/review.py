@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from ..data.file_options import FileOptions
+from ..data.preview import preview
 from ..outputs import check_rows_file, write_rows
 from .options import TemplateOptions
 
@@ -19,7 +20,9 @@ def write_for_review(
     check_rows_file(path, inputs, overwrite)
     uses_model = options.template_model is not None or options.template_endpoint is not None
     progress = path.with_name(f"{path.name}.progress") if uses_model else None
-    rows = options.apply(reading.load(source), seed, progress).to_list()
+    raw = reading.load(source)
+    preview(raw)
+    rows = options.apply(raw, seed, progress).to_list()
     check_rows_file(path, inputs, overwrite)  # hours may have passed
     write_rows(path, ({name: row[name] for name in _COLUMNS if row.get(name) is not None} for row in rows))
     if progress:

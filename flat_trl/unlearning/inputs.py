@@ -13,6 +13,7 @@ from ..data.files.dataset import build_dataset
 from ..data.files.rows import in_one_form
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
+from ..data.preview import preview
 from ..data.row_options import identity
 from ..data.storing import dataset_of
 from ..data.tokenization import Encoder
@@ -52,6 +53,8 @@ class Inputs:
         self.templates: list[str] = []
         self.samples: dict[str, Sample] = {}
         self.raw = options.load(options.forget, source.tokenizer) if options.forget else None
+        # A tracker may copy the console.
+        preview(self.raw, options.names, options.name_origins, quotes=not args.report_to)
         self.given = [row for row in ([] if self.raw is None else self.raw.to_list()) if not row.get("field")]
         self._rows = list(self.given)
         if self.raw is not None:

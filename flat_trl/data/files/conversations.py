@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 from typing import Any
 
-from .json_rows import parse_cell
-from .records import MAX_MESSAGES, RowError
-from .values import as_structure, as_text
+from .records import RowError
+from .values import as_structure, as_text, parse_cell
+
+MAX_MESSAGES = 200  # each assistant turn repeats the turns before it
 
 Message = dict[str, Any]
 

@@ -1,11 +1,12 @@
 """Cuts a document into pieces, each with the text before it as its prompt."""
 
 import re
-import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
+
+import regex
 
 from ...errors import InputError
 
@@ -21,8 +22,7 @@ _UNSPACED = "\u0e00-\u109f\u1780-\u17ff\u2e80-\ud7ff\uf900-\ufaff\uff00-\uffef\U
 _WORD = re.compile(rf"[^\W{_UNSPACED}]{{1,12}}|\S")
 _WORD_END = re.compile(r"(?<=\S)\s")
 _VISIBLE = re.compile(r"\S")
-_JOINS_BACK = re.compile("[\u200d\u1160-\u11ff\U0001f3fb-\U0001f3ff\U000e0020-\U000e007f]")
-_FLAG = re.compile("[\U0001f1e6-\U0001f1ff]{2}")
+_GRAPHEME = regex.compile(r"\X")
 _TRIES = 16
 
 
@@ -136,5 +136,4 @@ def _cuts(text: str, low: int, high: int) -> Iterator[int]:
 
 def _between_characters(text: str, n: int) -> bool:
     """Whether `n` parts no letter from its accent, and no emoji from the rest of it."""
-    joined = unicodedata.category(text[n]).startswith("M") or _JOINS_BACK.match(text, n)
-    return not (joined or text[n - 1] == "\u200d" or _FLAG.match(text, n - 1))
+    return len(_GRAPHEME.findall(text[max(n - 16, 0) : n + 1])[-1]) == 1

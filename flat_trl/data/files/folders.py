@@ -1,67 +1,71 @@
-"""Works out which files of a folder hold what is to be forgotten."""
+"""Works out which files of a folder or a glob are read, and names each of the others."""
 
+import glob
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from ...errors import InputError
-from .hub import choose_split
 from .records import tell
-from .suffixes import DOCUMENTS, ROWS, TEXT, suffix_of
+from .suffixes import DOCUMENTS, ROWS, suffix_of
 
-_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|copying|notice|citation|changelog)([-_]\w+)?(\.|$)", re.IGNORECASE)
-_OFFICE_LOCK = "~$"  # beside a document that is open
-_NAMED = 20  # files that are not read. Further ones are counted.
+_ABOUT_THE_DATA = re.compile(r"(readme|licen[cs]e|copying|changelog)\.(txt|md|rst)", re.IGNORECASE)
 _SHARD_NUMBER = re.compile(r"[-_.]\d+(-of-\d+.*?)?(?=\.)")
 
 
-def saved_files(folder: Path, split: str | None) -> list[Path]:
-    """The Arrow files of a folder that `save_to_disk` wrote. Of several splits, by default those of `train`."""
-    if (folder / "dataset_dict.json").exists():
-        splits = sorted(path.parent.name for path in folder.glob("*/state.json"))
-        split = choose_split(folder, splits, split)
-        tell([folder / other for other in splits if other != split], f"not read, since the split is {split!r}")
-        folder = folder / split
-    return sorted(folder.glob("data-*.arrow")) if (folder / "state.json").exists() else []
-
-
-def files_to_read(folder: Path, files: Sequence[Path]) -> list[Path]:
-    """Its documents. With no text file but a README or a licence, its one file of rows, or that file's shards."""
-    texts = [path for path in files if suffix_of(path) in TEXT]
+def files_to_read(folder: Path) -> list[Path]:
+    """Its documents, and its one file of rows or that file's shards. Of several, some may be meant to be retained."""
+    files = sorted(_walk(folder, set()))
     rows = [path for path in files if suffix_of(path) in ROWS]
-    if rows and all(_ABOUT_THE_DATA.match(path.name) for path in texts):
-        if len({path.with_name(_SHARD_NUMBER.sub("", path.name)) for path in rows}) > 1:
+    documents = [path for path in files if suffix_of(path) in DOCUMENTS]
+    about = [path for path in documents if _ABOUT_THE_DATA.fullmatch(path.name)]
+    if rows or (about == documents and files != documents):
+        documents = [path for path in documents if path not in about]
+        _skip(about, "describes a data set. To forget it too, rename it")
+    _skip((path for path in files if suffix_of(path) not in (*ROWS, *DOCUMENTS)), "is in no known format")
+    if len({path.with_name(_SHARD_NUMBER.sub("", path.name)) for path in rows}) > 1:
+        if not documents:
             raise InputError(
                 f"{folder} has several files of rows, such as {rows[0].name} and {rows[-1].name}. Give one, or a glob; "
                 "or, for a copy of a Hub data set, its `config_name` (--dataset_config) or `split` (--dataset_split)."
             )
-        others = [path for path in files if suffix_of(path) not in ROWS and not _ABOUT_THE_DATA.match(path.name)]
-        _name_unread(others, "it is no file of rows")
-        return rows
-    documents = [path for path in files if suffix_of(path) in DOCUMENTS and not path.name.startswith(_OFFICE_LOCK)]
-    others = sorted(set(files).difference(documents))
-    if all(path.stem.lower() == "readme" for path in documents) and (others or not documents):
+        _skip(rows, "is one of several files of rows. To read them all, give a glob")
+        return documents
+    if not (rows or documents):
         raise InputError(f"{folder} has no documents ({', '.join(DOCUMENTS)}) and no file of rows. Export the text.")
-    _name_unread(others, f"a folder with documents gives only its {', '.join(DOCUMENTS)}")
-    return documents
+    return sorted([*documents, *rows])
 
 
-def _name_unread(files: Sequence[Path], reason: str) -> None:
-    for start in range(min(len(files), _NAMED)):
-        tell(files[start:] if start == _NAMED - 1 else [files[start]], f"not read, because {reason}")
+def matching_files(pattern: str) -> list[Path]:
+    shown, every = ({*map(Path, glob.glob(pattern, recursive=True, include_hidden=own))} for own in (False, True))
+    files = sorted(path for path in shown if path.is_file())
+    _skip(sorted(path for path in every - shown if path.parent not in every - shown), "is hidden")
+    parents = {parent for path in files for parent in path.parents}
+    _skip(sorted(shown.difference(files, parents)), "is no file. For the files in folders, end the glob with /**")
+    return _without_locks(files)
 
 
-def walk(folder: Path, seen: set[Path] | None = None) -> Iterator[Path]:
+def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     """The files below `folder` that are not hidden. Links are followed, to each folder once."""
-    seen = set() if seen is None else seen
-    if folder.resolve() in seen:
-        return
     seen.add(folder.resolve())
     try:
         paths = sorted(folder.iterdir())
     except OSError as error:
         raise InputError(f"{folder} cannot be read: {error.strerror}. Check its permissions.") from None
-    hidden = [path for path in paths if path.name.startswith(".")]
-    _name_unread([path for path in hidden if suffix_of(path) in DOCUMENTS and path.name[1] != "_"], "it is hidden")
-    for path in sorted(set(paths).difference(hidden)):
-        yield from walk(path, seen) if path.is_dir() else [path]
+    for path in _without_locks(paths):
+        if path.name.startswith("."):
+            _skip([path], "is hidden. To forget it too, rename it")
+        elif not path.is_dir():
+            yield path
+        elif path.resolve() not in seen:
+            yield from _walk(path, seen)
+
+
+def _without_locks(paths: list[Path]) -> list[Path]:
+    _skip((path for path in paths if path.name.startswith("~$")), "is the lock that Office keeps beside an open file")
+    return [path for path in paths if not path.name.startswith("~$")]
+
+
+def _skip(paths: Iterable[Path], reason: str) -> None:
+    for path in paths:
+        tell([path], f"not read, because it {reason}")

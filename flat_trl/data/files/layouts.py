@@ -8,9 +8,8 @@ from typing import Any
 
 from .columns import OPTION_ROLES
 from .conversations import Message, as_messages
-from .json_rows import Number, parse_cell
 from .records import RowError, is_blank
-from .values import as_text
+from .values import Number, as_text, parse_cell
 
 Cells = dict[str, Any]
 

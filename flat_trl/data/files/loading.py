@@ -1,25 +1,32 @@
 """From a user's file to a data set of what to forget."""
 
+import logging
 import os
+from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from datasets import Dataset
 
+from ...display import counted
 from ...errors import InputError
 from .columns import Columns
-from .conversations import Message
-from .dataset import CONTENT, build_dataset
+from .dataset import build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
 from .held import HeldRows
 from .records import NoRecordsError, Record, RowError, check_size, tell
-from .rows import Row, RowMaker, as_chat
+from .rows import Row, RowMaker, in_one_form
 from .sources import Reader
 
 if TYPE_CHECKING:
     from transformers import PreTrainedTokenizerBase
 
+logger = logging.getLogger(__name__)
+
+MAX_ROW_CHARACTERS = 1_000_000  # checked before tokenizing, which takes hundreds of bytes for each character
+
 _PROBLEMS_LISTED = 10
+_FILES_LISTED = 20
 _INSPECTED = 50  # lines, for whether a document is one
 
 
@@ -41,6 +48,8 @@ def load_forget_dataset(
     subject_column: str | None = None,
 ) -> Dataset:
     """Read questions and answers, conversations or documents into memory, with the text as typed.
+
+    It logs how many rows came from which files and columns, and warns of each file, column and row that it leaves out.
 
     Args:
         source: A file of rows, records or text, a PDF, a Word, HTML or e-mail file, a folder, a glob or a Hub name.
@@ -66,19 +75,24 @@ def load_forget_dataset(
     if isinstance(source, HeldRows) and source.is_read:
         return source.dataset
     source = os.path.expanduser(source)
-    columns = Columns(prompt_column, answer_column, template_column, text_column, subject_column)
+    columns = Columns(
+        prompt=prompt_column, rejected=answer_column, chosen=template_column, text=text_column, subject=subject_column
+    )
     maker = RowMaker(Cutter(tokenizer, prompt_tokens, answer_tokens))
-    rows = _rows(Reader(columns, split, config_name, sheet, encoding, delimiter)(source), maker, source)
+    rows, origins = _rows(Reader(columns, split, config_name, sheet, encoding, delimiter)(source), maker, source)
     if template_column and not any("chosen" in row or row.get("document") for row in rows):
         raise InputError(f"{source} has no column `{template_column}` (`template_column`). Check its spelling.")
     if subject_column and not any("field" in row for row in rows):
         raise NoRecordsError(f"{source} has no column `{subject_column}` (`subject_column`). Check its spelling.")
-    if unread := ", ".join(f"`{name}`" for name in columns.unread if name):
-        tell([source], f"these columns are not read: {unread}. To forget every cell of a table, use --subject_column")
     for note, places in maker.notes.items():
         tell(places, note)
     if all(row.get("document") for row in rows):
         _warn_unless_prose("\n".join(row["rejected"] for row in rows[:_INSPECTED]), source)
+    for origin, count in list(origins.items())[:_FILES_LISTED]:
+        logger.info("Read %s from %s", counted(count, "row"), origin)
+    if len(origins) > 1:
+        more = f", with {len(origins) - _FILES_LISTED} more files" if len(origins) > _FILES_LISTED else ""
+        logger.info("Read %s in all from %s%s", counted(len(rows), "row"), source, more)
     return build_dataset(rows, source)
 
 
@@ -94,17 +108,21 @@ def _is_name(words: list[str]) -> bool:
     return 1 < len(words) <= 4 and words[0].istitle() and words[-1].istitle() and words[-1][-1].isalpha()
 
 
-def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
-    """Make all rows, or report the first few faults together."""
+def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> tuple[list[Row], Counter[str]]:
+    """Make all rows and count them by origin, or report the first few faults together."""
     rows: list[Row] = []
-    problems, characters = [], 0
+    problems, characters, origins = [], 0, Counter[str]()
     for record in records:
         try:
             for row in maker(record):
-                if rows and type(row["prompt"]) is not type(rows[0]["prompt"]) and not maker.has_context:
-                    raise RowError("rows of text and rows of chat messages are mixed. Use one form in a file.")
+                if (length := sum(len(str(cell)) for cell in row.values())) > MAX_ROW_CHARACTERS:
+                    raise RowError(
+                        f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters. Split it, or give a "
+                        "long text as a document, which is cut into pieces."
+                    )
                 rows.append(row)
-                characters += sum(_length(row.get(name)) for name in CONTENT)
+                origins[record.origin] += 1
+                characters += length
                 check_size(source, len(rows), characters)
         except RowError as error:
             problems.append(f"{record.place}: {error}")
@@ -115,8 +133,6 @@ def _rows(records: Iterable[Record], maker: RowMaker, source: str) -> list[Row]:
         raise InputError("\n".join(problems))
     if not rows:
         raise InputError(f"{source} has no rows and no text. Check that it is the right file.")
-    return list(map(as_chat, rows)) if maker.has_context else rows
-
-
-def _length(content: str | list[Message] | None) -> int:
-    return sum(len(message["content"]) + 16 for message in content) if isinstance(content, list) else len(content or "")
+    if any(row.get("document") for row in rows) and any(isinstance(row["prompt"], list) for row in rows):
+        raise InputError(f"{source} has documents and conversations mixed. Unlearn each kind in a run of its own.")
+    return in_one_form(rows), origins

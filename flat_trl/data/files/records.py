@@ -1,38 +1,39 @@
-"""What every reader yields, and the limits that they share."""
+"""What every reader yields, the limits that they share, and how they name what they leave out."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from ...errors import InputError
 
 MAX_ROWS = 2_000_000
 MAX_CHARACTERS = 2**30
-MAX_DEPTH = 32
-MAX_MESSAGES = 200  # each assistant turn repeats the turns before it
+
+_PLACES_LISTED = 50
 
 
 class Record(NamedTuple):
-    """A row of the source: its place for messages, and its cells under the roles of `columns.Columns`."""
+    """A row of a file, with its cells by role. `place` names the row, and `origin` its file and columns."""
 
     place: str
     cells: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Unreadable:
-    """A cell whose text is not known. That matters only if its column is used."""
-
-    problem: str
+    origin: str
 
 
 class RowError(ValueError):
-    """The cause and the cure of a row's fault, for whoever knows the row's place to report."""
+    """The cause and the cure of a row's fault. Whoever knows the row's place reports it."""
+
+
+class NoColumnsError(InputError):
+    """A file's columns fit no layout."""
 
 
 class NoRecordsError(InputError):
     """A file that was to be a table of records holds rows or documents."""
+
+
+def document(place: object, text: str) -> Record:
+    return Record(str(place), {"text": text}, str(place))
 
 
 def is_blank(value: object) -> bool:
@@ -40,7 +41,7 @@ def is_blank(value: object) -> bool:
 
 
 def check_size(source: object, rows: int, characters: int) -> None:
-    """Refuse a source that has grown past the limits. A small packed file can hold a great deal."""
+    """Refuse a source that has grown past the limits. A small compressed file can hold a great deal."""
     if rows > MAX_ROWS:
         raise InputError(f"{source} has more than the limit of {MAX_ROWS:,} rows. Use fewer rows.")
     if characters > MAX_CHARACTERS:
@@ -48,7 +49,10 @@ def check_size(source: object, rows: int, characters: int) -> None:
 
 
 def tell(places: Sequence[object], note: str) -> None:
-    """Warn once of something that holds at `places`, if there are any."""
+    """Warn once of something that holds at `places`, if there are any, as in `a.csv, line 3; line 9: note.`"""
     if places:
-        more = f" (and {len(places) - 1} more)" if len(places) > 1 else ""
-        warnings.warn(f"{places[0]}{more}: {note}.", stacklevel=3)
+        first, *others = map(str, places[:_PLACES_LISTED])
+        shared = first.rpartition(", ")[0] + ", "  # the file, and its sheet
+        listed = "; ".join([first, *(place.removeprefix(shared) for place in others)])
+        more = f" (and {len(places) - _PLACES_LISTED} more)" if len(places) > _PLACES_LISTED else ""
+        warnings.warn(f"{listed}{more}: {note}.", stacklevel=3)

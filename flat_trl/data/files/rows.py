@@ -9,10 +9,9 @@ from typing import Any
 from .columns import FIELD, UNNAMED
 from .conversations import answer_turns, as_messages, check_answer, says_something
 from .documents import Cutter
-from .json_rows import parse_cell
 from .layouts import plain_cells
 from .records import Record, RowError, is_blank
-from .values import as_structure, as_text
+from .values import as_structure, as_text, parse_cell
 
 FORMAT_VERSION = 1
 
@@ -20,33 +19,30 @@ Row = dict[str, Any]
 
 _FLAGS = {"true": True, "1": True, "false": False, "0": False, "": False}
 _UNANSWERED = "messages after the last assistant turn are left out, as no answer follows them"
+_ROLES = ("system", "developer", "user", "assistant", "tool", "function")
+_OTHER_ROLE = "a message with an unknown role is only context. To forget it, give it the role `assistant`"
 _OPENING = "an assistant turn that opens a conversation is only context and is not forgotten, as nothing prompts it"
 
 
 @dataclass
 class RowMaker:
-    """Makes the rows of one source.
-
-    Attributes:
-        notes: For each thing that the user should know, the places where it holds.
-        has_context: Whether a question had a system text or earlier turns, so that all rows must be messages.
-    """
+    """Makes the rows of one source. `notes` has each thing that the user should know, with its places."""
 
     cutter: Cutter
     notes: dict[str, list[str]] = field(default_factory=dict)
-    has_context: bool = False
 
     def __call__(self, record: Record) -> Iterator[Row]:
         if "subject" in record.cells:
             yield from self._facts(record)
             return
         if "text" in record.cells:
-            for prompt, piece in self.cutter(as_text(record.cells["text"], "the text")):
+            if is_blank(text := as_text(record.cells["text"], "the text")) and record.place == record.origin:
+                self._note(record.place, "not read, because it is empty")
+            for prompt, piece in self.cutter(text):
                 yield {"prompt": prompt, "rejected": piece, "document": True}
             return
         for cells in plain_cells(record.cells, partial(self._note, record.place)):
             if "messages" in cells:
-                self.has_context |= "prompt" in cells
                 yield from self._turns(record.place, cells)
             else:
                 _check_version(cells)
@@ -72,7 +68,7 @@ class RowMaker:
         if not cells:
             self._note(record.place, "the record has a subject and no facts, so nothing of it is forgotten")
         for role, text in cells.items():
-            name = role.removeprefix(FIELD).replace("_", " ")
+            name = role.removeprefix(FIELD)
             yield {
                 "prompt": f"What is the {name} of {subject}?",
                 "rejected": text,
@@ -88,6 +84,7 @@ class RowMaker:
         for note, holds in (
             (_UNANSWERED, turns[-1] < len(messages) - 1),
             (_OPENING, messages[0]["role"] == "assistant"),
+            (_OTHER_ROLE, any(message["role"] not in _ROLES for message in messages)),
         ):
             if holds:
                 self._note(place, note)
@@ -99,15 +96,15 @@ class RowMaker:
             yield row
 
 
-def as_chat(row: Row) -> Row:
-    """A row of text as messages."""
-    roles = {"prompt": "user", "rejected": "assistant", "chosen": "assistant"}
-    return row | {key: [{"role": roles[key], "content": row[key]}] for key in roles if isinstance(row.get(key), str)}
-
-
 def in_one_form(rows: list[Row]) -> list[Row]:
-    """A column cannot hold both text and messages."""
-    return list(map(as_chat, rows)) if any(isinstance(row["prompt"], list) for row in rows) else rows
+    """Turn text into messages if any row has messages, since a column cannot hold both."""
+    if not any(isinstance(row["prompt"], list) for row in rows):
+        return rows
+    roles = {"prompt": "user", "rejected": "assistant", "chosen": "assistant"}
+    return [
+        row | {key: [{"role": roles[key], "content": row[key]}] for key in roles if isinstance(row.get(key), str)}
+        for row in rows
+    ]
 
 
 def _text_pair(cells: Row) -> Row:

@@ -1,6 +1,5 @@
-"""Works out what a source is, and picks its reader."""
+"""Works out what a source is, and picks the reader for each of its files."""
 
-import glob
 import os
 import re
 from collections.abc import Iterator
@@ -8,18 +7,17 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
-from ...errors import InputError
+from ...errors import InputError, needing_extra
 from ...hub_names import is_hub_name
 from .. import text_files
-from . import folders
-from .arrow import read_arrow, read_dataset, read_parquet, read_stream
+from . import arrow, hub
 from .columns import Columns
 from .delimited import find_table, read_delimited
 from .extraction import extract
+from .folders import files_to_read, matching_files
 from .held import HeldRows
-from .hub import open_split, read_file
 from .json_rows import read_json
-from .records import Record, check_size
+from .records import NoColumnsError, Record, check_size, document, tell
 from .suffixes import DELIMITED, DOCUMENTS, EXTRACTED, JSON, PARQUET, ROWS, TEXT, suffix_of
 
 _JSON_START = re.compile(r'\s*(\[\s*)?\{\s*"[^"\n]*"\s*:')
@@ -31,92 +29,82 @@ class Reader:
     """Each option applies to the formats that it is for, so that one set serves several files."""
 
     columns: Columns
-    split: str | None
-    config_name: str | None
-    sheet: str | None
-    encoding: str | None
-    delimiter: str | None
+    split: str | None = None
+    config_name: str | None = None
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
 
     def __call__(self, source: str) -> Iterator[Record]:
         if isinstance(source, HeldRows):
-            return read_dataset(source.dataset, self.columns, source)
+            header, rows = arrow.header_of(source.dataset.column_names, self.columns, source), enumerate(source.dataset)
+            return (
+                header.record(f"{source}, row {n} (counted from 0)", [*map(row.get, header.names)]) for n, row in rows
+            )
         if os.path.isdir(source):
             return self._folder(Path(source))
         if os.path.exists(source):
             return self._file(Path(source))
-        if matches := sorted(path for path in map(Path, glob.glob(source, recursive=True)) if path.is_file()):
+        if matches := matching_files(source):
             return chain.from_iterable(map(self._file, matches))
         # A mistyped path is not sent to the Hub.
         is_file = suffix_of(Path(source)) in (*ROWS, *DOCUMENTS)
         in_folder = os.path.isdir(os.path.dirname(source)) and not (self.config_name or self.split)
         if is_hub_name(source, needs_owner=True) and not (is_file or in_folder):
-            return self._hub(source)
+            return hub.read_hub(source, self.config_name, self.split, self.columns, self._text)
         raise InputError(
             f"{source or repr(source)} does not exist. Give a file, a folder, or a Hub name such as locuslab/TOFU."
         )
 
-    def _file(self, path: Path) -> Iterator[Record]:
-        suffix = suffix_of(path)
-        start = _first_bytes(path)
-        if suffix in EXTRACTED or start == b"%PDF":
-            text = extract(text_files.read_bytes(path, text_files.MAX_BYTES), path, self.encoding)
-            return iter([Record(str(path), {"text": text})])
-        if start == b"PAR1":
-            return read_parquet(path, self.columns)
-        if suffix == ".arrow":
-            return read_arrow(path, self.columns)
-        if start == b"PK\x03\x04" and suffix not in (".zip", ".odt"):
-            from .workbooks import read_workbook
-
-            return read_workbook(path, self.columns, self.sheet)
-        if suffix in PARQUET and not start.startswith(b"vers"):  # `read_text` knows Git LFS pointers
-            return read_parquet(path, self.columns)
-        return self._text(text_files.read_text(path, self.encoding), path)
-
-    def _hub(self, name: str) -> Iterator[Record]:
-        split = open_split(name, self.config_name, self.split)
-        if split.files and all(suffix_of(Path(file)) in (*JSON, *DELIMITED) for file in split.files):
-            for file in split.files:  # not through `datasets`, which would make 7 of 007 and a gap of NA
-                path, data = read_file(name, file)
-                yield from self._text(text_files.to_text(data, path, self.encoding), path)
+    def _folder(self, folder: Path) -> Iterator[Record]:
+        if (folder / "dataset_dict.json").exists() or (
+            any(folder.glob("data-*.arrow")) and (folder / "state.json").exists()
+        ):
+            yield from hub.read_saved(folder, self.split, self.columns)
+        elif (self.config_name or self.split) and any(suffix_of(path) in ROWS for path in folder.rglob("*")):
+            yield from hub.read_hub(str(folder.resolve()), self.config_name, self.split, self.columns, self._text)
         else:
-            yield from read_stream(split.builder, split.name, self.columns, f"{name}, split {split.name}")
+            files = files_to_read(folder)
+            check_size(folder, len(files), sum(path.stat().st_size for path in files if path.exists()))
+            for path in files:
+                try:
+                    is_text = suffix_of(path) in TEXT
+                    yield from (
+                        [document(path, text_files.read_text(path, self.encoding))] if is_text else self._file(path)
+                    )
+                except NoColumnsError as error:  # such as an index of the documents
+                    if not any(suffix_of(other) in DOCUMENTS for other in files):
+                        raise
+                    tell([path], f"not read to its end. {str(error).rstrip('.')}")
 
-    def _text(self, text: str, path: Path) -> Iterator[Record]:
-        suffix = suffix_of(path)
+    def _file(self, path: Path) -> Iterator[Record]:
+        suffix, start = suffix_of(path), _first_bytes(path)
+        if start == b"PAR1" or (suffix in (*PARQUET, ".arrow") and start != b"vers"):  # which is a Git LFS pointer
+            return arrow.read_file(path, self.columns, is_parquet=start == b"PAR1" or suffix in PARQUET)
+        if start == b"PK\x03\x04" and suffix not in (*EXTRACTED, ".zip", ".odt"):
+            with needing_extra("documents", path):
+                from .workbooks import read_workbook
+            return read_workbook(path, self.columns, self.sheet)
+        data = text_files.read_bytes(path, text_files.MAX_BYTES)
+        if suffix in EXTRACTED or start == b"%PDF":
+            return iter([document(path, extract(data, path, self.encoding))])
+        return self._text(data, path)
+
+    def _text(self, data: bytes, path: Path) -> Iterator[Record]:
+        text, suffix = text_files.to_text(data, path, self.encoding), suffix_of(path)
         if suffix in JSON or _JSON_START.match(text):
-            return read_json(text, path, self.columns)
-        if suffix in DELIMITED or self._is_table(text, path):
+            return read_json(text, path, self.columns, self.split)
+        if suffix in DELIMITED or (suffix not in (".md", ".markdown", ".rst") and self._is_table(text, path)):
             return read_delimited(text, path, self.columns, self.delimiter)
         if suffix in TEXT:
-            return iter([Record(str(path), {"text": text})])
+            return iter([document(path, text)])
         raise InputError(f"{path} is {'not in a known format' if text else 'empty'}. Save it as {_FORMATS}.")
 
     def _is_table(self, text: str, path: Path) -> bool:
         """Excel saves tab-separated tables as .txt. One line like a header, though, does not make prose one."""
-        if suffix_of(path) in (".md", ".markdown", ".rst"):
+        if (table := find_table(text, path, self.columns, self.delimiter)) is None:
             return False
-        table = find_table(text, path, self.columns, self.delimiter)
-        if table is None:
-            return False
-        signs = (len(table.header.roles) > 1, table.header.number == 0, table.dialect["delimiter"] == "\t")
-        return sum(signs) >= 2
-
-    def _folder(self, folder: Path) -> Iterator[Record]:
-        if saved := folders.saved_files(folder, self.split):
-            yield from chain.from_iterable(read_arrow(path, self.columns) for path in saved)
-            return
-        files = sorted(folders.walk(folder))
-        if (self.config_name or self.split) and any(suffix_of(path) in ROWS for path in files):
-            yield from self._hub(str(folder.resolve()))
-            return
-        chosen = folders.files_to_read(folder, files)
-        check_size(folder, len(chosen), sum(path.stat().st_size for path in chosen if path.exists()))
-        for path in chosen:
-            if suffix_of(path) in TEXT:
-                yield Record(str(path), {"text": text_files.read_text(path, self.encoding)})
-            else:
-                yield from self._file(path)
+        return sum((len(table.header.roles) > 1, table.number == 0, table.dialect["delimiter"] == "\t")) >= 2
 
 
 def _first_bytes(path: Path) -> bytes:

@@ -4,13 +4,44 @@ import datetime
 import json
 import math
 import re
+from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any
 
-from .json_rows import Number
-from .records import MAX_DEPTH, RowError, Unreadable
+from ..json_files import RepeatedKeyError
+from .records import RowError
+
+MAX_DEPTH = 32
 
 _SURROGATE = re.compile(r"[\ud800-\udfff]")
+
+
+@dataclass(frozen=True)
+class Unreadable:
+    """A cell whose text is not known. That matters only if its column is used."""
+
+    problem: str
+
+
+class Number(str):
+    """A JSON number as it was typed: `1.10` is an answer, not 1.1."""
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(value := dict(pairs)) < len(pairs):
+        raise RepeatedKeyError
+    return value
+
+
+DECODER = json.JSONDecoder(parse_float=Number, parse_int=Number, object_pairs_hook=_unique, strict=False)
+
+
+def parse_cell(value: object, what: str) -> Any:
+    """Return a structure, which a table can hold only as JSON text."""
+    try:
+        return DECODER.decode(value) if isinstance(value, str) else value
+    except (ValueError, RecursionError):
+        raise RowError(f"{what} is text that is not valid JSON. Write it as JSON, with double quotes.") from None
 
 
 def as_text(value: object, what: str) -> str:

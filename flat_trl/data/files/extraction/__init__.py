@@ -3,7 +3,7 @@
 from importlib import import_module
 from pathlib import Path
 
-from ....errors import InputError
+from ....errors import InputError, needing_extra
 from ...text_files import unpacked
 from ..suffixes import HTML, MAIL, PDF, WORD, suffix_of
 
@@ -15,10 +15,8 @@ def extract(data: bytes, path: Path, encoding: str | None = None) -> str:
     data = unpacked(data, path)
     suffix = ".pdf" if data.startswith(b"%PDF-") else suffix_of(path)
     name = next(module for suffixes, module in _MODULES.items() if suffix in suffixes)
-    try:
+    with needing_extra("documents", path):
         text = import_module(f".{name}", __name__).read(data, path, encoding)
-    except ModuleNotFoundError as error:
-        raise InputError(f"{path} needs {error.name} to be read. Install 'flat-trl[documents]'.") from None
     if not text.strip():
         raise InputError(f"{path} has no text. If it is a picture of one, run OCR on it; otherwise leave it out.")
     return text

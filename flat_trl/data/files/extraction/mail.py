@@ -13,7 +13,7 @@ from ..records import tell
 from ..suffixes import EXTRACTED, suffix_of
 from . import extract
 
-_HEADERS = ("From", "To", "Cc", "Date", "Subject")
+_HEADERS = re.compile(r"(resent-|delivered-|reply-)?(from|sender|to|b?cc|date|subject)", re.IGNORECASE)
 _NEXT_MESSAGE = re.compile(rb"(?:\A|\n\r?\n)From [^\n]*\n")
 _QUOTED_FROM = re.compile(rb"^>(>*From )", re.MULTILINE)
 
@@ -30,16 +30,18 @@ def read(data: bytes, path: Path, encoding: str | None) -> str:
 
 
 def _texts(part: EmailMessage, path: Path, encoding: str | None) -> Iterator[str]:
-    yield "\n".join(f"{name}: {part[name]}" for name in _HEADERS if part[name])
+    yield "\n".join(f"{name}: {value}" for name, value in part.items() if value and _HEADERS.fullmatch(name))
     if not part.is_multipart():
         yield _content(part, path, encoding)
         return
-    parts = cast(list[EmailMessage], part.get_payload())
-    if part.get_content_subtype() == "alternative":  # one text in several forms, of which the plainest is first
-        forms = (list(_texts(one, path, encoding)) for one in parts)
-        yield from next((texts for texts in forms if any(map(str.strip, texts))), [])
-    else:
-        yield from (text for one in parts for text in _texts(one, path, encoding))
+    seen: set[str] = set()
+    for one in cast(list[EmailMessage], part.get_payload()):
+        texts = list(_texts(one, path, encoding))
+        words = set(re.findall(r"\w+", " ".join(texts)))
+        # Alternatives should say the same, but the first is often a stub. One is left out only if it adds no word.
+        if part.get_content_subtype() != "alternative" or not words <= seen:
+            yield from texts
+        seen |= words
 
 
 def _content(part: EmailMessage, path: Path, encoding: str | None) -> str:

@@ -12,6 +12,7 @@ from pdfminer.high_level import extract_pages
 from pdfminer.layout import LAParams, LTContainer, LTImage, LTPage, LTTextBox, LTTextLine
 from pdfminer.pdfdocument import PDFEncryptionError
 from pdfminer.pdfpage import PDFPage
+from pdfminer.pdftypes import dict_value, list_value
 
 from ....errors import InputError
 from ...words import plain, words_of
@@ -45,15 +46,22 @@ def read(data: bytes, path: Path, encoding: str | None) -> str:
 
 def _pages(data: bytes, path: Path) -> Iterator[LTPage]:
     try:
-        if next(islice(PDFPage.get_pages(io.BytesIO(data)), MAX_PAGES, None), None):
+        pages = list(islice(PDFPage.get_pages(io.BytesIO(data)), MAX_PAGES + 1))
+        if len(pages) > MAX_PAGES:
             raise InputError(f"{path} has more than the limit of {MAX_PAGES:,} pages. Split it.")
+        marked = [n for n, page in enumerate(pages, start=1) if any(map(_has_text, list_value(page.annots or [])))]
+        tell([f"{path}, page {n}" for n in marked], "form fields and comments are not read. Print them to a new PDF")
         yield from extract_pages(io.BytesIO(data), laparams=LAParams(line_margin=_LINE_MARGIN, all_texts=True))
-    except InputError:
+    except (InputError, Warning):
         raise
     except PDFEncryptionError:
         raise InputError(f"{path} has a password. Save a copy without one.") from None
     except Exception:  # the parser raises whatever it meets, and may quote the text
         raise InputError(f"{path} is not a whole PDF. Export or fetch it again.") from None
+
+
+def _has_text(annotation: object) -> bool:
+    return any(map(dict_value(annotation).get, ("Contents", "V", "Parent")))
 
 
 def _paragraphs(page: LTPage, place: str) -> tuple[list[list[str]], bool]:
