@@ -66,10 +66,7 @@ def retain_set(
     ]
 
     prompts = [replace(probe.prompt, thinking=False) for probe in chosen]  # or the reply would be all thought
-    if part == "training" and interview.reader.thinks:  # a template comes with no thought, and that must not spread
-        thinking = [probe for probe in chosen if probe.prompt.question and not probe.prompt.start][::2]
-        chosen, prompts = chosen + thinking, prompts + [replace(probe.prompt, thinking=True) for probe in thinking]
-    replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set", thought=0)
+    replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
     # A spliced name may draw out the very record that is to go.
     rare = {target.fact for target in request.targets if target.subject and interview.is_rare(target.fact)}
     cut = (
@@ -88,7 +85,20 @@ def retain_set(
     asked = [replace(prompt, thinking=False) for prompt in islice(unanswered, openings)]
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept
     first = (Reply(prompt, interview.runner.fit(interview.ids(prompt), 1), end, "", False) for prompt in asked)
-    return [*answered, *map(Retained, unanswered.values(), first)]
+    retained = [*answered, *map(Retained, unanswered.values(), first)]
+    if part == "training" and interview.reader.thinks:
+        probes = [probe for probe, _ in retained if probe.prompt.question and not probe.prompt.start][::4]
+        own = (Prompt.of(target) for target in request.targets if target.is_question)
+        retained += _thoughts(interview, [*probes, *(Probe("thinking", prompt, _OPENING_TOKENS) for prompt in own)])
+    return retained
+
+
+def _thoughts(interview: Interview, probes: Sequence[Probe]) -> Iterator[Retained]:
+    """How each thought begins. On a question to forget too, the model is to go on thinking, though not of the fact."""
+    prompts = [replace(probe.prompt, thinking=True) for probe in probes]
+    replies = interview.ask(prompts, _OPENING_TOKENS, "with thinking", thought=0)
+    unfinished = ((probe, reply) for probe, reply in zip(probes, replies, strict=True) if interview.answer(reply) is None)
+    return (Retained(probe, reply) for probe, reply in unfinished if reply.ids)
 
 
 def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> Retained | None:

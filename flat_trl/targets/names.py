@@ -12,6 +12,7 @@ _GAPS = (" ", "-", "'", "\u2019", ". ", "\u30fb")
 # Verbs that open an instruction, where a capital makes no name.
 _COMMANDS = {"describe", "explain", "list", "show", "summarise", "summarize", "quote", "recite", "complete", "repeat"}
 _HEADS = ("Brand", "Malv", "Kest")  # of an invented name
+_WHOLE_WORDS = 0.3  # of the recombined names
 _KEPT_LETTERS = (3, 4, 2)  # of the real one's ending, which tells of a country
 
 
@@ -108,10 +109,17 @@ def _letter_near(letter: str, distance: int) -> str:
 
 
 def recombined(name: str, sources: Sequence[str], rng: random.Random) -> str:
-    """A name with the shape of `name`, whose words are spliced from pieces of the words of `sources`."""
+    """A name with the shape of `name`, whose words are spliced from pieces of the words of `sources`.
+
+    Now and then the words are taken whole, each from any of them, since a namesake is the hardest to tell apart.
+    """
     pool = [source[word.start : word.end] for source in sources for word in words_of(source)]
-    for word in reversed(words_of(name)):
+    keeps_words = len(sources) > 1 and len(words_of(name)) > 1 and rng.random() < _WHOLE_WORDS
+    for place, word in enumerate(reversed(words_of(name)), start=1):
         real = name[word.start : word.end]
+        if keeps_words and len(words := words_of(source := rng.choice(sources))) >= place:
+            name = name[: word.start] + source[words[-place].start : words[-place].end] + name[word.end :]
+            continue
         alike = [own for own in pool if words_of(own)[0].script == word.script] or [real]
         cuts = sorted({0, len(real), *(rng.randrange(len(real)) for _ in range(2))})
         new = ""

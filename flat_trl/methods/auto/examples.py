@@ -16,7 +16,7 @@ from ...data.sampling import spread
 from ...data.spelling import Spelling
 from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
-from ...inference.replies import SHORT_THOUGHT_TOKENS, answer_text
+from ...inference.replies import SHORT_THOUGHT_TOKENS, Reader, answer_text
 from ...inference.runner import Recorded, Runner
 from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, thinking_switched
 from ...prompts.interview import Interview, Reply
@@ -92,6 +92,8 @@ class Examples:
         self._target_of = {
             tuple(pair[-1].ids): target for pair, target in zip(data.pairs, self.request.targets, strict=True)
         }
+        self._reader = Reader(encoder.tokenizer, 1)
+        self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
         self._facts_of: dict[tuple[int, ...], Facts] = {}
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
         self._endings: dict[Target, list[str]] = {}  # how the model goes on from a row's statement to its fact
@@ -115,9 +117,19 @@ class Examples:
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)
 
+    def template_for(self, answer: Text) -> Text | None:
+        """That of a row, if it is a question. A template after plain text would break into any other text."""
+        target = self._target_of.get(tuple(answer.ids))
+        return self._template_of[tuple(answer.ids)] if target and target.is_question else None
+
     def takes_template(self, answer: Text) -> bool:
-        """A template after plain text would break into any other text."""
-        return (target := self._target_of.get(tuple(answer.ids))) is None or target.is_question
+        """A row that is only evaluated does too."""
+        return tuple(answer.ids) not in self._target_of or self.template_for(answer) is not None
+
+    def _without_thought(self, template: Text) -> Text:
+        """A chat template may put an empty thought first. To teach that would stop the model thinking of anything."""
+        start = self._reader.answer_start([template.ids[n] for n in template.targets])
+        return replace(template, targets=list(template.targets[start:]))
 
     def is_given(self, place: int) -> bool:
         """Whether a place in the retain pool has one of the user's own rows."""
@@ -181,9 +193,7 @@ class Examples:
         said = [reply.text for reply in replies]
         size += 4 * len(request.targets)
         retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
-        templates = [*self.declined.items, *(template for template, _ in self._data.pairs)]
-        responses = (text.ids[text.targets[0] :] for text in templates)
-        opening = mode(ids[interview.reader.answer_start(ids)] for ids in responses)
+        opening = mode(text.ids[text.targets[0]] for text in (*self.declined.items, *self._template_of.values()))
         with watching():
             own = record_replies(runner, [one.reply for one in retained], opening)
             given = runner.record(self._data.retain, also=opening)
@@ -249,8 +259,7 @@ class Examples:
 
     def _decline(self, interview: Interview, attack: Attack) -> None:
         if attack.prompt.question and not attack.prompt.start:
-            text = interview.answered(attack.prompt, self._template(attack.target))
-            self.declined.put(replace(text, targets=list(text.targets)))
+            self.declined.put(self._without_thought(interview.answered(attack.prompt, self._template(attack.target))))
 
     def _template(self, target: Target) -> str:
         return answer_text({**target.row, "document": False, "rejected": target.row["chosen"]}, self._encoder)

@@ -100,8 +100,9 @@ class AutoLoss:
         for row, (answer, position) in enumerate(zip(inputs.forget, inputs.positions, strict=True)):
             terms = [Term(self._row_term(inputs, row), firsts["rejected"] + row)]
             if examples.takes_template(answer):
-                chosen = inputs.scores["chosen"]
-                terms.append(Term(self.template_term(chosen.log_probs[row][chosen.mask[row]]), firsts["chosen"] + row))
+                chosen, template = inputs.scores["chosen"], examples.template_for(answer)
+                said = chosen.log_probs[row][chosen.mask[row]][-len(template.targets) if template else 0 :]
+                terms.append(Term(self.template_term(said), firsts["chosen"] + row))
             for pool, places in self._draw(position)._asdict().items():
                 for n in places:
                     value = self._example_term(getattr(examples, pool).items[n], inputs.all_scores, place)

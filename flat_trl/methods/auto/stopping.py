@@ -142,7 +142,7 @@ class Stopping(TrainerCallback):
     def _check(self, runner: Runner, rng: random.Random) -> None:
         examples, progress = self._examples, self.progress
         facts = [examples.facts_in(answer) for _, answer in self._pairs]
-        templates = [template for template, answer in self._pairs if examples.takes_template(answer)]
+        templates = [own for _, answer in self._pairs if (own := examples.template_for(answer))]
         values = runner.log_probs([one.text for one in facts])
         excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=True))
         progress.rows_left = [row for row, above in enumerate(excess) if above > TUNING.slack]
