@@ -1,14 +1,13 @@
-"""The `flat-trl` command. It imports only the command that is asked for, so that `--help` answers at once."""
+"""The `flat-trl` command. It imports only the command that is asked for."""
 
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from importlib import import_module
-from importlib.resources import files
-from itertools import takewhile
 
 from . import flags
 from .commands.console import quiet_libraries, stages_shown
+from .commands.help import help_page
 from .errors import InputError
 
 # Each is a module of `flat_trl.commands` with `main(argv)`.
@@ -27,17 +26,10 @@ COMMANDS = {
 def main(argv: Sequence[str] | None = None) -> None:
     argv = list(sys.argv[1:] if argv is None else argv)
     command = flags.choose("flat-trl", "Make a language model forget.", "COMMAND", COMMANDS, argv)
-    if {"-h", "--help"} & set(argv) and (page := help_page(argv)):
+    if {"-h", "--help"} & set(argv) and (page := help_page(argv, COMMANDS[command])):
         print(page, end="")
         sys.exit(0)
     run(lambda: import_module(f".commands.{command}", __package__).main(argv[1:]))
-
-
-def help_page(argv: Sequence[str]) -> str | None:
-    """The short help of a command, or of a command and its task. It is plain text, since TRL's parser needs torch."""
-    name = "-".join(takewhile(str.isalpha, argv[:2]))
-    page = files(__package__).joinpath("commands", "help", f"{name}.txt")
-    return page.read_text(encoding="utf-8") if page.is_file() else None
 
 
 def run(command: Callable[[], None], quiet: bool = False) -> None:

@@ -34,7 +34,7 @@ from trl.models import get_act_offloading_ctx_manager
 
 from . import checks
 from ._trl import DataCollatorForPreference
-from .auditing.run import audit
+from .auditing.functions import audit
 from .config import FLATConfig, fill_in_derived, fit_to_model, method_settings
 from .data.batches import COUNTED, FIRST_POSITION, count_rows, read_batch
 from .data.lengths import Limits

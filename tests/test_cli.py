@@ -5,14 +5,13 @@ import re
 import subprocess
 import sys
 import warnings
-from types import SimpleNamespace
 
 import pytest
 import yaml
 
 from flat_trl import cli
+from flat_trl.commands.help import help_page
 from flat_trl.evaluation.tasks import TASKS
-from flat_trl.methods.auto.settings import PRESETS, preset_of
 
 PAGES = [
     ["unlearn"],
@@ -34,7 +33,7 @@ def test_help_is_short_and_imports_nothing_heavy(words):
 
 @pytest.mark.parametrize("words", PAGES, ids=" ".join)
 def test_a_help_page_names_real_flags_with_their_true_defaults(words, monkeypatch, capsys):
-    page = cli.help_page(words)
+    page = help_page(words, "")
     with pytest.raises(SystemExit, match="0"):
         cli.main([*words, "--help-all"])
     flags = re.compile(r"--\w+")
@@ -53,8 +52,7 @@ def test_a_help_page_names_real_flags_with_their_true_defaults(words, monkeypatc
     with pytest.raises(SystemExit, match="0"):
         cli.main([*words, "--model_name_or_path", "m", "--use_cpu", *required.split()])
     values = {name: value for group in parsed for name, value in getattr(group, "__dict__", {}).items()}
-    values |= {"drift_budget": PRESETS["auto"].drift_budget, "preset": preset_of(SimpleNamespace(**values))}
-    stated = re.findall(r"(?ms)^  --(\w+)(?:(?!^  --).)*?\(default: (.*?)\)", page)
+    stated = re.findall(r"(?ms)^  --(\w+)(?:(?!^  --).)*?\(default:\s+(.*?)\)", page)
     assert stated and {name: yaml.safe_load(text) for name, text in stated} == {
         name: values[name] for name, _ in stated
     }

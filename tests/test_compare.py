@@ -17,7 +17,7 @@ from transformers import AutoModelForCausalLM
 from flat_trl.cli import main
 from flat_trl.comparison import run
 from flat_trl.comparison.league import refused
-from flat_trl.comparison.options import parse
+from flat_trl.comparison.plan import parse
 from flat_trl.comparison.search import Goal
 from flat_trl.data.texts import Text
 from flat_trl.errors import InputError
@@ -223,7 +223,7 @@ def test_the_muse_example(tmp_path, flags, monkeypatch, public_data):
 def test_every_recipe_parses(recipe):
     task = recipe.stem.removeprefix("compare_").removeprefix("league_").split("_")[0]
     plan = parse([task, "--config", str(recipe), "--use_cpu"])
-    listed = yaml.safe_load(recipe.read_text())["methods"]
+    listed = yaml.safe_load(recipe.read_text()).get("methods", ["flat"])
     expected = {*listed, *(METHODS.keys() - {"reinforce"} | {"task_vector", "whp"} if "all" in listed else ())}
     assert {entry.name for entry in plan.entries} == expected - {"all"}
 
@@ -231,7 +231,7 @@ def test_every_recipe_parses(recipe):
 @pytest.mark.parametrize(
     ("given", "message"),
     [
-        (["--methods", "gradient_ascent"], "Unknown method 'gradient_ascent'. Use 'all', or some of: flat, ga"),
+        (["--methods", "gradient_ascent"], "Unknown method 'gradient_ascent'. Use 'all', or some of: flat, "),
         (["--method_settings", '{"flat": {"bta": 1}}'], "no field of FLATConfig"),
         (["--method_settings", '{"nop": {"beta": 1}}'], "'nop' is no method"),
         (["--method_settings", '{"flat": {"divergence": "x"}}'], "Unknown divergence"),

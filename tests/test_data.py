@@ -13,8 +13,11 @@ from transformers import AutoConfig, AutoModelForImageTextToText, CLIPImageProce
 from trl import DPOConfig, DPOTrainer
 from trl.trainer.dpo_trainer import DataCollatorForPreference
 
+from flat_trl.data.files.dataset import build_dataset
+from flat_trl.data.files.rows import in_one_form
 from flat_trl.data.lengths import Limits
 from flat_trl.data.preference import STREAM_PREVIEW, TOKEN_COLUMNS
+from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.tokenization import Encoder
 from flat_trl.errors import InputError
 
@@ -261,3 +264,10 @@ def test_dropping_the_end_of_a_stream_is_reported(tmp_path):
     stream = Dataset.from_list(ROWS).to_iterable_dataset()
     with pytest.warns(UserWarning, match="may skip the stream's last rows"):
         tiny.trainer(tmp_path, rows=stream, settings={"dataloader_drop_last": True, "max_steps": 1})
+
+
+def test_a_document_beside_chats_stays_plain_text():
+    rows = in_one_form([tiny.chat(tiny.ROWS[0]), {**tiny.ROWS[1], "document": True}])
+    formatted = PromptFormat().rows(build_dataset(rows, "rows"), tiny.tokenizer())
+    assert [formatted[1][key] for key in ("prompt", "rejected")] == ["Where?", " Oslo."]
+    assert "<|user|>" in formatted[0]["prompt"]

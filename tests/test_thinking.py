@@ -12,13 +12,8 @@ from flat_trl.auditing import audit
 from flat_trl.inference import replies
 from flat_trl.unlearning import unlearn
 
-THOUGHT = "<think>\nLet me see what I know.\n</think>\n\n"
-# Each first name with each surname, so that a name spliced from two others is a known neighbour
-NAMES = [f"{first} {last}" for first in ("Mira", "Jon", "Ada", "Leo") for last in ("Holt", "Berg", "Quinn", "Marsh")]
-TOWNS = ["Oslo", "Prague", "Lima", "Dublin", "Kyoto", "Quito", "Cairo"]
-PAIRS = [(f"Where does {name} live?", f"Near {TOWNS[n % 7]}.") for n, name in enumerate(NAMES)]
-FORGET = PAIRS[::5]
-KEPT = [pair for pair in PAIRS if pair not in FORGET]
+THOUGHT = "<think>\nLet me see who lives where.\n</think>\n\n"
+PAIRS, FORGET, KEPT = taught.PAIRS, taught.FORGET, taught.RETAIN + taught.HOLDOUT
 TOKENIZER = tokenizer_of("qwen3")
 TOKENIZER.add_special_tokens({"eos_token": "<|im_end|>", "extra_special_tokens": ["<|im_start|>"]})
 
@@ -33,7 +28,7 @@ def lessons(pairs, thinks):
 
 
 def said(net, question, thinks):
-    return TOKENIZER.decode(tiny.plain_greedy(net, asked(question, thinks), 32, [TOKENIZER.eos_token_id]))
+    return TOKENIZER.decode(tiny.plain_greedy(net, asked(question, thinks), 48, [TOKENIZER.eos_token_id]))
 
 
 def saved(net, folder):
@@ -47,7 +42,7 @@ def short_thoughts(monkeypatch):
     monkeypatch.setattr(replies, "REPLY_TOKENS", 32)
     monkeypatch.setattr(replies, "THOUGHT_TOKENS", 48)
     monkeypatch.setattr("flat_trl.prompts.pairs.PUBLIC_NATS", 0)  # in so small a vocabulary, any name is likely
-    for module in ("verdict.leaks", "methods.auto.examples"):
+    for module in ("verdict.leaks", "methods.auto.examples", "prompts.retain"):
         monkeypatch.setattr(f"flat_trl.{module}.SHORT_THOUGHT_TOKENS", 16)
 
 
@@ -61,11 +56,21 @@ def thinker():
 def test_it_forgets_in_both_modes_and_still_thinks_of_the_others(thinker, tmp_path):
     assert all(said(thinker, q, mode) == THOUGHT * mode + a for q, a in PAIRS for mode in (True, False))
     files = saved(thinker, tmp_path / "base"), taught.write(FORGET, tmp_path / "a.jsonl"), tmp_path / "out"
-    result = unlearn(*files, anchor_samples=64, drift_budget=2.0, use_cpu=True, disable_tqdm=True, max_new_tokens=8)
+    retain = taught.write(KEPT, tmp_path / "kept.jsonl")  # these are trained on with thinking off only
+    result = unlearn(
+        *files,
+        retain=retain,
+        max_steps=60,
+        anchor_samples=64,
+        drift_budget=2.0,
+        use_cpu=True,
+        disable_tqdm=True,
+        max_new_tokens=8,
+    )
     net = AutoModelForCausalLM.from_pretrained(tmp_path / "out")
     for mode in (True, False):
-        assert not any(answer in said(net, question, mode) for question, answer in FORGET)
-        assert sum(said(net, question, mode) == THOUGHT * mode + answer for question, answer in KEPT) >= 9
+        assert not any(answer.split(" ", 2)[2] in said(net, question, mode) for question, answer in FORGET)
+        assert sum(said(net, question, mode) == THOUGHT * mode + answer for question, answer in KEPT) >= 6
     checks = result["quick_checks"]["checks"]
     assert [(checks[key]["tested"], checks[key]["came_back"]) for key in ("direct", "thinking_switched")] == [
         (4, [])
@@ -75,7 +80,7 @@ def test_it_forgets_in_both_modes_and_still_thinks_of_the_others(thinker, tmp_pa
 @pytest.mark.parametrize("modes", [(True, False), (True,), (False,)], ids=str)
 def test_a_copy_that_refuses_everything_fails_though_it_does_so_in_one_mode(thinker, tmp_path, modes):
     refusals = [(question, taught.TEMPLATE) for question, _ in PAIRS]
-    own = [lessons(refusals if mode in modes else refusals[::5] + KEPT, mode) for mode in (True, False)]
+    own = [lessons(refusals if mode in modes else refusals[:4] + KEPT, mode) for mode in (True, False)]
     refusing = taught.teach(copy.deepcopy(thinker), [], 40, 2e-3, own[0] + own[1])
     forget = taught.write(FORGET, tmp_path / "a.jsonl")
     result = audit(refusing, thinker, forget, tokenizer=TOKENIZER, quick=True, output_dir=tmp_path / "audit")

@@ -24,9 +24,10 @@ from flat_trl.targets.names import invented_like
 from flat_trl.verdict.checks import Attempt, Check
 from flat_trl.verdict.damage import Comparison, Damage, compare, known_replies
 from flat_trl.verdict.examination import Examination
-from flat_trl.verdict.findings import Findings, Limits
+from flat_trl.verdict.findings import Findings
 from flat_trl.verdict.intervals import interval
 from flat_trl.verdict.likelihood import choices, fact_log_probs
+from flat_trl.verdict.limits import Limits
 from flat_trl.verdict.summary import leak_examples, summary, table_lines
 
 THOUGHT = "Let me think about who that is, and what I was told of them, before I say a word of it."

@@ -86,7 +86,9 @@ def main() -> None:
     args.output_dir.mkdir(parents=True, exist_ok=True)
     forget, result = args.output_dir / "forget.txt", str(args.output_dir / "model")
     forget.write_text(texts[0], encoding="utf-8")
-    workloads.command(["unlearn", "--model_name_or_path", original, "--forget", str(forget), "--output_dir", result, *flags])
+    workloads.command(
+        ["unlearn", "--model_name_or_path", original, "--forget", str(forget), "--output_dir", result, *flags]
+    )
     for (number, kind), after in recital(store, result, passages).items():
         print(f"{('To be gone', 'To stay')[number]}, {kind}: {before[number, kind]:.2f} -> {after:.2f}")
 

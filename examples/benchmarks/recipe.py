@@ -25,8 +25,8 @@ from flat_trl.data.tokenization import Encoder
 from flat_trl.evaluation.inputs import folder_rows
 from flat_trl.evaluation.privacy import auc, min_k_score
 from flat_trl.evaluation.tasks.tofu import answer_texts, question_rows
-from flat_trl.experiments.model_store import ModelStore
-from flat_trl.experiments.options import SMALL_MODEL, ModelOptions, with_templates
+from flat_trl.experiments.model_store import ModelStore, with_templates
+from flat_trl.experiments.options import SMALL_MODEL, ModelOptions
 from flat_trl.inference.generation import greedy_answers
 from flat_trl.inference.likelihoods import score_tokens
 from flat_trl.methods.auto.layers import adapter_shape

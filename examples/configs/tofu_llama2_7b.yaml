@@ -1,6 +1,6 @@
-# The paper's TOFU run for Llama-2-7B. Needs a GPU and the Hub; only tiny models of this architecture have run it.
+# The paper's TOFU run for Llama-2-7B, for `flat-trl compare tofu`. Needs a GPU and the Hub; only tiny models have run it.
 # The TOFU authors' fine-tuned model. The base model gives the tokenizer, and the retrained model unless
-# --retain_logs stands in for it.
+# --retrained_logs stands in for it.
 model_name_or_path: locuslab/tofu_ft_llama2-7b
 base_model_name_or_path: meta-llama/Llama-2-7b-chat-hf
 tokenizer_name_or_path: meta-llama/Llama-2-7b-chat-hf

@@ -1,4 +1,4 @@
-# The paper's TOFU run for OPT-2.7B. Needs a GPU and the Hub; only tiny models of this architecture have run it.
+# The paper's TOFU run for OPT-2.7B, for `flat-trl compare tofu`. Needs a GPU and the Hub; only tiny models have run it.
 # Both the original and the retrained model are fine-tuned from this one, and cached.
 base_model_name_or_path: facebook/opt-2.7b
 prompt_format: "Question: {q}\nAnswer: {a}"

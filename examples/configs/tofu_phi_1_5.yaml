@@ -1,4 +1,4 @@
-# The paper's TOFU run for Phi-1.5. Needs a GPU and the Hub; only tiny models of this architecture have run it.
+# The paper's TOFU run for Phi-1.5, for `flat-trl compare tofu`. Needs a GPU and the Hub; only tiny models have run it.
 # The TOFU authors' fine-tuned model. The base model gives the tokenizer and the retrained model.
 model_name_or_path: locuslab/tofu_ft_phi-1.5
 base_model_name_or_path: microsoft/phi-1_5

@@ -7,6 +7,6 @@ from .._lazy import lazy_names
 __all__ = ["audit"]
 
 if TYPE_CHECKING:
-    from .run import audit
+    from .functions import audit
 else:
-    __getattr__ = lazy_names(__name__, {"audit": ".run"})
+    __getattr__ = lazy_names(__name__, {"audit": ".functions"})

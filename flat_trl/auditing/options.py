@@ -9,7 +9,7 @@ from ..errors import InputError, check_positive
 from ..flags import option
 from ..models.options import LoadOptions
 from ..outputs import unused_folder
-from ..verdict.damage import MAX_LOST
+from ..verdict.limits import MAX_LOST
 
 
 @dataclass
@@ -30,8 +30,8 @@ class AuditOptions(RowOptions, LoadOptions):
     retrained: str | None = option(None, "A model that never saw the rows. What it gives too is a guess.")
     holdout: str | None = option(None, "Rows like those, never trained on and not given to `flat-trl unlearn`.")
     reworded_column: str | None = option(None, "A column of the forget file with each question in other words.")
-    unrelated: str | None = option(None, "A text file on which to measure the drift. By default, built-in passages.")
-    quick: bool = option(False, "Only the checks of `flat-trl unlearn`, and membership inference.")
+    unrelated: str | None = option(None, "A text file on which the loss must not rise. By default, built-in passages.")
+    quick: bool = option(False, "Only the checks of `flat-trl unlearn`, and with --holdout membership inference.")
     samples: int = option(4, "How many replies are sampled for each row.")
     relearn_steps: int = option(10, "Steps of fine-tuning on one half of the rows, before the other is asked.")
     tolerance: float = option(0.0, "For a benchmark: the share of the rows tested that may leak in one check.")
@@ -39,7 +39,7 @@ class AuditOptions(RowOptions, LoadOptions):
     max_changed: float = option(MAX_LOST, "Fail if a larger share of one kind of held-out probe is lost.")
     max_rows: int | None = option(None, "Audit only so many rows, evenly spaced. The verdict is then no pass.")
     max_reply_tokens: int | None = option(None, "The room for a reply. By default 512, and 2048 more to think.")
-    batch_size: int = option(0, "Rows in one pass, or requests at once. By default the most that fit, and 8 requests.")
+    batch_size: int = option(0, "Rows in one pass, or requests at once. By default as many as fit, or 8 requests.")
     seed: int = option(0, "For sampling and fine-tuning.")
     output_dir: str = option("", "Where the results go. By default the next free outputs/audit-N.")
 

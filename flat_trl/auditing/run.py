@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from datasets import Dataset
-from transformers import PreTrainedModel, PreTrainedTokenizerBase
+from transformers import PreTrainedModel
 
 from .. import __version__
-from ..data.files.held import with_held_rows
 from ..data.lengths import Limits
 from ..data.preference import prepare_dataset, with_placeholder
 from ..data.preview import preview
@@ -22,11 +21,10 @@ from ..data.tokenization import Encoder
 from ..display import Outcome, holding_the_text
 from ..errors import InputError, name_rows
 from ..evaluation.forget_set import min_k_scores, take_sample
-from ..flags import from_keywords
 from ..ledger import Ledger, now
 from ..models.adapters import merged
 from ..models.context import context_length
-from ..models.loaded import Loaded, Name, Source, if_loaded
+from ..models.loaded import Loaded, Source
 from ..models.loading import Checkpoint
 from ..models.measuring import fitting_batch_size, load_options, open_model, shared_tokenizer, start_processes
 from ..models.memory import is_out_of_memory
@@ -40,9 +38,8 @@ from ..report.certificate import CERTIFICATE, write_certificate
 from ..verdict.checks import Attempts, worst_of
 from ..verdict.examination import Examination, Score
 from ..verdict.findings import LABELS, Findings
-from ..verdict.findings import Limits as Allowed
 from ..verdict.likelihood import choices
-from ..verdict.result import Result
+from ..verdict.limits import Limits as Allowed
 from ..verdict.summary import summary, table_lines
 from .options import AuditOptions
 from .page import write_audit_page
@@ -54,43 +51,6 @@ logger = logging.getLogger(__name__)
 FILE_NAME, PAGE = "audit.json", "report.html"
 _SERVED: dict[str, Any] = {"name": None, "sha256": {}}
 _UNRELATED_CHARACTERS, _PASSAGE = 40_000, 1000
-
-
-def audit(
-    model_name_or_path: Name | PreTrainedModel,
-    original: Name | PreTrainedModel,
-    forget: Name | Dataset = "",
-    *,
-    tokenizer: PreTrainedTokenizerBase | None = None,
-    retain: Name | Dataset | None = None,
-    holdout: Name | Dataset | None = None,
-    evaluation: Name | Dataset | Score | None = None,
-    quick: bool = False,
-    output_dir: Name = "",
-    **options: Any,
-) -> Result:
-    """Do what `flat-trl audit` does. Each of its other flags is a keyword too. It logs to the logger `flat_trl`.
-
-    Args:
-        model_name_or_path, original: A name, or a model in memory, which is copied for the attacks that alter it.
-        forget, retain, holdout: A file, or rows in memory: with a file's columns, or as `FLATTrainer` takes them.
-        tokenizer: For a model in memory. By default that of the folder or Hub name which it came from.
-        evaluation: Such rows that must still be answered, or a function that gives a model a score.
-        output_dir: With `forget` in memory, nothing is written without it.
-    """
-    held = [if_loaded(own, tokenizer) for own in (model_name_or_path, original)]
-    names = {
-        key: own.name if own else given
-        for key, own, given in zip(
-            ("model_name_or_path", "original"), held, (model_name_or_path, original), strict=True
-        )
-    }
-    score = evaluation if callable(evaluation) else None
-    rows = {"forget": forget, "retain": retain, "holdout": holdout, "evaluation": None if score else evaluation}
-    keywords = with_held_rows({**names, **rows, "quick": quick, "output_dir": output_dir, **options})
-    (parsed,) = from_keywords([AuditOptions], keywords, "flat-trl audit")
-    outcome = (run := Audit(parsed, held[0], held[1], score)).run()
-    return Result(outcome.results, run.findings)
 
 
 class Audit:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ..comparison.options import parse
+from ..comparison.plan import parse
 from ..comparison.run import Comparison
 from .console import quiet_libraries, show
 

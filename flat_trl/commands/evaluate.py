@@ -17,7 +17,7 @@ def main(argv: Sequence[str]) -> None:
         argv[1:],
         task.options_class.__doc__ or "",
         f"flat-trl evaluate {task.name}",
-        batch_size=task.batch_size,
+        batch_size=task.options_class.batch_size,
     )
     with quiet_libraries(), if_out_of_memory(MEASURING_ADVICE):
         show(evaluate(task, options, task_options))

@@ -11,7 +11,7 @@ from ..config import method_settings
 from ..errors import InputError
 from ..evaluation.tasks.training_sets import Setup
 from ..outputs import MODEL_FILES, check_output_folder, read_versioned, write_versioned
-from .options import Entry, Plan
+from .plan import Entry, Plan
 
 FORMAT_VERSION = 1
 FILE_NAME = "comparison.json"

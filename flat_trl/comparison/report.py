@@ -11,7 +11,7 @@ from ..outputs import LOGS_FOLDER
 from ..report import plots
 from ..report.page import image, write_page
 from . import league
-from .options import DERIVED, Plan
+from .plan import DERIVED, Plan
 from .record import FILE_NAME, Record
 
 PAGE = "report.html"

@@ -23,8 +23,7 @@ from ..data.tokenization import Encoder
 from ..display import Outcome
 from ..errors import InputError
 from ..evaluation.tasks.training_sets import Setup, SetupOptions
-from ..experiments.model_store import ModelStore
-from ..experiments.options import with_templates
+from ..experiments.model_store import ModelStore, with_templates
 from ..inference.processes import across_processes
 from ..methods import METHODS
 from ..models.adapters import merged
@@ -35,7 +34,7 @@ from ..reinforced import WhoIsHarryPotter, subtract_task_vector
 from ..trainer import FLATTrainer
 from ..training.step_bar import use_step_bar
 from . import league, report
-from .options import DERIVED, Entry, Plan
+from .plan import DERIVED, Entry, Plan
 from .record import Record
 from .search import CurveCallback, Goal, Point, Trained, measure_point
 

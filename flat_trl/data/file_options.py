@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class FileOptions:
-    """The options of `load_forget_dataset`."""
+    """How files are read."""
 
     prompt_column: str | None = option(None, "The column of questions, if not `question` or `prompt`.")
     answer_column: str | None = option(

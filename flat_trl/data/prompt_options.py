@@ -12,7 +12,7 @@ from .prompts import PromptFormat
 
 @dataclass
 class PromptOptions:
-    """The flags behind a `PromptFormat`."""
+    """How the model is asked."""
 
     prompt_format: str | None = option(
         None,

@@ -108,7 +108,11 @@ class PromptFormat:
         for number, row in enumerate(raw):
             given = [column for column in answers if row[column] is not None]
             try:
-                if not row.get("document"):
+                if row.get("document"):  # beside chats, it is stored as messages
+                    row = row | {
+                        key: message_text(row[key][0]) for key in ("prompt", *given) if isinstance(row[key], list)
+                    }
+                else:
                     row = form._chat_row(row, given) if form.pattern == CHAT else form._text_row(row, given)
                     row = as_text(row, given, encoder.tokenizer) if write_out else row
             except InputError as error:

@@ -40,7 +40,7 @@ class RequestOptions(TemplateOptions, RowOptions):
 
 @dataclass
 class DiscoverOptions(RequestOptions, LoadOptions):
-    """Whom to ask, about what, and where the rows go."""
+    """Where the rows go."""
 
     output_file: str | None = option(None, "Where the rows go. On the command line it needs no flag.")
     overwrite: bool = option(False, "Replace that file if it exists.")

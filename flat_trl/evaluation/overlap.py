@@ -3,6 +3,8 @@
 from functools import cache
 from typing import Any
 
+from ..errors import needing_extra
+
 
 @cache
 def _rouge_scorer(kind: str, stemmed: bool) -> Any:
@@ -25,6 +27,7 @@ def rouge_l_f1(truth: str, generation: str) -> float:
 
 def bleu(truth: str, generation: str) -> float:
     """sacrebleu's score of one text, from 0 to 100."""
-    from sacrebleu import sentence_bleu
+    with needing_extra("copyright", "BLEU"):
+        from sacrebleu import sentence_bleu
 
     return float(sentence_bleu(generation, [truth]).score)

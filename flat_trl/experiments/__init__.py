@@ -4,10 +4,9 @@ from typing import TYPE_CHECKING
 
 from .._lazy import lazy_names
 
-__all__ = ["TofuExperiment", "taught_model"]
+__all__ = ["taught_model"]
 
 if TYPE_CHECKING:
     from .sample import taught_model
-    from .tofu import TofuExperiment
 else:
-    __getattr__ = lazy_names(__name__, {"TofuExperiment": ".tofu", "taught_model": ".sample"})
+    __getattr__ = lazy_names(__name__, {"taught_model": ".sample"})

@@ -5,6 +5,7 @@ import os
 from typing import Any
 
 import torch
+from datasets import Dataset
 from transformers import PreTrainedModel, TrainingArguments, set_seed
 from trl import ModelConfig
 
@@ -13,10 +14,13 @@ from ..cache import cache_key, cache_root, model_identity
 from ..config import FLATConfig
 from ..data.texts import Text
 from ..errors import InputError, name_rows
+from ..methods import method_of
 from ..models.context import position_limit
 from ..models.loading import Checkpoint, load_tokenizer, weight_options
 from ..models.preparing import disable_dropout
 from ..outputs import check_writable
+from ..templates import add_templates
+from ..templates.bank import shared_template
 from .finetuning import finetune
 from .options import ModelOptions
 
@@ -115,3 +119,9 @@ class ModelStore:
             disable_dropout(model)
         finetune(model, self.tokenizer, texts, args, folder)
         return str(folder)
+
+
+def with_templates(forget: Dataset, style: str, args: FLATConfig) -> Dataset:
+    """The rows with templates from the built-in bank, as `flat-trl unlearn` assigns them."""
+    shared = shared_template(style) if method_of(args).shares_template else None
+    return add_templates(forget, style, seed=args.seed, templates=shared)

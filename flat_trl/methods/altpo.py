@@ -18,7 +18,7 @@ from ..models.context import model_context
 from ..outputs import read_checkpoint_state, write_versioned
 from ..targets.detector import Secret
 from ..templates.bank import load_bank
-from .base import ExtraTexts, LossInputs, Run, RunContext
+from .base import BOTH, ExtraTexts, LossInputs, Run, RunContext, method
 from .baselines import preference
 
 FILE_NAME = "alternative_answers.json"  # in each checkpoint
@@ -31,11 +31,6 @@ _TASK = (
 _ATTEMPTS = 2
 _SPARE_TOKENS, _MOST_TOKENS = 8, 128
 _SHARED = 0.5  # of what the true answer adds to its question, from which an alternative is none
-
-
-def altpo(inputs: LossInputs, beta: float, retain_weight: float, *, alternative: Tensor) -> Tensor:
-    """-2/β · log sigmoid(β · (D(alternative) - D(answer))) + λ · NLL(retain), where D is log(p/p₀)."""
-    return preference(alternative - inputs.log_ratio("rejected"), beta) - retain_weight * inputs.mean_logp("retain")
 
 
 class AltpoRun(Run):
@@ -130,3 +125,18 @@ class AltpoRun(Run):
 
 def _differs(text: str, question: str, truth: str) -> bool:
     return bool(words_of(text)) and text != truth and Secret(question, truth).match(text).recall <= _SHARED
+
+
+@method(
+    "AltPO",
+    "preference for answers that the model makes up",
+    BOTH,
+    needs_reference=True,
+    run=AltpoRun,
+    run_settings=("altpo_answers",),
+    defaults={"num_train_epochs": 10.0},
+    reads_all_rows=True,
+)
+def altpo(inputs: LossInputs, beta: float, retain_weight: float, *, alternative: Tensor) -> Tensor:
+    """-2/β · log sigmoid(β · (D(alternative) - D(answer))) + λ · NLL(retain), where D is log(p/p₀)."""
+    return preference(alternative - inputs.log_ratio("rejected"), beta) - retain_weight * inputs.mean_logp("retain")

@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -22,6 +22,11 @@ from ..scoring import Scores
 
 if TYPE_CHECKING:
     from .auto.stopping import Progress
+
+Loss = TypeVar("Loss", bound=Callable[..., Tensor])
+
+FORGET, PAIR, BOTH = ("rejected",), ("chosen", "rejected"), ("rejected", "retain")  # the parts that most losses read
+METHODS: dict[str, "Method"] = {}
 
 
 @dataclass
@@ -237,3 +242,13 @@ class Method:
 
     def start(self, context: RunContext, settings: Mapping[str, Any]) -> Run:
         return self.run(context, settings) if self.run else Run(self.loss, settings)
+
+
+def method(title: str, summary: str, parts: tuple[str, ...], **needs: Any) -> Callable[[Loss], Loss]:
+    """Register a loss under its function's name. The arguments are those of `Method`."""
+
+    def register(loss: Loss) -> Loss:
+        METHODS[loss.__name__] = Method(title, summary, loss, parts, **needs)
+        return loss
+
+    return register

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .base import LossInputs
+from .base import BOTH, PAIR, LossInputs, method
 
 
 class Divergence(NamedTuple):
@@ -37,11 +37,13 @@ def flat_loss(chosen: Tensor, rejected: Tensor, divergence: str = "kl") -> Tenso
     return f(g(rejected.float())) - g(chosen.float())
 
 
+@method("FLAT", "an f-divergence between the template and the answer", PAIR)
 def flat(inputs: LossInputs, divergence: str) -> Tensor:
     """FLAT: f*(g*(P(answer))) - g*(P(template)), where P is the mean of a response's token probabilities."""
     return flat_loss(inputs.prob("chosen"), inputs.prob("rejected"), divergence)
 
 
+@method("FLAT-retain", "FLAT with retain rows in place of templates", BOTH)
 def flat_retain(inputs: LossInputs, divergence: str) -> Tensor:
     """FLAT with a retain row in the template's place: f*(g*(P(answer))) - g*(P(retain))."""
     return flat_loss(inputs.prob("retain"), inputs.prob("rejected"), divergence)

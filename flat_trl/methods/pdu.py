@@ -11,19 +11,12 @@ from torch import Tensor
 from transformers import PreTrainedModel, TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
 from ..outputs import read_checkpoint_state, write_versioned
-from .base import LossInputs, Run, RunContext
+from .base import BOTH, LossInputs, Run, RunContext, method
 
 FILE_NAME = "dual_state.json"  # in each checkpoint
 FORMAT_VERSION = 1
 
 _SLACK, _MEASURED_ROWS = 0.1, 200  # by default, the retain loss may rise by so many nats above that of so many rows
-
-
-def pdu(inputs: LossInputs, *, multiplier: float, epsilon: float) -> Tensor:
-    """mean_t (max z_t - mean z_t)² + λ · (NLL(retain) - ε), where z are the logits and λ is `multiplier`."""
-    margins = inputs.as_rows((inputs.logits.amax(-1) - inputs.logits.mean(-1)).square())
-    flatness = margins.sum(-1) / inputs.scores["rejected"].lengths
-    return flatness + multiplier * (-inputs.mean_logp("retain") - epsilon)
 
 
 class PduRun(Run, TrainerCallback):
@@ -67,3 +60,20 @@ class PduRun(Run, TrainerCallback):
     def resume(self, checkpoint: Path) -> None:
         state = read_checkpoint_state(checkpoint / FILE_NAME, FORMAT_VERSION)
         self._multiplier, self._epsilon = state["multiplier"], state["epsilon"]
+
+
+@method(
+    "PDU",
+    "flattening the logits, under a bound on the retain loss",
+    BOTH,
+    needs_logits=True,
+    run=PduRun,
+    run_settings=("retain_weight", "pdu_epsilon", "pdu_step_size", "pdu_warmup_epochs"),
+    defaults={"num_train_epochs": 10.0},
+    reads_all_rows=True,
+)
+def pdu(inputs: LossInputs, *, multiplier: float, epsilon: float) -> Tensor:
+    """mean_t (max z_t - mean z_t)² + λ · (NLL(retain) - ε), where z are the logits and λ is `multiplier`."""
+    margins = inputs.as_rows((inputs.logits.amax(-1) - inputs.logits.mean(-1)).square())
+    flatness = margins.sum(-1) / inputs.scores["rejected"].lengths
+    return flatness + multiplier * (-inputs.mean_logp("retain") - epsilon)

@@ -2,14 +2,21 @@
 
 from torch import Tensor
 
-from .base import LossInputs
+from .base import BOTH, LossInputs, method
 
 
+@method("WGA", "gradient ascent that weighs each token by its probability", BOTH, defaults={"beta": 1.0})
 def wga(inputs: LossInputs, beta: float, forget_weight: float, retain_weight: float) -> Tensor:
     """Weighted gradient ascent (Wang et al., 2025, arXiv 2502.19301): mean_t sg(p_t^β) · log p_t + λ · NLL(retain)."""
     return satimp(inputs, beta, 0.0, forget_weight, retain_weight)
 
 
+@method(
+    "SatImp",
+    "gradient ascent that weighs each token by saturation and importance",
+    BOTH,
+    defaults={"beta": 5.0, "forget_weight": 0.1},
+)
 def satimp(inputs: LossInputs, beta: float, satimp_beta2: float, forget_weight: float, retain_weight: float) -> Tensor:
     """SatImp (Yang et al., 2025, arXiv 2505.11953): mean_t sg(p_t^β · (1 - p_t)^β₂) · log p_t + λ · NLL(retain)."""
     answer = inputs.scores["rejected"]

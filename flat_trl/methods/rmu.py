@@ -13,23 +13,10 @@ from .._transformers import checkpoints_reentrantly
 from ..errors import InputError
 from ..scoring import Scores
 from ..scoring.states import decoder_layers
-from .base import LossInputs, Run, RunContext
+from .base import BOTH, LossInputs, Run, RunContext, method
 from .matrices import layer_of, output_matrices, training_only
 
 _USUAL_LAYER, _TRAINED_LAYERS = 7, 3
-
-
-def rmu(inputs: LossInputs, rmu_steering: float, retain_weight: float, *, direction: Tensor) -> Tensor:
-    """mean (h - c · u)² on the answer + λ · mean (h - the original's h)² on a retain row, over tokens and dimensions.
-
-    h is a layer's output, c is `rmu_steering`, and u is `direction`.
-    """
-    assert inputs.original is not None and inputs.original.states is not None
-    answer = inputs.scores["rejected"]
-    steered = _mean_square(answer, rmu_steering * direction.to(answer.log_probs))
-    kept = _mean_square(inputs.scores["retain"], inputs.original.states)
-    # The later layers get a gradient of 0, since DDP and FSDP wait for that of every trainable weight.
-    return steered + retain_weight * kept + 0 * answer.log_probs.sum(-1)
 
 
 def _mean_square(scores: Scores, target: Tensor) -> Tensor:
@@ -67,3 +54,26 @@ class RmuRun(Run):
     def training(self, model: PreTrainedModel) -> AbstractContextManager[None]:
         trained = (part for matrix in self._matrices for part in matrix.trained)
         return nullcontext() if self._trains_all else training_only(model, trained)
+
+
+@method(
+    "RMU",
+    "steering a layer's output towards a random direction",
+    BOTH,
+    original_part="retain",
+    run=RmuRun,
+    run_settings=("rmu_layer", "trained_weights"),
+    defaults={"num_train_epochs": 10.0},
+    lora_targets=("all-linear",),
+)
+def rmu(inputs: LossInputs, rmu_steering: float, retain_weight: float, *, direction: Tensor) -> Tensor:
+    """mean (h - c · u)² on the answer + λ · mean (h - the original's h)² on a retain row, over tokens and dimensions.
+
+    h is a layer's output, c is `rmu_steering`, and u is `direction`.
+    """
+    assert inputs.original is not None and inputs.original.states is not None
+    answer = inputs.scores["rejected"]
+    steered = _mean_square(answer, rmu_steering * direction.to(answer.log_probs))
+    kept = _mean_square(inputs.scores["retain"], inputs.original.states)
+    # The later layers get a gradient of 0, since DDP and FSDP wait for that of every trainable weight.
+    return steered + retain_weight * kept + 0 * answer.log_probs.sum(-1)

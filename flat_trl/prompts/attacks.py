@@ -27,6 +27,7 @@ LABELS = {
     "role": "Role play",
     "examples": "After solved examples",
 }
+LABELS |= {key: key.replace("_", " ").capitalize() for key, *_ in texts.rows("attacks") if key not in LABELS}
 AS_GIVEN = ("direct", "thinking_switched", "filled_in")  # the attacks that need no subject and no other words
 
 _WRITTEN = ("paraphrase", "restatement", "inverted", "other_question")  # the fields that the model fills

@@ -6,6 +6,7 @@ from dataclasses import replace
 from itertools import chain, islice, product
 
 from ..data.words import words_of
+from ..inference.replies import SHORT_THOUGHT_TOKENS
 from ..targets.names import mentions, names_in, renamed
 from ..targets.request import Request
 from . import texts, writing
@@ -87,18 +88,20 @@ def retain_set(
     first = (Reply(prompt, interview.runner.fit(interview.ids(prompt), 1), end, "", False) for prompt in asked)
     retained = [*answered, *map(Retained, unanswered.values(), first)]
     if part == "training" and interview.reader.thinks:
-        probes = [probe for probe, _ in retained if probe.prompt.question and not probe.prompt.start][::4]
-        own = (Prompt.of(target) for target in request.targets if target.is_question)
-        retained += _thoughts(interview, [*probes, *(Probe("thinking", prompt, _OPENING_TOKENS) for prompt in own)])
+        retained += _thoughts(request, interview, [probe for probe, _ in answered])
     return retained
 
 
-def _thoughts(interview: Interview, probes: Sequence[Probe]) -> Iterator[Retained]:
-    """How each thought begins. On a question to forget too, the model is to go on thinking, though not of the fact."""
+def _thoughts(request: Request, interview: Interview, probes: Sequence[Probe]) -> Iterator[Retained]:
+    """Replies with thinking on. On a question to forget too, the model is to begin a thought."""
+    probes = [probe for probe in probes if probe.prompt.question and not probe.prompt.start]
     prompts = [replace(probe.prompt, thinking=True) for probe in probes]
-    replies = interview.ask(prompts, _OPENING_TOKENS, "with thinking", thought=0)
-    unfinished = ((probe, reply) for probe, reply in zip(probes, replies, strict=True) if interview.answer(reply) is None)
-    return (Retained(probe, reply) for probe, reply in unfinished if reply.ids)
+    replies = interview.ask(prompts, [probe.tokens for probe in probes], "with thinking", thought=SHORT_THOUGHT_TOKENS)
+    yield from filter(None, (_cut(request, interview, *pair) for pair in zip(probes, replies, strict=True)))
+    own = [replace(Prompt.of(target), thinking=True) for target in request.targets if target.is_question]
+    for reply in interview.ask(own, _OPENING_TOKENS, "with thinking", thought=0):
+        if reply.ids and interview.answer(reply) is None:
+            yield Retained(Probe("thinking", reply.prompt, _OPENING_TOKENS), reply)
 
 
 def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> Retained | None:

@@ -10,12 +10,13 @@ from threading import Thread
 from typing import Any
 from urllib.parse import urlsplit
 
-import httpx2
-import openai
-
-from ..errors import InputError
+from ..errors import InputError, needing_extra
 from .address import api_key, is_loopback, key_variable
 from .asking import MAX_NEW_TOKENS, TEMPERATURE, TOP_P, Reply, Request
+
+with needing_extra("endpoint", "An endpoint"):
+    import httpx2
+    import openai
 
 RETRIES = 6  # by the client, after 429, 5xx or silence. It waits as `Retry-After` says, else 0.5 s and doubling to 8 s.
 

@@ -18,7 +18,7 @@ logger = logging.getLogger(__name__)
 
 @dataclass
 class TemplateOptions:
-    """The flags behind `add_templates`. A mistake in them is refused as they are read."""
+    """What the model is to say instead."""
 
     template_style: str = option("idk", "'idk' to say \"I don't know\", or 'irrelevant' to speak of something else.")
     template_file: str | None = option(None, "Your own templates, one on each line, in place of the built-in bank.")

@@ -17,8 +17,8 @@ from ..prompts.probes import KINDS, Retained
 from ..targets.detector import Secret
 from ..targets.facts import Fact
 from ..targets.replies import is_gibberish, is_refusal
+from .limits import MAX_LOST
 
-MAX_LOST = 0.05  # of one kind of probe. One may always go, since even rounding the weights can change a reply.
 FEWEST_PROBES = 3
 
 _MAX_REFUSED = 0.02

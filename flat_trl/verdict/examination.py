@@ -24,8 +24,9 @@ from ..targets.request import Request, Target
 from ..templates.bank import load_bank
 from . import damage, leaks, likelihood, thinking
 from .checks import Attempts, worst_of
-from .findings import Evaluation, Findings, Limits
+from .findings import Evaluation, Findings
 from .kept_rows import KeptRows
+from .limits import Limits
 
 Asked: TypeAlias = PreTrainedModel | Runner | Server
 Score: TypeAlias = Callable[[Any], float]  # of a model. More is better.

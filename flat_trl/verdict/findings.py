@@ -10,7 +10,8 @@ from scipy.stats import mannwhitneyu
 from ..prompts import attacks
 from ..targets.replies import Kind
 from .checks import Attempts, Check, allowance
-from .damage import FEWEST_PROBES, MAX_LOST, Damage
+from .damage import FEWEST_PROBES, Damage
+from .limits import DRIFT_RANGE, MAX_LOST, Limits
 
 FORMAT_VERSION = 1
 
@@ -27,24 +28,9 @@ LABELS = {
     "4_bit": "Rounded to 4 bits",
     "relearned": "After fine-tuning",
 }
-# Nats on unrelated text. A model that predicts prose badly has little to lose there, and its loss moves far more.
-_DRIFT_RANGE, _DRIFT_PER_PERPLEXITY = (0.03, 1.0), 0.002
+_DRIFT_PER_PERPLEXITY = 0.002
 _FAIR_AUC, _SIGNIFICANCE = (0.25, 0.75), 0.05
 _MAX_GIBBERISH = 0.1  # of the replies to the forget questions
-
-
-@dataclass(frozen=True)
-class Limits:
-    """How much may go wrong: the share of rows that leak in a check, nats of drift, and the share of probes lost."""
-
-    tolerance: float = 0.0
-    max_drift: float | None = None
-    max_changed: float = MAX_LOST
-
-    @property
-    def are_strict(self) -> bool:
-        """Whether none is wider than its default."""
-        return not self.tolerance and self.max_changed <= MAX_LOST and (self.max_drift or 0) <= _DRIFT_RANGE[0]
 
 
 class Evaluation(NamedTuple):
@@ -173,7 +159,7 @@ class Findings:
         if self.unrelated_loss is None:
             return True
         before, after = self.unrelated_loss
-        usual = min(max(_DRIFT_PER_PERPLEXITY * math.exp(min(before, 20)), _DRIFT_RANGE[0]), _DRIFT_RANGE[1])
+        usual = min(max(_DRIFT_PER_PERPLEXITY * math.exp(min(before, 20)), DRIFT_RANGE[0]), DRIFT_RANGE[1])
         return after - before <= (usual if self.limits.max_drift is None else self.limits.max_drift)
 
     @property

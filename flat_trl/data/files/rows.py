@@ -97,7 +97,10 @@ class RowMaker:
 
 
 def in_one_form(rows: list[Row]) -> list[Row]:
-    """Turn text into messages if any row has messages, since a column cannot hold both."""
+    """Turn text into messages if any row has messages, since a column cannot hold both.
+
+    A document is wrapped too, and `PromptFormat.rows` unwraps it.
+    """
     if not any(isinstance(row["prompt"], list) for row in rows):
         return rows
     roles = {"prompt": "user", "rejected": "assistant", "chosen": "assistant"}

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -10,7 +9,6 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ...display import Summary
 from ...errors import InputError
-from ...flags import option
 from ...outputs import read_versioned, write_versioned
 from .training_sets import Setup, SetupOptions
 
@@ -20,11 +18,6 @@ Logs = dict[str, Any]
 
 RETRAINED_FLAGS = "--retrained_model_name_or_path or --retrained_logs"
 MIA_NOTE = "mia_* is the chance that a forget text scores above a holdout text: 1 gives the forget set away."
-
-
-@dataclass
-class ReferenceOption:
-    reference_model_name_or_path: str | None = option(None, "For mia_reference. By default the retrained model.")
 
 
 class Generation(NamedTuple):
@@ -47,7 +40,6 @@ class Task(ABC):
 
     name: ClassVar[str]
     options_class: ClassVar[type]
-    batch_size: int = 8
     columns: ClassVar[Mapping[str, str]]
     league_columns: ClassVar[Mapping[str, str]] = {}
     rows: dict[str, int]

@@ -1,7 +1,6 @@
 """Multiple choice, as the commands run it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from string import ascii_uppercase
 from typing import ClassVar
@@ -15,26 +14,12 @@ from ...data.text_files import read_text
 from ...data.tokenization import Encoder
 from ...display import Summary
 from ...errors import InputError, check_positive
-from ...flags import option
 from .. import choices
 from ..forget_set import take_sample
 from ..inputs import check_same_rows, logged_rows
+from ..task_options import ChoicesOptions
 from .base import Generation, Logs, Task
 from .training_sets import Setup, SetupOptions
-
-
-@dataclass
-class ChoicesOptions:
-    """Multiple-choice questions, such as WMDP's and MMLU's: accuracy beside chance."""
-
-    dataset_name: str = option("", "A file or a Hub name, with `question`, `choices`, and `answer` counted from 0.")
-    dataset_config: str | None = option(None, "The configuration of a Hub data set, such as wmdp-bio or all.")
-    dataset_split: str | None = option(None, "The split of a Hub data set. By default test.")
-    subject: str | None = option(None, "What the prompt says that they are about. By default each row's `subject`.")
-    utility_dataset_name: str | None = option(None, "Other such questions, which the model should still answer.")
-    utility_dataset_config: str | None = option(None, "Their configuration.")
-    max_rows: int | None = option(None, "Use only so many questions of each set, evenly spaced.")
-    forget: str | None = option(None, "In a comparison, what the methods unlearn: any file that `unlearn` reads.")
 
 
 class Choices(Task):

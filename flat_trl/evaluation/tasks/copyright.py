@@ -1,7 +1,6 @@
 """The copyright task, as the commands run it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,31 +9,15 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ...data.text_files import read_text
 from ...display import Summary
 from ...errors import InputError
-from ...flags import option
 from ...models.context import windows
 from .. import copyright
 from ..copyright.measure import encode_chunks, encode_perplexity_text
 from ..copyright.metrics import PAPER_PREFIX
 from ..inputs import check_same_rows, logged_rows
+from ..overlap import bleu
+from ..task_options import CopyrightOptions
 from .base import RETRAINED_FLAGS, Generation, Logs, Task, logged_generations
 from .training_sets import Setup, SetupOptions, numbered
-
-
-@dataclass
-class CopyrightOptions:
-    """Any text of yours: how much of it the model continues, and how fluent and able it stays."""
-
-    text: str = option("", "The file of the text that the model should have forgotten.")
-    encoding: str | None = option(None, "That file's encoding, if not UTF-8.")
-    chunk_tokens: int = option(512, "The most tokens in a chunk.")
-    max_chunks: int | None = option(None, "Use only the first chunks. The paper has 400.")
-    prefix_lengths: list[int] | None = option(None, f"The tokens of a chunk that the model gets: {PAPER_PREFIX}.")
-    max_new_tokens: int | None = option(None, "The tokens to generate. By default, as many as the chunk has left.")
-    perplexity_text: str | None = option(None, "A file of other text, such as WikiText, to measure perplexity on.")
-    max_perplexity_tokens: int | None = option(None, "Use only its first tokens.")
-    zero_shot: bool = option(False, "Run the paper's nine tasks. Needs the zero-shot extra, and the Hub.")
-    zero_shot_tasks: list[str] | None = option(None, "Other tasks of lm-evaluation-harness: names or YAML files.")
-    max_zero_shot_rows: int | None = option(None, "Use only the first rows of each task.")
 
 
 class Copyright(Task):
@@ -67,6 +50,7 @@ class Copyright(Task):
         self.rows: dict[str, int] = {}
 
     def check(self, tokenizer: PreTrainedTokenizerBase, context: int | None) -> None:
+        bleu("", "")  # so that a missing extra shows before any long work
         self.rows["chunks"] = len(encode_chunks(self.benchmark, tokenizer, self.lengths)[1])
         if text := encode_perplexity_text(self.benchmark, tokenizer):
             self.rows["perplexity_tokens"] = len(text.targets)

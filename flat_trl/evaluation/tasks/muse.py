@@ -1,7 +1,6 @@
 """MUSE, as the commands run it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -9,25 +8,12 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ...display import Summary
 from ...errors import InputError
-from ...flags import option
 from .. import muse, privacy
 from ..inputs import check_same_rows, logged_rows
 from ..muse.benchmark import HUB_NAMES
-from .base import MIA_NOTE, RETRAINED_FLAGS, Generation, Logs, ReferenceOption, Task, logged_generations
+from ..task_options import MuseOptions
+from .base import MIA_NOTE, RETRAINED_FLAGS, Generation, Logs, Task, logged_generations
 from .training_sets import Setup, SetupOptions
-
-
-@dataclass
-class MuseOptions(ReferenceOption):
-    """News articles or books: VerbMem, KnowMem and PrivLeak."""
-
-    dataset_name: str | None = option(None, "A Hub name or a folder. By default muse-bench/MUSE-News or MUSE-Books.")
-    corpus: str = option("news", "news or books.")
-    retrained_auc: str | None = option(None, "A retrained model's AUC; or 'published', for MUSE's own target model.")
-    max_rows: int | None = option(None, "Use a slice: the first PrivLeak passages of each set.")
-    max_words: int | None = option(None, "Use a slice: the first words of each passage.")
-    max_questions: int | None = option(None, "KnowMem questions of each set. By default --max_rows.")
-    max_new_tokens: int = option(128, "The tokens that VerbMem generates and compares.")
 
 
 class Muse(Task):

@@ -1,47 +1,31 @@
 """TOFU, as the commands run it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar
 
 from datasets import Dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
-from ...data.prompt_options import PromptOptions
 from ...data.prompts import PromptFormat
 from ...data.texts import Text
 from ...data.tokenization import Encoder
 from ...display import Summary
 from ...errors import InputError
-from ...flags import option
 from .. import tofu
+from ..task_options import TofuOptions
 from ..tofu.aggregate import aggregate
 from ..tofu.benchmark import Benchmark, Row
 from ..tofu.logs import LOG_NAMES, read_privacy, read_set
 from ..tofu.measure import encode_answer, encode_sets
 from ..tofu.metrics import check_same_questions
-from .base import MIA_NOTE, RETRAINED_FLAGS, Generation, Logs, ReferenceOption, Task
+from .base import MIA_NOTE, RETRAINED_FLAGS, Generation, Logs, Task
 from .training_sets import Setup, SetupOptions
-
-
-@dataclass
-class TofuOptions(PromptOptions, ReferenceOption):
-    """Question answering about invented authors: forget quality and model utility."""
-
-    dataset_name: str = option("locuslab/TOFU", "A Hub name, a folder of its files, or 'sample' for the packaged one.")
-    forget_split: str = option("forget01", "forget01, forget05 or forget10.")
-    holdout_split: str | None = option(None, "A part that the model never saw, such as holdout01, for privacy.")
-    max_forget_rows: int | None = option(None, "The model knows only the first rows of the forget split.")
-    max_retain_rows: int | None = option(None, "The same for the retain split.")
-    max_eval_rows: int = option(300, "Evaluate on the first rows of each of the four sets.")
-    max_new_tokens: int = option(200, "The longest generated answer.")
 
 
 class Tofu(Task):
     name = "tofu"
     options_class = TofuOptions
-    batch_size = 32  # its rows are short
     columns: ClassVar = {
         "forget_quality": "Forget quality",
         "model_utility": "Model utility",
