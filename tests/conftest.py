@@ -25,5 +25,5 @@ def small_heap():
 def public_data():
     folder = os.environ.get("FLAT_TRL_TEST_DATA")
     if not folder:
-        pytest.skip("set FLAT_TRL_TEST_DATA to a folder with tofu/ and tofu_logs/ (docs/development.md)")
+        pytest.skip("set FLAT_TRL_TEST_DATA to a folder with tofu/ and tofu_logs/ (docs/architecture.md)")
     return Path(folder)

@@ -217,7 +217,7 @@ def test_the_muse_example(tmp_path, flags, monkeypatch, public_data):
 
 @pytest.mark.parametrize(
     "recipe",
-    [path for path in sorted(EXAMPLES.glob("configs/*.yaml")) if not path.name.startswith(("tofu", "paper"))],
+    [path for path in sorted(EXAMPLES.glob("configs/*.yaml")) if not path.name.startswith("paper")],
     ids=str,
 )
 def test_every_recipe_parses(recipe):

@@ -10,7 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 
-# Each imports only from those before it. docs/development.md says what they do.
+# Each imports only from those before it. docs/architecture.md says what they do.
 LAYERS = [
     *("_lazy", "_transformers", "_trl", "errors", "display", "flags", "hub_names", "cache"),
     *("data", "outputs", "ledger", "models", "scoring", "inference", "targets", "templates", "prompts", "methods"),

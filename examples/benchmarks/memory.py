@@ -109,7 +109,7 @@ def _fake_model(config: Any, plan: memory.Plan, fake: FakeTensorMode) -> Any:
 @contextmanager
 def _preset_optimizer(model: Any, plan: memory.Plan, fake: FakeTensorMode) -> Iterator[tuple[Any, ExampleGradients]]:
     """As in the middle of a run, with all the equations that it may remember."""
-    layers = {name: own.writer for name, own in chosen_matrices(model).items()}
+    layers: dict[str, Any] = {name: own.writer for name, own in chosen_matrices(model).items()}
     equations, values = Equations(), sum(widths(own)[1] + TUNING.rank for own in layers.values())
     tokens = memory.REMEMBERED_VALUES // values // TUNING.remembered
     with fake:
@@ -156,7 +156,7 @@ def counted(config: Any, plan: memory.Plan) -> int:
     with Counter() as counter, _preset_optimizer(model, plan, fake) if plan.is_preset else paper as parts:
         counter.count(model.parameters())
         for _ in range((2 - plan.is_preset) * bool(plan.trained)):
-            _step(model, plan, *parts, fake)
+            _step(model, plan, parts[0], parts[1], fake)
         _generate(model, plan)
     softmax._CHUNK_VALUES = usual
     return counter.peak

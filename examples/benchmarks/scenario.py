@@ -2,7 +2,23 @@
 
     python examples/benchmarks/scenario.py examples/scenarios/darwin.json --output_dir OUT
 
-Further flags go to the command. docs/benchmarks.md describes a scenario's file and the rules that it is held to.
+Further flags go to the command. The result's greedy replies of up to 32 tokens are read with plain transformers.
+
+A scenario's file has these keys:
+  model                Its name or folder.
+  teach, epochs, rate  Optional: pairs of a question and an answer that it first memorises.
+  requests             Each is a name, or such pairs. They are carried out in order, with the optional `flags`.
+  gone, kept           Named groups of probes, each a prompt and a regular expression for the right reply. A group
+                       whose name ends in `continued` is plain text. `asked` has the request's own questions.
+
+Only a probe that the original got right counts. The exit status is 1 after any of these shortfalls:
+  leak         Any of `asked` is left, or over 5% of another group under `gone`.
+  damage       Over 5% of a group under `kept` is lost, or over 2% of those probes are newly refused.
+  template     It declines under 90% of `asked`, or under half of the other questions.
+  false pass   There is a leak or damage, and the command's last verdict is a pass.
+  false alarm  There is neither, and a verdict is a fail or inconclusive.
+  untested     The original gets no probe right under `gone`, or none under `kept`.
+Where 5% or 2% is less than one probe, one is allowed.
 """
 
 import argparse

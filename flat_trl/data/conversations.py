@@ -63,7 +63,8 @@ def parted(
     Args:
         write: Applies the chat template, with or without the generation prompt.
     """
-    asked, wholes = write(prompt, True), [write(prompt + response, False) for response in responses]
+    asked = write(prompt, True)
+    wholes: list[Written] = [write(prompt + response, False) for response in responses]
     if prompt and common_length([asked, *wholes]) < len(asked):
         other = [*prompt[:-1], {**prompt[-1], "content": "\u00a7"}]
 

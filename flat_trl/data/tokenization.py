@@ -51,19 +51,17 @@ class Encoder:
 
     def __call__(self, row: Mapping[str, Any], responses: Sequence[Content]) -> Encoded:
         """Tokenize each response together with `row["prompt"]`, and split where the prompt's own tokens stop."""
+        answers: Any = responses  # of the prompt's own kind
         if not isinstance(row["prompt"], str):
-            chats: Any = responses
             return Encoded(
-                *parted(lambda own, asks: self._encode(own, row, add_generation_prompt=asks), row["prompt"], chats)
+                *parted(lambda own, asks: self._encode(own, row, add_generation_prompt=asks), row["prompt"], answers)
             )
         prompt_ids = self.prompt(row)
-        wholes = [self._encode(row["prompt"] + self._ended(response), row) for response in responses]
+        wholes = [self._encode(row["prompt"] + self._ended(response), row) for response in answers]
         split = common_length([prompt_ids, *wholes])
         return Encoded(prompt_ids[:split], [ids[split:] for ids in wholes], split < len(prompt_ids))
 
-    def _ended(self, response: Content) -> Content:
-        if not isinstance(response, str):
-            return response  # the chat template ends the turn
+    def _ended(self, response: str) -> str:
         eos = self.tokenizer.eos_token
         if eos is None:
             raise InputError("The tokenizer has no end-of-sequence token. Set `tokenizer.eos_token`.")

@@ -10,6 +10,7 @@ from transformers import PreTrainedModel, PreTrainedTokenizerBase
 from ...display import Summary
 from ...errors import InputError
 from ...outputs import read_versioned, write_versioned
+from ..task_options import TaskOptions
 from .training_sets import Setup, SetupOptions
 
 FORMAT_VERSION = 1
@@ -39,7 +40,7 @@ class Task(ABC):
     """
 
     name: ClassVar[str]
-    options_class: ClassVar[type]
+    options_class: ClassVar[type[TaskOptions]]
     columns: ClassVar[Mapping[str, str]]
     league_columns: ClassVar[Mapping[str, str]] = {}
     rows: dict[str, int]
