@@ -136,5 +136,5 @@ def test_the_retain_term_is_the_root_of_the_kl_from_a_target_that_leans_away(fac
     target = (original.log() + torch.tensor([*shifts, 0])).softmax(0)
     kl = float((target * (target / now).log()).sum())
     recorded = Recorded(TEXTS[1], torch.tensor([[7, 8, 9]]), original[None, :3].log())
-    expected = TUNING.retain_weight * (math.sqrt(2 * kl + TUNING.knee**2) - TUNING.knee)
+    expected = TUNING.retain_weight * max(math.sqrt(2 * kl + TUNING.knee**2) - TUNING.knee, TUNING.steep_weight * kl)
     assert float(retain_term(recorded, now[None, :3].log(), facts)) == pytest.approx(expected, rel=1e-4)

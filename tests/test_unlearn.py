@@ -292,7 +292,7 @@ MISTAKES = [
 
 
 def test_a_mistake_gets_a_message_before_any_weights_are_loaded(hub, monkeypatch):
-    monkeypatch.setattr(loading, "create_model_from_path", lambda *args, **kwargs: pytest.fail("loaded the weights"))
+    monkeypatch.setattr(loading, "read_weights", lambda *args, **kwargs: pytest.fail("loaded the weights"))
     hub.add("team/base", Path("base"))
     hub.add("team/gated", Path("base"), gated=True)
     shutil.copytree("base", "mute", ignore=shutil.ignore_patterns("tokenizer*"))
