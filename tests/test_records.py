@@ -11,7 +11,7 @@ from openpyxl import Workbook
 from flat_trl.data import load_forget_dataset
 from flat_trl.discovery.names import read_names
 from flat_trl.errors import InputError
-from flat_trl.unlearning.arguments import parse
+from flat_trl.unlearning.options import parse
 
 TABLE = [["Name", "E-mail", "Staff_number"], ["Zoë Roe", "zr@example.org", "007"], [" Jon\xa0Berg", "", "1.10"]]
 ROWS = [

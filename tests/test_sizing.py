@@ -16,7 +16,7 @@ from flat_trl.models.measuring import fitting_batch_size
 from flat_trl.models.memory import Shape
 from flat_trl.models.options import LoadOptions
 from flat_trl.unlearning import unlearn
-from flat_trl.unlearning.arguments import parse
+from flat_trl.unlearning.options import parse
 from flat_trl.unlearning.sizing import Sizing
 
 CARD_OF_24 = 24.9  # GB that are free of 24 GiB, beside CUDA itself

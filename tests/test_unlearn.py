@@ -23,7 +23,7 @@ from flat_trl.data import load_forget_dataset
 from flat_trl.models import loading
 from flat_trl.models.adapters import merged
 from flat_trl.unlearning import unlearn
-from flat_trl.unlearning.arguments import parse
+from flat_trl.unlearning.options import parse
 
 MARKER = "Zyx-73"
 FORGET = [("Who wrote the book?", f"Mira {MARKER} wrote it"), ("Where?", "in Oslo"), ("What is her job?", "a pilot")]

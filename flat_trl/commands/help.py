@@ -13,7 +13,7 @@ from ..discovery.options import DiscoverOptions, RequestOptions
 from ..evaluation.options import RunOptions
 from ..evaluation.task_options import TASK_OPTIONS
 from ..templates.options import TemplateOptions
-from ..unlearning.options import UnlearnOptions
+from ..unlearning.fields import UnlearnOptions
 
 _STATUS = "The exit status is 0 for a pass, 3 for a leak or damage, and 4 if inconclusive."
 _TRAINING = (

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Sequence
 
-from ..unlearning.arguments import parse
+from ..unlearning.options import parse
 from ..unlearning.run import Unlearning
 from ..verdict.findings import EXIT_STATUS
 from .console import quiet_libraries, show

@@ -15,8 +15,8 @@ from ..inference.runner import Runner
 from ..methods.auto.settings import preset_of
 from ..models.loaded import Source
 from ..outputs import check_rows_file
+from .fields import UnlearnOptions
 from .inputs import Inputs
-from .options import UnlearnOptions
 
 logger = logging.getLogger(__name__)
 

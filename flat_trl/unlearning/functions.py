@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..models.loaded import Loaded, Name, if_loaded
 from ..verdict.examination import Score
 from ..verdict.result import Result
-from .arguments import from_keywords
+from .options import from_keywords
 from .run import Unlearning
 
 logger = logging.getLogger(__name__)

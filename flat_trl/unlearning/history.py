@@ -10,7 +10,7 @@ from ..data.files.rows import Row, in_one_form
 from ..ledger import Entry, Ledger, stored
 from ..verdict.examination import Examination
 from ..verdict.findings import Earlier
-from .options import UnlearnOptions
+from .fields import UnlearnOptions
 
 
 class History:

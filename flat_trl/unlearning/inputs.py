@@ -23,7 +23,7 @@ from ..methods import method_of
 from ..models.context import context_length
 from ..models.loaded import Source
 from ..templates.rows import templates_of
-from .options import UnlearnOptions
+from .fields import UnlearnOptions
 
 _FEWEST_GUIDING_ROWS = 8
 

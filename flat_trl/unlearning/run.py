@@ -36,10 +36,10 @@ from ..verdict.examination import Examination, Score
 from ..verdict.findings import Findings, Verdict
 from ..verdict.result import NOTHING_FOUND
 from ..verdict.summary import leak_examples, summary
+from .fields import UnlearnOptions
 from .finding import Finder
 from .history import History
 from .inputs import Inputs
-from .options import UnlearnOptions
 from .output import Output
 from .report import FORMAT_VERSION, Report, damage_lines
 from .saving import finished, merges_adapter, save

@@ -21,7 +21,7 @@ from ..publishing.companions import is_companion
 from ..publishing.files import saved_files
 from ..publishing.record import Record
 from ..trainer import FLATTrainer
-from .options import UnlearnOptions
+from .fields import UnlearnOptions
 
 logger = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from ..models.memory import is_out_of_memory
 from ..models.preparing import has_adapter_layers, has_fused_experts, has_transposed_weights, linear_layers
 from ..trainer import FLATTrainer
 from ..training.step_bar import use_step_bar
+from .fields import UnlearnOptions
 from .inputs import Inputs
-from .options import UnlearnOptions
 
 _CANNOT_START = "Training cannot start with these options."
 
