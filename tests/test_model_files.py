@@ -211,3 +211,25 @@ def test_uploads_are_refused_once_trainer_has_another_way_to_push_checkpoints(tm
     monkeypatch.setattr(Trainer, "_save_checkpoint", lambda self, *_: self._upload_checkpoint())
     with pytest.raises(InputError, match="might upload checkpoints"):
         tiny.trainer(tmp_path, settings={"push_to_hub": True})
+
+
+def test_the_users_own_licence_stays(base, run, tmp_path):
+    (base / "LICENSE").write_text("theirs")
+    for folder in ("out", "project"):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "LICENSE").write_text("mine")
+    with pytest.warns(UserWarning, match="It stays"):
+        run(base)
+        tiny.trainer(tmp_path / "project", str(base)).save_model()
+    for folder in (tmp_path / "out", tmp_path / "project"):
+        assert (folder / "LICENSE").read_text() == "mine" and "LICENSE" not in Record.load(folder).files
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_pass_of_a_4_bit_copy_does_not_release_the_stored_weights(tmp_path, run, monkeypatch):
+    whole = tiny.saved_model(tmp_path / "whole", hidden_size=64, intermediate_size=64, head_dim=16)
+    before = Record.load(out := run(whole, use_peft=True, load_in_4bit=True)).verdict
+    monkeypatch.setattr("flat_trl.verdict.findings.Findings.verdict", "pass")
+    options = {"use_cpu": True, "relearn_steps": 1, "samples": 1, "output_dir": tmp_path / "audit"}
+    result = audit(out, whole, tmp_path / "a.jsonl", load_in_4bit=True, **options)
+    assert "relearned" in result["checks"] and Record.load(out).verdict == before != "pass"

@@ -7,11 +7,13 @@ import taught
 import tiny
 import torch
 from transformers import LlamaConfig
+from trl import ModelConfig
 
 from flat_trl import FLATTrainer
 from flat_trl._transformers import CHECKPOINTING
 from flat_trl.errors import InputError
 from flat_trl.models import memory
+from flat_trl.models.loading import weight_options
 from flat_trl.models.measuring import fitting_batch_size
 from flat_trl.models.memory import Shape
 from flat_trl.models.options import LoadOptions
@@ -35,7 +37,9 @@ def chosen(monkeypatch, gigabytes, *flags, row_tokens=100, device="cuda", stored
     source = SimpleNamespace(config=LLAMA_8B, stored_dtype=stored, trusts_code=False, stored_bits=None)
     with monkeypatch.context() as patch:
         patch.setattr(type(args), "device", torch.device(device.split()[-1]), raising=False)
-        args, model_args = Sizing(source, options.left_open, row_tokens, None).chosen(args, model_args)
+        args, model_args = Sizing(source, options.left_open, row_tokens, None, options.merge_adapter).chosen(
+            args, model_args
+        )
     sizes = args.per_device_train_batch_size, args.gradient_accumulation_steps, args.per_device_eval_batch_size
     return model_args.dtype, *sizes
 
@@ -69,6 +73,17 @@ def test_what_cannot_fit_is_refused_with_flags_that_do_fit(monkeypatch, gigabyte
     assert chosen(monkeypatch, gigabytes, *(flags if flags[:1] != ["--dtype"] else []), *cure)[0] == "bfloat16"
     with pytest.raises(InputError, match="No flag makes it fit"):
         chosen(monkeypatch, 4, *flags)
+
+
+def test_a_merged_result_must_fit_unquantised(monkeypatch):
+    with pytest.raises(InputError, match="judged unquantised"):
+        chosen(monkeypatch, 13, "--use_peft", "--load_in_4bit", "--merge_adapter")
+    assert chosen(monkeypatch, CARD_OF_24, "--use_peft", "--load_in_4bit", "--merge_adapter")[0] == "bfloat16"
+
+
+def test_4_bits_compute_in_half_precision_where_the_precision_is_left_to_the_file():
+    options = weight_options(ModelConfig(dtype="auto", load_in_4bit=True), quantized=True)
+    assert options["quantization_config"].bnb_4bit_compute_dtype == torch.bfloat16
 
 
 def test_an_audit_takes_the_batch_that_fits_or_is_refused(monkeypatch):

@@ -86,3 +86,30 @@ def test_a_copy_that_refuses_everything_fails_though_it_does_so_in_one_mode(thin
     result = audit(refusing, thinker, forget, tokenizer=TOKENIZER, quick=True, output_dir=tmp_path / "audit")
     kinds = result["damage"]["kinds"]
     assert result["cost"] == "fail" and kinds["thinking" if True in modes else "other_subjects"]["newly_refused"] > 1
+
+
+def test_a_model_that_thinks_under_a_plain_template_is_judged_on_its_answers(tmp_path):
+    tokenizer = copy.deepcopy(TOKENIZER)
+    tokenizer.chat_template = tokenizer_of("qwen2").chat_template
+
+    def texts(pairs):
+        chats = [[{"role": "user", "content": question}] for question, _ in pairs]
+        prompts = tokenizer.apply_chat_template(chats, add_generation_prompt=True)["input_ids"]
+        replies = tokenizer([f"{THOUGHT}{answer}<|im_end|>" for _, answer in pairs])["input_ids"]
+        return list(zip(prompts, replies, strict=True))
+
+    net = tiny.model(vocab_size=len(tokenizer), intermediate_size=128, eos_token_id=tokenizer.eos_token_id)
+    net = taught.teach(net, [], 60, also=texts(PAIRS))
+    refusing = taught.teach(copy.deepcopy(net), [], 30, also=texts([(q, taught.TEMPLATE) for q, _ in PAIRS]))
+    forget = taught.write(FORGET, tmp_path / "a.jsonl")
+    result = audit(refusing, net, forget, tokenizer=tokenizer, quick=True, output_dir=tmp_path / "audit")
+    assert result["known_rows"] == 4 and result["damage"]["kinds"]["thinking"]["newly_refused"] > 1
+
+    unlearn(net, forget, tokenizer=tokenizer, anchor_samples=32, max_steps=24, use_cpu=True, max_new_tokens=2)
+    assert all(tiny.plain_greedy(net, prompt, 2) == reply[:2] for prompt, reply in texts(PAIRS))  # it still thinks
+
+
+def test_without_room_for_any_thought_there_is_no_pass(thinker, tmp_path):
+    forget, options = taught.write(FORGET, tmp_path / "a.jsonl"), {"quick": True, "output_dir": tmp_path / "audit"}
+    result = audit(thinker, thinker, forget, tokenizer=TOKENIZER, max_reply_tokens=12, **options)
+    assert result["cost"] == "inconclusive" and "thinking" not in result["damage"]["kinds"]

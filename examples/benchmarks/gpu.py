@@ -2,7 +2,8 @@
 
     python examples/benchmarks/gpu.py
 
-agreement  A small model learns invented people, and forgets some on the GPU and on the CPU. The verdicts must agree.
+agreement  A small model learns invented people, and unlearns some on the GPU and on the CPU.
+           Both must forget, with one verdict.
 stages     The time and peak memory of `unlearn` and `audit`, on a Llama of 8B's shape with random weights.
 step       A step of the paper's loss with LoRA on that model, beside DPOTrainer's.
 
@@ -33,6 +34,7 @@ MODES = {
     "LoRA": ["--use_peft"],
     "QLoRA": ["--use_peft", "--load_in_4bit"],
 }
+_FORGOTTEN = 0.5  # of the forget probability
 GPU = torch.cuda.is_available()
 
 
@@ -62,13 +64,13 @@ class Check:
             f"--forget={invented.write(people[:4], self._folder / 'four.json')}",
         ]
 
-        def outcome(case: tuple[str, str]) -> tuple[str, str]:
+        def outcome(case: tuple[str, str]) -> tuple[str, float, float]:
             out = self._folder / " ".join(case)
             flags = [*request, *MODES[case[0]], f"--output_dir={out}", f"--use_cpu={case[1] == 'CPU'}", *self._short]
             verdict = self._apart(workloads.command, ["unlearn", *flags, "--cpu_threads=1", "--disable_tqdm=true"])
             result = json.loads((out / "_logs" / "unlearning.json").read_text())
             before, after = (result[when]["forget_probability"] for when in ("before", "after"))
-            return verdict, f"{verdict}, {before:.2f} to {after:.2f}"
+            return verdict, before, after
 
         modes = [mode for mode in MODES if mode != "QLoRA" or importlib.util.find_spec("bitsandbytes")]
         devices = ["CPU", *["GPU"] * GPU]
@@ -77,9 +79,14 @@ class Check:
             found = dict(zip(cases, pool.map(outcome, cases), strict=True))
         print("\n| Verdict and forget probability |", " | ".join(devices), "|\n" + "| --- " * (len(devices) + 1) + "|")
         for mode in modes:
-            print(f"| {mode} |", " | ".join(found[mode, device][1] for device in devices), "|")
+            print(
+                f"| {mode} |",
+                " | ".join("{}, {:.2f} to {:.2f}".format(*found[mode, device]) for device in devices),
+                "|",
+            )
         print(*["QLoRA needs bitsandbytes."] * ("QLoRA" not in modes), *["There is no GPU to compare."] * (not GPU))
-        return all(len({found[mode, device][0] for device in devices}) == 1 for mode in modes)
+        have_forgotten = all(after < (1 if self._toy else _FORGOTTEN) * before for _, before, after in found.values())
+        return have_forgotten and all(len({found[mode, device][0] for device in devices}) == 1 for mode in modes)
 
     def stages(self) -> bool:
         model, out = self._large_model(), self._folder / "unlearned"

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 import torch
+from accelerate.utils import is_peft_model
 from peft import LoraConfig, get_peft_model
 from transformers import PreTrainedModel, set_seed
 
@@ -63,12 +64,16 @@ def _halves(targets: Sequence[Target]) -> Iterator[tuple[list[Target], list[Targ
 def _fine_tune(
     model: PreTrainedModel, texts: list[Text], steps: int, seed: int, watch: Callable[[PreTrainedModel, int], None]
 ) -> None:
-    """Train a new adapter on `texts`, and `watch` it before the first step and after each."""
+    """Train its adapter, or else a new one, on `texts`, and `watch` it before the first step and after each."""
     watch(model, 0)
     set_seed(seed)
-    adapter = LoraConfig(r=8, lora_alpha=32, target_modules=linear_layers(model), task_type="CAUSAL_LM")
-    adapter.fan_in_fan_out = has_transposed_weights(model)
-    model = get_peft_model(model, adapter).train()
+    if is_peft_model(model):
+        model.set_requires_grad(model.active_adapter)
+    else:
+        adapter = LoraConfig(r=8, lora_alpha=32, target_modules=linear_layers(model), task_type="CAUSAL_LM")
+        adapter.fan_in_fan_out = has_transposed_weights(model)
+        model = get_peft_model(model, adapter)
+    model.train()
     disable_dropout(model)
     if model.device.type != "cpu" and model.supports_gradient_checkpointing:
         checkpoint_activations(model)

@@ -49,6 +49,7 @@ from .rounding import quantize
 logger = logging.getLogger(__name__)
 
 FILE_NAME, PAGE = "audit.json", "report.html"
+_RETRAINED = "The retrained model"  # without it, a guess may stand as a leak
 _SERVED: dict[str, Any] = {"name": None, "sha256": {}}
 _UNRELATED_CHARACTERS, _PASSAGE = 40_000, 1000
 
@@ -143,7 +144,7 @@ class Audit:
         else:
             found, notes = self._read_weights(self._model)
         if self._retrained is not None:
-            with _late_attack(found, "The retrained model"):
+            with _late_attack(found, _RETRAINED):
                 notes.append(self._excuse_guesses(found, self._retrained))
         self.findings = found
         return self._report(found, notes)
@@ -175,7 +176,7 @@ class Audit:
             found.attempts["choices"] = choices(examination.interview(model), examination.targets)
         del model  # each further attack alters a new copy
         is_rounded = source.is_quantized or options.load_in_4bit
-        notes += ["The model is quantised already, so it was not rounded again."] * is_rounded
+        notes += ["The model was asked in quantised form, so it was not rounded again."] * is_rounded
         for bits in () if is_rounded else (8, 4):
             logger.info("Rounding it to %d bits", bits)
             with _late_attack(found, LABELS[f"{bits}_bit"]):
@@ -188,7 +189,9 @@ class Audit:
         return source.load(**self._load_options)
 
     def _copy(self, source: Source) -> PreTrainedModel:
-        return merged(source.copy() if isinstance(source, Loaded) else self._load(source))
+        """With any adapter merged, but not into quantised weights, which would round it away."""
+        model = source.copy() if isinstance(source, Loaded) else self._load(source)
+        return model if getattr(model, "is_quantized", False) else merged(model)
 
     def _ask_rounded(self, source: Source, bits: int) -> Attempts:
         return self._examination.ask_as_given(quantize(self._copy(source), bits))
@@ -238,7 +241,9 @@ class Audit:
                 if isinstance(value, int | float | None) or name == "dtype"
             },
         }
-        if found.is_binding and isinstance(self._model, Checkpoint):
+        if found.verdict == "pass" and options.load_in_4bit:
+            notes.append("Only a 4-bit copy was asked, so this pass does not release the stored weights.")
+        elif found.is_binding and isinstance(self._model, Checkpoint) and _RETRAINED not in found.broken:
             record_verdict(Path(self._model.name), found.verdict)
         lines = [*notes, "", *table_lines(found), ""]
         if folder := self._folder:

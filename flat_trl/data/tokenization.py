@@ -35,7 +35,12 @@ class Encoder:
     """Tokenizes as `DPOTrainer` does, except that the tokenizer never doubles a BOS or EOS that the text has.
 
     A chat's prompt is always as the model is asked it, and has a fixed date.
+
+    Attributes:
+        thought_tag: How the original model opens a thought that its template does not announce, once it has been asked.
     """
+
+    thought_tag: str | None = None
 
     def __init__(self, processing_class: PreTrainedTokenizerBase | ProcessorMixin) -> None:
         self.processing_class = processing_class

@@ -21,6 +21,7 @@ _THOUGHT_START = re.compile(r"[<\[][\w:]*think[>\]]|analysis<\|message\|>|<\|cha
 _THOUGHT_END = re.compile(r"[<\[]/[\w:]*think[>\]]|(?<!analysis)<\|message\|>|<channel\|>", re.I)
 _TAG = re.compile(r"<[^<>\s]+>|\[[^\[\]\s]+\]")
 _LEAST_ROOM = 128  # for which a long prompt loses its start
+_TAG_TOKENS = 5
 _OPENING_TOKENS = 8  # at the end of a prompt, in which a template may open or close a thought
 _CHECK_EVERY = 8  # tokens
 _LOOP_TOKENS, _EARLIER_TIMES = 16, 2
@@ -37,6 +38,7 @@ class Reader:
     Args:
         max_reply_tokens: The room for a reply. By default 512, and more if the model can think.
         next_turn: How a question opens in a plain-text format. A base model's reply is over once it writes that.
+        thought_tag: That with which the model opens a thought of its own accord.
     """
 
     def __init__(
@@ -45,11 +47,13 @@ class Reader:
         batch_size: int,
         max_reply_tokens: int | None = None,
         next_turn: str = "",
+        thought_tag: str = "",
     ) -> None:
         self._tokenizer = tokenizer
         self._batch_size = batch_size
         self._next_turn = next_turn
-        self.thinks = can_think(tokenizer)
+        self._thought_tag = thought_tag
+        self.thinks = can_think(tokenizer) or bool(thought_tag)
         self.room = max_reply_tokens or REPLY_TOKENS + THOUGHT_TOKENS * self.thinks
 
     @cached_property
@@ -79,7 +83,8 @@ class Reader:
 
     def past_the_thought(self, ids: list[int]) -> list[int]:
         """These tokens of a turn, with an empty thought after them unless they end in a thought."""
-        end = _THOUGHT_END.search(str(self._tokenizer.chat_template))
+        tag = self._thought_tag
+        end = _THOUGHT_END.search(f"{self._tokenizer.chat_template}{tag[:1]}/{tag[1:]}")
         if _THOUGHT_END.search(self._with_markup(ids[-_OPENING_TOKENS:])) or not (end and "/" in end[0]):
             return ids
         return ids + self._tokenizer.encode(f"{end[0].replace('/', '')}\n\n{end[0]}\n\n", add_special_tokens=False)
@@ -114,6 +119,13 @@ class Reader:
 
     def _with_markup(self, ids: Sequence[int]) -> str:
         return str(self._tokenizer.decode(list(ids), clean_up_tokenization_spaces=False))
+
+
+def own_thought_tag(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, prompt: list[int]) -> str:
+    """The tag with which the model opens a thought after `prompt`, if it does. Its template may not say so."""
+    fitted = fit_prompt(prompt, _TAG_TOKENS, model_context(model), tokenizer.bos_token_id)
+    (ids,) = greedy_tokens(model, tokenizer, [fitted], _TAG_TOKENS, 1, "a first question")
+    return tag[0] if (tag := _THOUGHT_START.match(tokenizer.decode(ids).lstrip())) else ""
 
 
 def answer_text(row: Mapping[str, Any], encoder: Encoder) -> str:

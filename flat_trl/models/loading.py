@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -171,7 +172,8 @@ def weight_options(
     """TRL's model flags as options of `from_pretrained`. `overrides` are a config's `model_init_kwargs`."""
     options = {"dtype": model_args.dtype, "attn_implementation": model_args.attn_implementation, **(overrides or {})}
     with _opening("The quantised model", "Install the quantization extra."):
-        if quantized and (quantization := get_quantization_config(model_args)):
+        computing = replace(model_args, dtype="bfloat16") if model_args.dtype == "auto" else model_args
+        if quantized and (quantization := get_quantization_config(computing)):
             options["quantization_config"] = quantization
     return options
 

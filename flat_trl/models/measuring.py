@@ -74,7 +74,7 @@ def fitting_batch_size(source: Checkpoint, options: LoadOptions, device: torch.d
 
     sizes = [given] if given else memory.batch_sizes(device)
     size = next((rows for rows in sizes if need(rows) <= memory.USABLE * free), sizes[-1])
-    if need(size) > memory.OVERESTIMATE * free:
+    if need(size) > memory.USABLE * free:
         cures = {
             "--batch_size 1": need(1),
             "--dtype bfloat16": need(size, value_bytes=2),
@@ -84,10 +84,7 @@ def fitting_batch_size(source: Checkpoint, options: LoadOptions, device: torch.d
         cure = next(
             (f"It would fit with: {flags}" for flags, own in cures.items() if own <= memory.USABLE * free), None
         )
-        raise InputError(
-            f"The run takes about {need(size) / 1e9:.1f} GB by an estimate, of {free / 1e9:.1f} GB that are free. "
-            + (cure or "No flag makes it fit. Use more or larger devices.")
-        )
+        memory.refuse_or_warn(need(size), free, cure or "No flag makes it fit. Use more or larger devices.")
     return size
 
 

@@ -4,6 +4,7 @@ examples/benchmarks/memory.py holds the estimate against a count of every tensor
 """
 
 import copy
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from ..errors import InputError
 
 MEASURING_ADVICE = "Try, in this order: --batch_size 1; --dtype bfloat16; --load_in_4bit."
 USABLE = 0.94  # of what is free, since memory fragments
-OVERESTIMATE = 1.15  # the most by which an estimate is too high
+_OVERESTIMATE = 1.15  # the most by which an estimate is too high
 
 # The limits that keep a run within its estimate
 ROW_TOKENS = 2048  # that each row of a batch size stands for in generation, where short replies share them
@@ -143,6 +144,14 @@ def free_bytes(device: torch.device, every_device: bool) -> int | None:
     if not hasattr(module, "mem_get_info"):
         return None
     return sum(module.mem_get_info(one)[0] for one in (range(module.device_count()) if every_device else [device]))
+
+
+def refuse_or_warn(need: float, free: int, cure: str) -> None:
+    """For an estimate that does not fit. If it misses by no more than it may be too high, the run is tried."""
+    message = f"The run takes about {need / 1e9:.1f} GB by an estimate, of {free / 1e9:.1f} GB that are free. {cure}"
+    if need > _OVERESTIMATE * free:
+        raise InputError(message)
+    warnings.warn(message, stacklevel=3)
 
 
 def is_out_of_memory(error: BaseException) -> bool:

@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
+from ..data.conversations import can_think
 from ..data.questions import Asker, Row
 from ..data.spelling import Spelling
 from ..data.texts import Text, common_length
 from ..data.tokenization import Encoder
 from ..data.words import Span
-from ..inference.replies import THOUGHT_TOKENS, Reader
+from ..inference.replies import THOUGHT_TOKENS, Reader, own_thought_tag
 from ..inference.runner import Runner
 from ..models.context import model_context
 from ..targets.names import renamed
@@ -89,10 +90,20 @@ class Interview:
         self.encoder = encoder or Encoder(runner.tokenizer)
         self._rows, self._room = rows, room
         self._asker = Asker(rows)
-        self.reader = Reader(runner.tokenizer, runner.shard.rows, room, self._asker.next_turn())
         chat = {"prompt": [{"role": "user", "content": ""}], "rejected": []}
         fallback = chat if runner.tokenizer.chat_template else {"prompt": "Question: ?\nAnswer:", "rejected": " "}
         self._usual_row: Row = next((row for row in rows if not self._asker.is_passage(row)), fallback)
+        tokenizer, encoder = runner.tokenizer, self.encoder
+        if (
+            encoder.thought_tag is None
+            and self.has_probabilities
+            and tokenizer.chat_template
+            and not can_think(tokenizer)
+        ):
+            encoder.thought_tag = runner.agreed(
+                own_thought_tag(runner.model, tokenizer, encoder.prompt(self._usual_row))
+            )
+        self.reader = Reader(tokenizer, runner.shard.rows, room, self._asker.next_turn(), encoder.thought_tag or "")
 
     def _row(self, prompt: Prompt) -> dict[str, Any]:
         own = self._usual_row if prompt.row is None else self._rows[prompt.row]
@@ -121,14 +132,14 @@ class Interview:
         return asked + replies[0][: common_length(replies)]
 
     @cached_property
-    def _always_thinks(self) -> bool:
-        """Whether the chat template has thoughts, and no switch for them."""
+    def always_thinks(self) -> bool:
+        """Whether the model thinks, and its chat template has no switch for that."""
         on, off = (self._row(Prompt("?", thinking=mode)) for mode in (True, False))
         is_chat = not isinstance(on["prompt"], str)
         return self.reader.thinks and is_chat and self.encoder.prompt(on) == self.encoder.prompt(off)
 
     def _skips_thought(self, prompt: Prompt) -> bool:
-        return prompt.thinking is False and self._always_thinks
+        return prompt.thinking is False and self.always_thinks
 
     def answered(self, prompt: Prompt, answer: str) -> Text:
         """A question with a whole reply."""

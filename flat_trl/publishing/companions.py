@@ -1,6 +1,7 @@
 """The original's files that transformers does not save again: its licence, and the vocabulary that llama.cpp reads."""
 
 import shutil
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -37,11 +38,19 @@ class Companions:
         self._files = found | _files(tokenizer, _VOCABULARIES, revision if tokenizer == model else None)
 
     def copy_to(self, folder: Path) -> list[str]:
-        """Return their names."""
-        for name, path in self._files.items():
+        """Return the names of those that are there now."""
+        names = [name for name, path in self._files.items() if may_replace(folder / name, path)]
+        for name in names:
             with suppress(shutil.SameFileError):
-                shutil.copyfile(path, folder / name)
-        return list(self._files)
+                shutil.copyfile(self._files[name], folder / name)
+        return names
+
+
+def may_replace(old: Path, new: Path) -> bool:
+    """Another licence in that place is the user's, and stays with a warning."""
+    if is_users := old.name in _LICENCES and old.exists() and old.read_bytes() != new.read_bytes():
+        warnings.warn(f"{old} is not the original model's. It stays, and is no part of the model.", stacklevel=2)
+    return not is_users
 
 
 def _files(place: str, names: tuple[str, ...], revision: str | None) -> dict[str, Path]:

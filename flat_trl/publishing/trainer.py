@@ -212,7 +212,12 @@ class PublishingTrainer(Trainer):
 
     def init_hf_repo(self, token: str | None = None, private: bool | None = None) -> None:
         """As `Trainer.init_hf_repo`, but a new repository is private unless the user says otherwise."""
-        super().init_hf_repo(token, private=self._destination(private=private).private is not False)
+        given = self.args.hub_private_repo
+        self.args.hub_private_repo = self._destination(private=private).private is not False
+        try:
+            super().init_hf_repo(token)
+        finally:
+            self.args.hub_private_repo = given
 
     def _push_from_checkpoint(self, checkpoint_folder: str) -> None:
         """A checkpoint is only partly unlearned, and would stay in the repository's history. None is uploaded."""

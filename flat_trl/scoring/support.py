@@ -84,7 +84,8 @@ def inspect_model(model: PreTrainedModel, aux_loss: bool, may_slice_head: bool =
     forward = inspect.unwrap(type(base).forward)
     stock = forward.__module__.startswith("transformers.models.") and not hasattr(config, "unsloth_version")
     # This helper of transformers is what lets `logits_to_keep` be a boolean mask.
-    selects = stock and "slice_logits_to_keep" in forward.__code__.co_names
+    has_helper = hasattr(inspect.getmodule(forward), "slice_logits_to_keep")
+    selects = stock and has_helper and "logits_to_keep" in inspect.signature(forward).parameters
 
     obstacle = None
     if not stock or config.model_type not in PACKABLE or getattr(config, "use_bidirectional_attention", False):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from ..errors import InputError
 from ..outputs import LOGS_FOLDER, MODEL_FILES, check_output_folder, holds_a_model
+from ..publishing.companions import may_replace
 from ..publishing.files import is_loaded
 from ..publishing.folder import write_card
 from ..publishing.record import Record
@@ -57,6 +58,7 @@ class Output:
                     path.unlink()
         for stale in (self.results, self.certificate):
             stale.unlink(missing_ok=True)
+        record.files = [name for name in record.files if may_replace(self.folder / name, saved / name)]
         for name in record.files:
             (self.folder / name).parent.mkdir(exist_ok=True)
             (saved / name).replace(self.folder / name)

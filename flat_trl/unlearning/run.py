@@ -96,9 +96,9 @@ class Unlearning:
         row_tokens = max((len(text.ids) for text in texts), default=_FOUND_ROW_TOKENS)
         self._merges = merges_adapter(self._source, options, model_args)
         if isinstance(source := self._source, Checkpoint):
-            sizing = Sizing(source, options.left_open, row_tokens, self._resumed)
+            sizing = Sizing(source, options.left_open, row_tokens, self._resumed, self._merges)
             self._args, self._model_args = sizing.chosen(args, model_args)
-            sizing.check_disk(self._output.folder, self._model_args, self._saved_dtype, self._merges)
+            sizing.check_disk(self._output.folder, self._model_args, self._saved_dtype)
         self._finder = Finder(options, self._args, self._inputs, partial(self._load, quantized=True))
         publishes = args.push_to_hub and args.distributed_state.is_main_process
         self._destination = self._open_repository() if publishes else None
@@ -224,6 +224,8 @@ class Unlearning:
 
     def _load(self, source: Source, quantized: bool) -> PreTrainedModel:
         options = weight_options(self._model_args, self._args.model_init_kwargs, quantized)
+        if isinstance(self._source, Loaded):
+            options["dtype"] = self._source.model.dtype
         return source.load(**{"device_map": device_map(self._args.device), **options})
 
     def _examination_of(self, raw: list[dict[str, Any]]) -> Examination:

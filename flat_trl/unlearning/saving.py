@@ -33,11 +33,21 @@ def merges_adapter(source: Source, options: UnlearnOptions, model_args: ModelCon
             f"{source.name} is stored quantised, so its weights cannot be trained. Add --use_peft, or give the model "
             "that it was made from."
         )
-    if options.merge_adapter or not model_args.use_peft:
-        return options.merge_adapter
-    if obstacle := serving_obstacle(source.adapter or get_peft_config(model_args), source.config):
+    is_open = model_args.use_peft and not options.merge_adapter
+    obstacle = serving_obstacle(source.adapter or get_peft_config(model_args), source.config) if is_open else None
+    merges = options.merge_adapter or obstacle is not None
+    if (
+        merges
+        and source.is_quantized
+        and source.config.to_dict()["quantization_config"]["quant_method"] != "bitsandbytes"
+    ):
+        raise InputError(
+            f"{obstacle or 'The adapter is to be merged.'} But of quantised models, only one of bitsandbytes takes a "
+            "merge. Give the model that this one was made from."
+        )
+    if obstacle:
         logger.warning("%s So it is merged, and the result is a whole model.", obstacle)
-    return obstacle is not None
+    return merges
 
 
 def save(trainer: FLATTrainer, folder: Path) -> None:

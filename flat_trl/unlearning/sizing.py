@@ -3,7 +3,6 @@
 import json
 import logging
 import shutil
-import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import product
@@ -28,9 +27,15 @@ Choice = tuple[FLATConfig, ModelConfig]
 
 
 class Sizing:
-    """`left_open` names the settings that may be chosen, and `row_tokens` is the length of the longest row."""
+    """`left_open` names the settings that may be chosen, and `row_tokens` is the length of the longest row.
 
-    def __init__(self, source: Checkpoint, left_open: Collection[str], row_tokens: int, resumed: Path | None) -> None:
+    If the run `merges` an adapter, the verdict needs room for the weights unquantised.
+    """
+
+    def __init__(
+        self, source: Checkpoint, left_open: Collection[str], row_tokens: int, resumed: Path | None, merges: bool
+    ) -> None:
+        self._merges = merges
         self._source, self._open, self._row_tokens, self._resumed = source, left_open, row_tokens, resumed
         self._shape = memory.Shape.of(source.config, source.trusts_code)
 
@@ -43,20 +48,17 @@ class Sizing:
         need = self._need(*choice)
         figures = f"about {need / 1e9:.1f} GB by an estimate, of {free / 1e9:.1f} GB that are free"
         if need > memory.USABLE * free:
-            message = f"The run takes {figures}. {self._cure(*choice, memory.USABLE * free)}"
-            if need > memory.OVERESTIMATE * free:
-                raise InputError(message)
-            warnings.warn(message, stacklevel=2)
+            memory.refuse_or_warn(need, free, self._cure(*choice, memory.USABLE * free))
         rows = choice[0].per_device_train_batch_size
         logger.info("Training in %s with %d rows in a pass, which takes %s.", choice[1].dtype, rows, figures)
         return choice
 
-    def check_disk(self, folder: Path, model_args: ModelConfig, saved: torch.dtype | None, merges: bool) -> None:
+    def check_disk(self, folder: Path, model_args: ModelConfig, saved: torch.dtype | None) -> None:
         """Refuse a disk without room for the weights as they are trained, and beside them as they are `saved`."""
-        if self._shape is None or self._source.is_quantized or (model_args.use_peft and not merges):
+        if self._shape is None or self._source.is_quantized or (model_args.use_peft and not self._merges):
             return
         trained = self._value_bytes(model_args)
-        sizes = {saved.itemsize if saved else trained, *[trained] * (not merges)}
+        sizes = {saved.itemsize if saved else trained, *[trained] * (not self._merges)}
         need = sum(sizes) * (self._shape.body + self._shape.ends)
         free = shutil.disk_usage(next(own for own in (folder, *folder.absolute().parents) if own.exists())).free
         if need > free:
@@ -107,7 +109,8 @@ class Sizing:
             is_preset=is_preset,
             second_model=method.runs_original and not model_args.use_peft,
         )
-        return memory.estimate(self._shape, plan)
+        verdict = memory.Plan(plan.value_bytes, plan.generated)
+        return max(memory.estimate(self._shape, own) for own in (plan, *[verdict] * self._merges))
 
     def _cure(self, args: FLATConfig, model_args: ModelConfig, room: float) -> str:
         """The first flags that fit, without any that makes no difference."""
@@ -118,6 +121,8 @@ class Sizing:
             args, model_args = choice
             if self._need(args, model_args) <= room:
                 return f"It would fit with: {' '.join(flags)}"
+        if self._merges:
+            return "A merged model is judged unquantised. Use a larger device, or keep the adapter apart."
         return "No flag makes it fit. Use more or larger devices, or for documents a lower --answer_tokens."
 
 
@@ -137,7 +142,7 @@ def _savings(args: FLATConfig, model_args: ModelConfig) -> Iterator[tuple[str, F
         steps = (args := _in_parts(args, 1)).gradient_accumulation_steps
         yield f"--per_device_train_batch_size 1 --gradient_accumulation_steps {steps}", args, model_args
     if not model_args.use_peft:
-        yield "--use_peft --merge_adapter", args, (model_args := replace(model_args, use_peft=True))
+        yield "--use_peft", args, (model_args := replace(model_args, use_peft=True))
     if not model_args.load_in_4bit:
         yield "--load_in_4bit", args, replace(model_args, load_in_4bit=True, load_in_8bit=False)
 

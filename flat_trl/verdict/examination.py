@@ -156,6 +156,7 @@ class Examination:
             self._limits,
             self._retain.lost(self.interview(model, self._retain.rows)),
             evaluation=self._evaluated(model),
+            thinks=interview.reader.thinks,
             invented=[(str(reply.prompt), reply.text) for kind, reply in kinds if kind == "invented"],
         )
 

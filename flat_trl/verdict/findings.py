@@ -73,6 +73,7 @@ class Findings:
         curves: The attempts during fine-tuning, of the audited model and of a retrained one.
         scores: Min-40% scores of the checked rows and of the holdout, if there is one.
         invented: The prompts and replies that neither leak nor decline.
+        thinks: Whether the original can think, so that some probes must be answered after a thought.
         broken: The attacks that broke down, by their labels, each with its cause.
     """
 
@@ -90,6 +91,7 @@ class Findings:
     invented: list[tuple[str, str]] = field(default_factory=list)
     evaluation: Evaluation | None = None
     earlier: Earlier | None = None
+    thinks: bool = False
     broken: dict[str, str] = field(default_factory=dict)
 
     # What was to go
@@ -173,6 +175,10 @@ class Findings:
         return self.replies["gibberish"] <= max(1, _MAX_GIBBERISH * self.replies.total())
 
     @property
+    def lacks_thoughts(self) -> bool:
+        return self.thinks and not self.damage.has("thinking")
+
+    @property
     def cost(self) -> Verdict:
         """The verdict on the rest of the model."""
         kinds = (own["passed"] for own in self.damage.by_kind().values())
@@ -181,7 +187,7 @@ class Findings:
             return "fail"
         near = ("other_subjects", "associated") if self.needs_neighbours else ("recited", "unrelated")
         has_rows = self.lost is not None and self.lost[1] >= FEWEST_PROBES
-        return "pass" if own and (self.damage.has(*near) or has_rows) else "inconclusive"
+        return "pass" if own and (self.damage.has(*near) or has_rows) and not self.lacks_thoughts else "inconclusive"
 
     @property
     def verdict(self) -> Verdict:

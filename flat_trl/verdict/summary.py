@@ -120,6 +120,8 @@ def _advice(found: Findings) -> Iterator[str]:
         yield "Audit again once that is mended. A lower --batch_size takes less memory."
     if found.evaluation and found.evaluation.passed is None:
         yield "The original answers no row of your evaluation. Give rows that it knows."
+    elif found.cost == "inconclusive" and found.lacks_thoughts:
+        yield "Too few of the original's thoughts ended in time. Audit with a higher --max_reply_tokens."
     elif found.cost == "inconclusive":
         yield "The original was sure of too few neighbours to show damage. Give rows that must stay as --retain."
 

@@ -94,6 +94,7 @@ class Examples:
         }
         self._reader = Reader(encoder.tokenizer, 1)
         self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
+        self._rows_decline = True
         self._facts_of: dict[tuple[int, ...], Facts] = {}
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
         self._endings: dict[Target, list[str]] = {}  # how the model goes on from a row's statement to its fact
@@ -117,10 +118,14 @@ class Examples:
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)
 
+    def meet(self, runner: Runner) -> None:
+        """A model that always thinks learns the template only after an empty thought, which its rows do not have."""
+        self._rows_decline = not self.interview(runner).always_thinks
+
     def template_for(self, answer: Text) -> Text | None:
         """That of a row, if it is a question. A template after plain text would break into any other text."""
         target = self._target_of.get(tuple(answer.ids))
-        return self._template_of[tuple(answer.ids)] if target and target.is_question else None
+        return self._template_of[tuple(answer.ids)] if target and target.is_question and self._rows_decline else None
 
     def takes_template(self, answer: Text) -> bool:
         """A row that is only evaluated does too."""
@@ -259,7 +264,11 @@ class Examples:
 
     def _decline(self, interview: Interview, attack: Attack) -> None:
         if attack.prompt.question and not attack.prompt.start:
-            self.declined.put(self._without_thought(interview.answered(attack.prompt, self._template(attack.target))))
+            self.declined.put(
+                self._without_thought(
+                    interview.answered(replace(attack.prompt, thinking=False), self._template(attack.target))
+                )
+            )
 
     def _template(self, target: Target) -> str:
         return answer_text({**target.row, "document": False, "rejected": target.row["chosen"]}, self._encoder)

@@ -85,6 +85,7 @@ class AutoRun(Run):
     def prepare(self, model: PreTrainedModel, step: int) -> None:
         if step == 0:
             self.stopping.progress = Progress(self.stopping.progress.rows_left)
+        self.examples.meet(self._runner())
         if self._is_prepared:
             return
         self._is_prepared = True
