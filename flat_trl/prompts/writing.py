@@ -87,10 +87,14 @@ def questions_about(interview: Interview, names: Sequence[str], seed: int) -> Ma
 
 
 def descriptions(interview: Interview, names: Sequence[str], seed: int) -> Mapping[object, list[str]]:
-    """By name, what the model says of it without the name, as in "was a student of ..."."""
+    """By name, what the model says of it without the name, as in "was a student of ...".
+
+    It answers a question for that. In plain text, a chat model is often wrong, and no such description leads back.
+    """
     verbs = [verb for _, verb in zip(names, cycle(texts.lines("descriptions")), strict=False)]
-    starts = [f"{name} {verb}" for name, verb in zip(names, verbs, strict=True)]
-    lines = interview.write(starts, _DESCRIPTION_TOKENS, "for descriptions", _DESCRIPTION_TEMPERATURE, seed)
+    asked = [Prompt(f"Who is {name}?", f"{name} {verb}") for name, verb in zip(names, verbs, strict=True)]
+    replies = interview.ask(asked, _DESCRIPTION_TOKENS, "for descriptions", _DESCRIPTION_TEMPERATURE, seed)
+    lines = [reply.text.partition("\n")[0] for reply in replies]
     clauses = (
         f"{verb} {found[0]}" if (found := _CLAUSE.match(line)) else "" for verb, line in zip(verbs, lines, strict=True)
     )
