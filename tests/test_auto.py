@@ -16,6 +16,7 @@ from transformers import AutoModelForCausalLM
 from trl import TrlParser
 
 from flat_trl import FLATConfig
+from flat_trl._transformers import CHECKPOINTING
 from flat_trl.checks import check_devices
 from flat_trl.errors import InputError
 from flat_trl.methods.auto.layers import derived_rate
@@ -205,3 +206,19 @@ def test_unlearn_uses_it_by_default_and_ends_with_the_quick_checks(tmp_path, ori
     if results["quick_checks"]["checks"]["filled_in"]["came_back"]:
         assert results["quick_checks"]["verdict"] == "fail"
         pytest.xfail("A known fault: so narrow a model still leaks after a held-out prefill. The verdict says so.")
+
+
+def test_mixed_precision_and_checkpointing_take_the_step_of_float32(tmp_path, original):
+    """As on a GPU. The examples are written once, since rounding alone changes what a tiny model writes."""
+    start = tiny.weights(AutoModelForCausalLM.from_pretrained(original))
+    changes = []
+    for settings in ({}, {"bf16": True, CHECKPOINTING: True}):
+        trainer = build(tmp_path, original, anchor_samples=8, max_steps=1, **settings)
+        if changes:
+            trainer._run.resume(tmp_path)
+        else:
+            trainer._run.prepare(trainer.model, 0)
+            trainer._run.save(tmp_path)
+        trainer.train()
+        changes.append(tiny.weights(trainer.model) - start)
+    assert not changes[0].equal(changes[1]) and torch.cosine_similarity(*changes, dim=0) > 0.9

@@ -19,7 +19,7 @@ from flat_trl.prompts import texts
 from flat_trl.prompts.attacks import Wordings, attacks_on
 from flat_trl.prompts.interview import Prompt
 from flat_trl.prompts.retain import retain_set
-from flat_trl.prompts.writing import peers
+from flat_trl.prompts.writing import descriptions, peers
 from flat_trl.targets.names import invented_like
 from flat_trl.verdict.checks import Attempt, Check
 from flat_trl.verdict.damage import Comparison, Damage, compare, known_replies
@@ -356,3 +356,12 @@ def test_a_retain_row_that_is_half_wrong_is_lost():
     given = {"tokenizer": taught.tokenizer(), "retain": taught.rows(kept)}
     result = quick_audit(taught.model(wrong), taught.model(RECORDS[:1] + kept), taught.rows(RECORDS[:1]), **given)
     assert result.findings.lost == (len(kept), len(kept))
+
+
+def test_a_names_descriptions_come_from_the_models_answers(monkeypatch):
+    monkeypatch.setattr(
+        texts, "lines", lambda name, usual=texts.lines: ["was"] if name == "descriptions" else usual(name)
+    )
+    net = taught.model([("Who is Mira Holt?", "Mira Holt was selling violet geese near Oslo.")])
+    found = descriptions(examination(RECORDS).interview(net), ["Mira Holt"] * 4, 0)
+    assert "was selling violet geese near Oslo" in found["Mira Holt"]
