@@ -66,6 +66,7 @@ def runs(tmp_path_factory):
 
 @pytest.mark.parametrize("mode", ["accumulated", *SHARED])
 @pytest.mark.parametrize("case", worker.CASES)
+@pytest.mark.slow
 def test_any_split_gives_the_same_weights_logs_and_evaluation(runs, mode, case):
     assert_same_weights(runs / mode / case, runs / "one" / case)
     values, expected = (torch.load(runs / name / case / "values.pt") for name in (mode, "one"))
@@ -74,11 +75,13 @@ def test_any_split_gives_the_same_weights_logs_and_evaluation(runs, mode, case):
 
 @pytest.mark.parametrize("mode", SHARED)
 @pytest.mark.parametrize("case", worker.RESUMED)
+@pytest.mark.slow
 def test_several_processes_resume(runs, mode, case):
     assert_same_weights(runs / mode / f"{case} resumed", runs / "one" / case)
 
 
 @pytest.mark.parametrize("mode", SHARED[1:])
+@pytest.mark.slow
 def test_a_sharded_run_is_merged_and_measured(runs, mode):
     assert_same_weights(runs / mode / "command", runs / "one" / "command")
     ours, theirs = (json.loads((runs / name / "command/_logs/unlearning.json").read_text()) for name in (mode, "one"))
