@@ -65,9 +65,9 @@ def fitting_batch_size(source: Checkpoint, options: LoadOptions, device: torch.d
     shape, free = memory.Shape.of(source.config, source.trusts_code), memory.free_bytes(device, every_device=True)
     if shape is None or free is None or options.device_map:
         return given or LoadOptions.batch_size
-    is_half = options.dtype in ("bfloat16", "float16") or (options.dtype == "auto" and source.stored_dtype is not None)
+    value = memory.value_bytes(options.dtype, source)
     bits = 4 if options.load_in_4bit else source.stored_bits
-    plan = memory.Plan(2 if is_half else 4, 0, lora_rank=getattr(source.adapter, "r", 0), quantized_bits=bits)
+    plan = memory.Plan(value, 0, lora_rank=getattr(source.adapter, "r", 0), quantized_bits=bits)
 
     def need(rows: int, **changes: Any) -> float:
         return memory.estimate(shape, replace(plan, generated=rows * memory.ROW_TOKENS, **changes))

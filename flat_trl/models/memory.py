@@ -8,12 +8,16 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import psutil
 import torch
 from transformers import AutoModelForCausalLM, PreTrainedConfig
 
 from ..errors import InputError
+
+if TYPE_CHECKING:
+    from .loading import Checkpoint
 
 MEASURING_ADVICE = "Try, in this order: --batch_size 1; --dtype bfloat16; --load_in_4bit."
 USABLE = 0.94  # of what is free, since memory fragments
@@ -121,6 +125,12 @@ def estimate(shape: Shape, plan: Plan) -> float:
     recording = (value + 2) * RECORDED_TARGETS * shape.vocabulary
     passing = max(state + max(step, generation, recording), basis + recording)
     return weights * (1 + plan.second_model) + adapter + unpacked + passing
+
+
+def value_bytes(dtype: str | None, source: "Checkpoint") -> int:
+    """Of a weight of `source`, once it is loaded with that `--dtype`."""
+    is_stored_half = dtype == "auto" and source.stored_dtype is not None
+    return 2 if is_stored_half or dtype in ("bfloat16", "float16") else 4
 
 
 def rows_at_once(batch_size: int, tokens: int, device: torch.device) -> int:

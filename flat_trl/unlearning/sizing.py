@@ -57,7 +57,7 @@ class Sizing:
         """Refuse a disk without room for the weights as they are trained, and beside them as they are `saved`."""
         if self._shape is None or self._source.is_quantized or (model_args.use_peft and not self._merges):
             return
-        trained = self._value_bytes(model_args)
+        trained = memory.value_bytes(model_args.dtype, self._source)
         sizes = {saved.itemsize if saved else trained, *[trained] * (not self._merges)}
         need = sum(sizes) * (self._shape.body + self._shape.ends)
         free = shutil.disk_usage(next(own for own in (folder, *folder.absolute().parents) if own.exists())).free
@@ -89,17 +89,13 @@ class Sizing:
             return [stored] if is_fast and Settings.of(args).replaces_optimizer(args) else ["float32", "bfloat16"]
         return [stored] if stored in halves else ["float32", *halves[:1]]
 
-    def _value_bytes(self, model_args: ModelConfig) -> int:
-        is_stored_half = model_args.dtype == "auto" and self._source.stored_dtype is not None
-        return 2 if is_stored_half or model_args.dtype in ("bfloat16", "float16") else 4
-
     def _need(self, args: FLATConfig, model_args: ModelConfig) -> float:
         assert self._shape is not None
         method, is_preset = method_of(args), Settings.of(args).replaces_optimizer(args)
         tokens = args.per_device_train_batch_size * self._row_tokens * (1 + method.needs_retain)
         is_shaped = is_preset and ("lora_r" in self._open or not model_args.lora_target_modules)
         plan = memory.Plan(
-            value_bytes=self._value_bytes(model_args),
+            value_bytes=memory.value_bytes(model_args.dtype, self._source),
             generated=args.per_device_eval_batch_size * max(memory.ROW_TOKENS, self._row_tokens),
             trained=tokens + memory.PRESET_TOKENS * method.stops_by_itself // args.gradient_accumulation_steps,
             lora_rank=(TUNING.rank if is_shaped else model_args.lora_r) * model_args.use_peft,
