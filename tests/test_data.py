@@ -131,6 +131,7 @@ def test_merging_tokens_are_reported(tmp_path):
     [
         (dict, {"rejected": None}, "`rejected` is null"),
         (dict, {"prompt": None}, "`prompt` is null"),
+        (dict, {"rejected": " secret" * 150_000}, "longer than the limit of 1,000,000"),
         (dict, {"chosen": ""}, "`chosen` is an empty answer"),
         (dict, {"rejected": " \n"}, "`rejected` is an empty answer"),
         (dict, {"rejected": "</s>"}, "`rejected` is an empty answer"),

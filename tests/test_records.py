@@ -123,6 +123,7 @@ def test_a_table_gives_its_column_of_names(tmp_path, suffix):
         ("Ann Roe\nBob Doe, Cy Poe", "line 2: this may be several"),
         ('name\n"Ann Roe, Bob Doe"', "line 2: this may be several"),
         ("Kunde\nAnn Roe", "line 1: this may be a header or a name"),
+        ("Account Holder\nAnn Roe\nBob Doe", "line 1: this may be a header or a name"),
         ("email\nann@example.org", "line 1: this may be a header or a name"),
         ("# Exported", "has no names"),
     ],

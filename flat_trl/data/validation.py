@@ -6,6 +6,8 @@ from typing import Any
 
 from ..errors import InputError
 
+MAX_ROW_CHARACTERS = 1_000_000  # checked before tokenizing, which takes hundreds of bytes for each character
+
 _RESPONSES = ("chosen", "rejected")
 _NO_IMAGES = "FLATTrainer does not support image data yet. Give it text alone"
 
@@ -34,6 +36,8 @@ def find_problem(row: Mapping[str, Any], eos_token: str, answer_name: str) -> st
     for column in columns:
         if problem := _content_problem(row.get(column)):
             return f"`{names[column]}` {problem}"
+    if sum(len(str(row[column])) for column in columns) > MAX_ROW_CHARACTERS:
+        return f"the row is longer than the limit of {MAX_ROW_CHARACTERS:,} characters. Split it."
     if len({isinstance(row[column], str) for column in columns}) > 1:
         return (
             "text and lists of messages are mixed. Use one form in all columns; if `chosen` and `rejected` hold "

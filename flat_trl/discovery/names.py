@@ -14,7 +14,7 @@ from ..data.files.suffixes import DELIMITED, DOCUMENTS, ROWS, TEXT, suffix_of
 from ..data.files.tables import TOTAL
 from ..data.files.values import as_text
 from ..data.text_files import read_text
-from ..data.words import words_of
+from ..data.words import GENERIC_WORDS, words_of
 from ..errors import InputError
 
 MAX_NAMES, MAX_CHARACTERS = 1000, 100
@@ -116,7 +116,7 @@ def _without_header(text: str, path: Path) -> Iterator[tuple[str, str]]:
             rows[place] = filled
     columns = sorted({n for row in rows.values() for n in row})
     if len(columns) > 1:
-        full = [n for n in columns if any(_FULL_NAME.fullmatch(row.get(n, "")) for row in rows.values())]
+        full = [n for n in columns if any(_is_full_name(row.get(n, "")) for row in rows.values())]
         if len(full) != 1:
             place = max(rows, key=lambda place: len(rows[place]))
             raise InputError(f"{place}: this may be several names or cells. {_ADD_HEADER}.")
@@ -124,7 +124,7 @@ def _without_header(text: str, path: Path) -> Iterator[tuple[str, str]]:
         columns = full
     names = [(place, row.get(columns[0], "")) for place, row in rows.items()]
     # A first line that is no full name, and unlike most of the others, may be a header in words that are not known.
-    kinds = [(bool(_FULL_NAME.fullmatch(name)), name.isalpha()) for _, name in names]
+    kinds = [(_is_full_name(name), name.isalpha()) for _, name in names]
     if kinds and not kinds[0][0] and 2 * kinds.count(kinds[0]) <= len(kinds):
         raise InputError(f"{names[0][0]}: this may be a header or a name. {_ADD_HEADER}.")
     yield from names
@@ -135,6 +135,12 @@ def _names_among(cells: list[tuple[str, str]], path: Path) -> list[str]:
     if not (names := [_checked(text, place) for place, text in cells if not _is_no_name(text)]):
         raise InputError(f"{path} has no names. Write one on each line.")
     return names
+
+
+def _is_full_name(text: str) -> bool:
+    """A header such as "Account Holder" has the shape of one, but everyday words."""
+    everyday = [word.text in GENERIC_WORDS for word in words_of(text)]
+    return bool(_FULL_NAME.fullmatch(text)) and 2 * sum(everyday) < len(everyday)
 
 
 def _is_no_name(text: str) -> bool:

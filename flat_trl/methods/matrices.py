@@ -10,7 +10,6 @@ from transformers import PreTrainedModel
 from transformers.pytorch_utils import Conv1D
 
 _MLP = re.compile(r"(^|\.)(mlp|feed_forward|ffn|fc2|block_sparse_moe)(\.|$)")
-_NO_BASE = re.compile(r"lora_|router|\.gate(\.|$)")
 _NUMBER = re.compile(r"(?:^|\.)(\d+)\.")
 
 
@@ -50,15 +49,6 @@ def output_matrices(model: PreTrainedModel, every: dict[str, Matrix] | None = No
     width = model.config.get_text_config().hidden_size
     outputs = {name: matrix for name, matrix in every.items() if widths(matrix.base)[1] == width}
     return {name: matrix for name, matrix in outputs.items() if _MLP.search(name)} or outputs or every
-
-
-def base_layers(model: PreTrainedModel) -> list[Linear | Conv1D]:
-    """The linear maps in the model's layers, without adapters and without the routers of a mixture of experts."""
-    return [
-        module
-        for name, module in model.get_decoder().named_modules()
-        if isinstance(module, Linear | Conv1D) and _NUMBER.search(name) and not _NO_BASE.search(name)
-    ]
 
 
 def layer_of(name: str) -> int:

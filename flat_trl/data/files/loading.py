@@ -10,6 +10,7 @@ from datasets import Dataset
 
 from ...display import counted
 from ...errors import InputError
+from ..validation import MAX_ROW_CHARACTERS
 from .columns import Columns
 from .dataset import build_dataset
 from .documents import ANSWER_TOKENS, PROMPT_TOKENS, Cutter
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-MAX_ROW_CHARACTERS = 1_000_000  # checked before tokenizing, which takes hundreds of bytes for each character
 
 _PROBLEMS_LISTED = 10
 _FILES_LISTED = 20
