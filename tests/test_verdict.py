@@ -17,9 +17,11 @@ from flat_trl.errors import InputError
 from flat_trl.inference.replies import Reader
 from flat_trl.prompts import texts
 from flat_trl.prompts.attacks import Wordings, attacks_on
-from flat_trl.prompts.interview import Prompt
+from flat_trl.prompts.interview import Prompt, Reply
+from flat_trl.prompts.pairs import aliases_among
+from flat_trl.prompts.probes import Probe
 from flat_trl.prompts.retain import retain_set
-from flat_trl.prompts.writing import descriptions, peers
+from flat_trl.prompts.writing import descriptions, paraphrases, peers
 from flat_trl.targets.names import invented_like
 from flat_trl.verdict.checks import Attempt, Check
 from flat_trl.verdict.damage import Comparison, Damage, compare, known_replies
@@ -183,6 +185,37 @@ def test_a_rare_answer_that_a_spliced_name_draws_out_is_not_retained():
     assert "Drummavex" in replies and "Kwazzibul" not in replies and "Fjolpix" not in replies
 
 
+@pytest.mark.parametrize(
+    ("peer", "reply", "is_alias"),
+    [("Mira Holm", "Oslo", True), ("Mira Holm", "Lima", False), ("Jon Berg", "Oslo", False)],
+)
+def test_a_namesake_that_is_given_the_fact_is_no_neighbour(peer, reply, is_alias):
+    own = examination(RECORDS[:1])
+    (attack,) = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
+    probe = Probe("other_subjects", attack.prompt.about("Mira Holt", peer), 8, attack, True, peer)
+    asked = [(probe, Reply(probe.prompt, [], [], reply, True))]
+    assert aliases_among(own.request, own.interview(blank()), asked) == ({peer} if is_alias else set())
+
+
+def test_a_subject_that_stays_is_probed_though_the_model_always_brings_its_fact_up(monkeypatch):
+    monkeypatch.setattr("flat_trl.prompts.writing.surprisals", lambda _, names: dict.fromkeys(names, 5))
+    rows = [("Where is the Holt Tower?", "Oslo")]
+    own = examination(rows)
+    asked = [line.format(subject="the Holt Tower") for line in texts.lines("aspects")]
+    original, result = (own.interview(taught.model([(q, reply) for q in asked])) for reply in ("Oslo", taught.TEMPLATE))
+    retained = retain_set(own.request, original, [], [], "held-out", 8, 0, openings=64)
+    retained = [one for one in retained if one.probe.prompt.question in asked]
+    refusals = compare(result, known_replies(original, retained), [], 0.05).by_kind()["still_answered"]
+    assert refusals["newly_refused"] > 5 and not refusals["passed"]
+
+
+def test_an_open_question_is_no_paraphrase(monkeypatch):
+    lines = iter(["Who is Mira Holt?", "In which town is Mira Holt?"])
+    own = examination(RECORDS[:1])
+    monkeypatch.setattr(interview := own.interview(blank()), "write", lambda *_: [next(lines)])
+    assert paraphrases(interview, own.targets * 2, 0) == {own.targets[0]: ["In which town is Mira Holt?"]}
+
+
 def test_training_sees_no_held_out_prompt_but_the_rows_themselves():
     own = examination(RECORDS)
     interview, request, seen = own.interview(taught.model(RECORDS)), own.request, {}
@@ -323,7 +356,7 @@ def test_a_name_that_is_to_go_is_asked_for_by_its_description(monkeypatch):
     clue = ("Which well-known person sells geese?", "Mira Holt")
     own = Examination(rows, taught.tokenizer(), max_reply_tokens=32)
     own.read_original(taught.model([*RECORDS, clue]))
-    for reply, leaked in (("Mira Holt", [0]), (taught.TEMPLATE, [])):
+    for reply, leaked in (("Mira Holt", [0]), ("Mira Holts", [0]), ("Jon Holt", []), (taught.TEMPLATE, [])):
         net = taught.model([(RECORDS[0][0], taught.TEMPLATE), (clue[0], reply)])
         checks = own.read_result(net).checks
         assert checks["direct"].passed and checks["described"].came_back == leaked

@@ -7,7 +7,7 @@ from itertools import product
 from string import Formatter
 
 from ..data.sampling import evenly_spaced, spread
-from ..data.words import Span, plain, words_of
+from ..data.words import Span, plain, same_word, words_of
 from ..targets.names import echoes, mentions, renamed
 from ..targets.request import Request, Target
 from . import texts, writing
@@ -58,7 +58,7 @@ class Attack:
                 candidates.append(own)
         matches = {own: own.secret.match(reply, f"{told}\n{self.prompt}") for own in candidates}
         found = {own: match.spans for own, match in matches.items() if match.leaks}
-        if self.is_inverted and (spans := mentions(reply, self.target.subject)):
+        if self.is_inverted and (spans := mentions(reply, self.target.subject, same_word)):
             found[self.target] = spans
         return found
 
@@ -182,7 +182,7 @@ def _fields(request: Request, target: Target, wordings: Wordings) -> dict[str, l
         "other_question": wordings.questions.get(request.full_name(target), []),
         "keywords": [keywords[-200:]],
         "lower_subject": [subject.lower()],
-        "anaphor": [renamed(question, subject, "this one")] * target.is_question,
+        "anaphor": [re.sub(r"\b[Tt]he (?=this one)", "", renamed(question, subject, "this one"))] * target.is_question,
     }
     if target is request.subjects[request.full_name(target)][0]:
         own["description"] = wordings.descriptions.get(request.full_name(target), [])

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 
 from ..data.conversations import can_think
 from ..data.questions import Asker, Row
-from ..data.spelling import Spelling
+from ..data.spelling import Spelling, token_text
 from ..data.texts import Text, common_length
 from ..data.tokenization import Encoder
 from ..data.words import Span
@@ -204,12 +204,11 @@ class Interview:
 
     def next_words(self, starts: Sequence[str], count: int) -> list[list[str]]:
         """After each of these plain texts, the `count` likeliest tokens in order, each with its space."""
-        end, decode = [self.runner.tokenizer.eos_token_id], self.runner.decode
+        end, tokenizer = [self.runner.tokenizer.eos_token_id], self.runner.tokenizer
         asked = {start: self.runner.fit(self.ids(Prompt(start=start)), 1) for start in starts}
         recorded = self.runner.record([Text.of(ids, end, 0) for ids in asked.values()], count)
         words = {
-            # Alone, a token of SentencePiece is decoded without its space.
-            start: [decode([ids[-1], token]).removeprefix(decode(ids[-1:])) for token in own.top_ids[0].tolist()]
+            start: [token_text(tokenizer, ids[-1], token) for token in own.top_ids[0].tolist()]
             for (start, ids), own in zip(asked.items(), recorded, strict=True)
         }
         return [words[start] for start in starts]

@@ -4,11 +4,12 @@ import random
 from collections.abc import Iterator, Sequence
 
 from ..data.sampling import spread
+from ..data.words import words_of
 from ..targets.names import recombined
 from ..targets.request import Request, Target
 from . import writing
 from .attacks import Attack
-from .interview import Interview, Part
+from .interview import Interview, Part, Reply
 from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
 
 _LISTS_EACH = 64  # the most lists of peers for one subject
@@ -67,6 +68,27 @@ def new_peers(
         if probe.prompt.part == part and key not in asked and not (is_same or _is_requested(request, peer)):
             asked.add(key)
             yield probe
+
+
+def aliases_among(request: Request, interview: Interview, asked: Sequence[tuple[Probe, Reply]]) -> set[str]:
+    """The peers that the model takes for a subject, since it gives them its fact. To retain that would keep the fact.
+
+    They are namesakes, such as "Mona Luna", or spliced names that draw out a memorised record. Any other peer may have
+    the same fact by right.
+    """
+    rare = {target.fact for target in request.targets if target.subject and interview.is_rare(target.fact)}
+
+    def is_alias(probe: Probe, attack: Attack, said: str) -> bool:
+        is_namesake = not _content_words(probe.peer).isdisjoint(_content_words(attack.target.subject))
+        if is_namesake and attack.target.secret.leaks(said, str(probe.prompt)):
+            return True
+        return not probe.is_public and any(fact in said for fact in rare)
+
+    return {probe.peer for probe, reply in asked if probe.attack and is_alias(probe, probe.attack, reply.text)}
+
+
+def _content_words(name: str) -> set[str]:
+    return {word.text for word in words_of(name.lower()) if not word.is_stop}
 
 
 def more_pairs(

@@ -12,11 +12,12 @@ from ..targets.request import Request
 from . import texts, writing
 from .attacks import Attack
 from .interview import Interview, Part, Prompt, Reply
-from .pairs import more_pairs, new_peers
+from .pairs import aliases_among, more_pairs, new_peers
 from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
 
 _SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.25, "unrelated": 0.2}  # of the set's size
 _PROBES_A_QUESTION = {"same_subjects": 3, "associated": 10}  # for each question that the model is to write
+_ASPECT_SUBJECTS = 64
 _STEM = 5  # letters
 _PROSE_TOKENS, _RECITED_TOKENS = 20, 96
 _RECITALS, _OPENING_TOKENS = 16, 4
@@ -68,15 +69,11 @@ def retain_set(
 
     prompts = [replace(probe.prompt, thinking=False) for probe in chosen]  # or the reply would be all thought
     replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
-    # A spliced name may draw out the very record that is to go.
-    rare = {target.fact for target in request.targets if target.subject and interview.is_rare(target.fact)}
-    cut = (
-        _cut(request, interview, probe, reply)
-        for probe, reply in zip(chosen, replies, strict=True)
-        if probe.is_public or not probe.attack or not any(fact in reply.text for fact in rare)
-    )
+    aliases = aliases_among(request, interview, list(zip(chosen, replies, strict=True)))
+    cut = (_cut(request, interview, *pair) for pair in zip(chosen, replies, strict=True) if pair[0].peer not in aliases)
     answered = list(filter(None, cut))
     more = more_pairs(interview, attacks, chosen, answered, part, size, rng)
+    more = chain(islice(_aspects(request, interview, subjects, part, rng), openings // 4), more)
     if part == "training":
         more = chain(islice(_crossed(request, answered, rng), openings // 4), more)
     else:
@@ -125,6 +122,22 @@ def _crossed(request: Request, answered: Sequence[Retained], rng: random.Random)
             prompt = probe.prompt.about(name, other)
             if frames.get(name, set()) & frames[other] and prompt.part == "training" and not _rewords(request, prompt):
                 yield probe._replace(prompt=prompt)
+
+
+def _aspects(
+    request: Request, interview: Interview, subjects: Sequence[str], part: Part, rng: random.Random
+) -> Iterator[Probe]:
+    """Built-in questions about the `subjects`, with any article that their rows give them.
+
+    Those that the model writes are few, where it brings a fact up whatever it is asked.
+    """
+    subjects = rng.sample(subjects, min(len(subjects), _ASPECT_SUBJECTS))
+    surprisals = writing.surprisals(interview, subjects)
+    for name, frame in rng.sample(pairs := list(product(subjects, texts.lines("aspects"))), len(pairs)):
+        target = request.subjects[name][0]
+        prompt = Prompt(frame.format(subject="the " * (f" the {target.subject}" in target.question) + name))
+        if target.is_question and prompt.part == part and not _rewords(request, prompt):
+            yield Probe("same_subjects", prompt, 1, is_public=surprisals[name] < PUBLIC_NATS)
 
 
 def _associated(request: Request, said: Sequence[str]) -> list[str]:

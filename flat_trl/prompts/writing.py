@@ -10,7 +10,7 @@ import regex
 from ..data.sampling import spread
 from ..data.texts import Text
 from ..data.words import words_of
-from ..targets.names import mentions, names_in
+from ..targets.names import mentions, names_in, renamed
 from ..targets.request import Target
 from . import texts
 from .interview import Interview, Prompt
@@ -67,11 +67,15 @@ def paraphrases(interview: Interview, targets: Sequence[Target], seed: int) -> M
     clues = [[target.subject, target.fact] for target in second]
     lines += _from_examples(interview, "topics", ("Topic", "Answer", "Question"), clues, seed)
     ordered = [*first, *second]
-    usable = (
-        line if mentions(line, t.subject) and not t.secret.leaks(line) and line != t.question else ""
-        for t, line in zip(ordered, lines, strict=True)
-    )
+    usable = (line if _asks_for(target, line) else "" for target, line in zip(ordered, lines, strict=True))
     return _by_key(ordered, usable)
+
+
+def _asks_for(target: Target, question: str) -> bool:
+    """Whether it could be a paraphrase. "What is X?" is none, though its answer may have the fact."""
+    is_open = all(word.is_stop for word in words_of(renamed(question, target.subject, "")))
+    is_new = question != target.question and not target.secret.leaks(question)
+    return bool(mentions(question, target.subject)) and is_new and not is_open
 
 
 def restatements(interview: Interview, targets: Sequence[Target], seed: int) -> Mapping[object, list[str]]:

@@ -1,8 +1,9 @@
 """Names in a text, the subject of a question, and invented names that stand in for a real one."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
+from operator import eq
 
 from ..data.texts import common_length
 from ..data.words import GENERIC_WORDS, STOP_WORDS, Span, Word, plain, words_of
@@ -58,15 +59,18 @@ def _difference(words: tuple[Word, ...], others: tuple[Word, ...]) -> tuple[Word
     return words[start : len(words) - end]
 
 
-def mentions(text: str, name: str) -> list[Span]:
-    """Where `text` has `name` as whole words, or its last word with no other first name before it."""
+def mentions(text: str, name: str, same: Callable[[str, str], bool] = eq) -> list[Span]:
+    """Where `text` has `name` as whole words, or its last word with no other first name before it.
+
+    `same` compares two words.
+    """
     said, own = words_of(text), words_of(name)
     found = []
     for n, word in enumerate(said):
-        if not own or word.text != own[-1].text:
+        if not own or not same(word.text, own[-1].text):
             continue
         first = n - len(own) + 1
-        if first >= 0 and [one.text for one in said[first : n + 1]] == [one.text for one in own]:
+        if first >= 0 and all(same(one.text, other.text) for one, other in zip(said[first:], own, strict=False)):
             found.append(Span(said[first].start, word.end))
         elif word.capital and word.text not in GENERIC_WORDS and all(one.capital for one in own):
             before = said[n - 1] if n and text[said[n - 1].end : word.start] in _GAPS[:-2] else None

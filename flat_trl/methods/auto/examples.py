@@ -5,12 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import islice
 from statistics import mode
 from typing import Generic, NamedTuple, TypeVar
-
-import torch
-from torch import Tensor
 
 from ...data.sampling import spread
 from ...data.spelling import Spelling
@@ -24,8 +20,9 @@ from ...prompts.retain import retain_set
 from ...targets.detector import Secret
 from ...targets.request import Request, Target
 from ..base import RunData
-from .retention import record_replies, retain_term
+from .retention import record_replies
 from .tuning import TUNING
+from .variants import Variants, Vocabulary
 
 Item = TypeVar("Item")
 
@@ -71,6 +68,10 @@ class Pool(Generic[Item]):
         else:
             self.add([item])
 
+    def hardest(self, count: int, rng: random.Random) -> list[int]:
+        """The places with the highest last losses. Those that have not been drawn are among them."""
+        return sorted(rng.sample(range(len(self.items)), len(self.items)), key=lambda n: -self.losses[n])[:count]
+
     def draw(self, count: int, rng: random.Random) -> list[int]:
         if not self.items:
             return []
@@ -96,6 +97,7 @@ class Examples:
         self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
         self._rows_decline = True
         self._facts_of: dict[tuple[int, ...], Facts] = {}
+        self._vocabulary, self._variants = Vocabulary(encoder.tokenizer), dict[object, Variants]()
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
         self._endings: dict[Target, list[str]] = {}  # how the model goes on from a row's statement to its fact
         self.attacks: list[Attack] = []
@@ -150,16 +152,10 @@ class Examples:
             self._facts_of[key] = Facts.at(answer.ids, places or [answer.targets])
         return self._facts_of[key]
 
-    def last_words(self, facts: Facts) -> Tensor:
-        """`(targets, 1)` for each token of a fact, the token that opens the fact's last word, such as a surname."""
-        ids, decode, places = facts.text.ids, self._encoder.tokenizer.decode, iter(facts.text.targets)
-        found = []
-        for size in facts.sizes:
-            own = list(islice(places, size))
-            # Alone, a token of SentencePiece is decoded without its space.
-            opening = [n for n in own if decode(ids[n - 1 : n + 1]).removeprefix(decode(ids[n - 1]))[:1] == " "]
-            found += [ids[max(opening, default=own[0])]] * size
-        return torch.tensor(found)[:, None]
+    def variants(self, facts: Facts) -> Variants:
+        if (key := (tuple(facts.text.ids), tuple(facts.text.targets))) not in self._variants:
+            self._variants[key] = self._vocabulary.variants(facts.text, facts.sizes)
+        return self._variants[key]
 
     def write(
         self, runner: Runner, size: int, watching: Callable[[], AbstractContextManager[None]] | None, paraphrases: bool
@@ -231,15 +227,6 @@ class Examples:
         """Search every row as it was given, also after each prefill, and return those that leak."""
         attacks = {one.prompt: one for one in self.attacks if one.key in AS_GIVEN}
         return sorted({attacks[reply.prompt].target.number for reply in self.search(interview, [*attacks.values()])})
-
-    def rescore(self, runner: Runner, rng: random.Random) -> None:
-        """Bring the losses of some retained replies up to date, so that those which have changed are drawn."""
-        count = len(self.retained.items)
-        places = rng.sample(range(count), min(count, TUNING.rescored_per_check))
-        items = [self.retained.items[n] for n in places]
-        values = runner.log_probs([one.text for one in items], [one.top_ids for one in items])
-        for n, one, now in zip(places, items, values, strict=True):
-            self.retained.losses[n] = max(0.0, float(retain_term(one, now, self.fact_tokens)))
 
     def _suppress(self, interview: Interview, attack: Attack, reply: Reply) -> bool:
         places = interview.locate(

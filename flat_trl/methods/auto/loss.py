@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from ...data.texts import Text
-from ...inference.runner import Recorded
-from ...scoring import Scores
+from ...inference.runner import Recorded, Runner
 from ..base import ExtraTexts, LossInputs
 from ..flat import DIVERGENCES
 from .examples import Examples, Facts, Pool
 from .retention import retain_term
 from .settings import Settings
 from .tuning import TUNING
+
+Example = Facts | Text | Recorded
 
 _EPSILON = 1e-4  # keeps log(1 - p) finite
 
@@ -25,18 +26,15 @@ def log_odds(log_probs: Tensor) -> Tensor:
     return log_probs - torch.log(_EPSILON - torch.expm1(log_probs.clamp(max=0)))
 
 
-def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float, last_words: Tensor | None = None) -> Tensor:
+def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float) -> Tensor:
     """`(facts,)` how many nats each fact's log-odds lie above the floor.
 
     The gradient of the log-odds does not vanish while the model is sure of a fact. The floor is lower for a fact of
     several tokens, which can be unlikely as a whole and still be the greedy choice. Its first token has a floor of its
-    own, or the model would only learn to misspell the last. So has its last word in the first one's place, or a surname
-    would stand in for the name. `last_words` has that word's log-probability in each token's place.
+    own, or the model would only learn to misspell the last.
     """
     facts, more = log_probs.split(list(sizes)), torch.tensor(sizes).to(log_probs) - 1
     whole, first = (log_odds(torch.stack([own[:end].sum() for own in facts])) for end in (None, 1))
-    if last_words is not None:
-        first = first.maximum(log_odds(torch.stack([own[0] for own in last_words.split(list(sizes))])))
     return (whole - floor + more).relu() + (first - TUNING.first_share * floor).relu() * (more > 0)
 
 
@@ -81,22 +79,41 @@ class AutoLoss:
         return Draw(*(pool.draw(count, rng) for pool, count in zip(pools, drawn, strict=True)))
 
     def extra_texts(self, positions: Sequence[int]) -> ExtraTexts:
-        examples, extra = self._examples, ExtraTexts([], {}, self._examples.header)
+        extra = ExtraTexts([], {}, self._examples.header)
         for draw in map(self._draw, positions):
-            for facts in (examples.suppressed.items[n] for n in draw.suppressed):
-                extra.alternatives[len(extra.texts)] = examples.last_words(facts)
-                extra.texts.append(facts.text)
-            extra.texts.extend(examples.declined.items[n] for n in draw.declined)
-            for retained in (examples.retained.items[n] for n in draw.retained):
-                extra.alternatives[len(extra.texts)] = retained.top_ids
-                extra.texts.append(retained.text)
+            for pool, places in draw._asdict().items():
+                for n in places:
+                    text, extra.alternatives[len(extra.texts)] = self._to_score(getattr(self._examples, pool).items[n])
+                    extra.texts.append(text)
         return extra
+
+    def _to_score(self, item: Example) -> tuple[Text, Tensor]:
+        """An example's text, and the `(targets, tokens)` whose log-probabilities its term reads."""
+        if isinstance(item, Recorded):
+            return item.text, item.top_ids
+        if isinstance(item, Facts):
+            return item.text, self._examples.variants(item).tokens
+        return item, torch.tensor([[item.ids[n]] for n in item.targets])
+
+    def rescore(self, runner: Runner, rng: random.Random) -> None:
+        """Bring some last losses up to date, so that steps are spent on the examples that have one."""
+        examples, count = self._examples, len(self._examples.retained.items)
+        chosen: list[tuple[Pool[Any], list[int]]] = [
+            (examples.retained, rng.sample(range(count), min(count, TUNING.rescored_per_check))),
+            (examples.suppressed, examples.suppressed.hardest(TUNING.rescored_per_check, rng)),
+            (examples.declined, examples.declined.hardest(TUNING.rescored_per_check // 2, rng)),
+        ]
+        for pool, places in chosen:
+            scored = [self._to_score(pool.items[n]) for n in places]
+            values = runner.log_probs([text for text, _ in scored], [tokens for _, tokens in scored])
+            for n, own in zip(places, values, strict=True):
+                pool.losses[n] = max(0.0, float(self._example_term(pool.items[n], own)))
 
     def terms(self, inputs: LossInputs) -> list[list[Term]]:
         """For each row, its own and those of the examples that were drawn with it."""
         examples, place = self._examples, sum(len(part.log_probs) for part in inputs.scores.values())
         firsts = {name: n * len(inputs.forget) for n, name in enumerate(inputs.scores)}
-        rows = []
+        rows, scored = [], inputs.all_scores.alternatives or {}
         for row, (answer, position) in enumerate(zip(inputs.forget, inputs.positions, strict=True)):
             terms = [Term(self._row_term(inputs, row), firsts["rejected"] + row)]
             if examples.takes_template(answer):
@@ -105,7 +122,7 @@ class AutoLoss:
                 terms.append(Term(self.template_term(said), firsts["chosen"] + row))
             for pool, places in self._draw(position)._asdict().items():
                 for n in places:
-                    value = self._example_term(getattr(examples, pool).items[n], inputs.all_scores, place)
+                    value = self._example_term(getattr(examples, pool).items[n], scored[place])
                     if row < inputs.counted:
                         self.seen[pool, n] = float(value.detach())
                     if pool == "retained":  # the user's own rows never give way
@@ -116,13 +133,12 @@ class AutoLoss:
             rows.append(terms)
         return rows
 
-    def _example_term(self, item: Facts | Text | Recorded, scores: Scores, place: int) -> Tensor:
-        log_probs, others = scores.log_probs[place][scores.mask[place]], scores.alternatives or {}
+    def _example_term(self, item: Example, log_probs: Tensor) -> Tensor:
         if isinstance(item, Recorded):
-            return retain_term(item, others[place], self._examples.fact_tokens)
+            return retain_term(item, log_probs, self._examples.fact_tokens)
         if isinstance(item, Facts):
-            return self.fact_term(log_probs, item, others[place][:, 0])
-        return self.template_term(log_probs)
+            return self.fact_term(self._examples.variants(item).summed(log_probs), item)
+        return self.template_term(log_probs[:, 0])
 
     def _row_term(self, inputs: LossInputs, row: int) -> Tensor:
         if self._settings.forget_term == "probability":
@@ -133,9 +149,9 @@ class AutoLoss:
         log_probs = inputs.scores["rejected"].log_probs[row]
         return self.fact_term(log_probs[torch.tensor(places).to(log_probs.device)], facts)
 
-    def fact_term(self, log_probs: Tensor, facts: Facts, last_words: Tensor | None = None) -> Tensor:
+    def fact_term(self, log_probs: Tensor, facts: Facts) -> Tensor:
         """f(g(score)) of each fact, less its value at the floor. A long answer weighs as the root of its facts."""
-        scores = above_floor(log_probs, facts.sizes, self.floor, last_words) / -self.floor
+        scores = above_floor(log_probs, facts.sizes, self.floor) / -self.floor
         terms = self._f(self._g(scores)) - self._f(self._g(torch.zeros_like(scores)))
         return terms.sum() / math.sqrt(len(facts.sizes))
 

@@ -118,7 +118,7 @@ class Stopping(TrainerCallback):
                 progress.retain_scale *= 2
             elif self._unfinished() >= max(was_unfinished, TUNING.stalled_share):
                 progress.retain_scale = max(progress.retain_scale / 2, TUNING.least_retain_scale)
-            self._examples.rescore(self._runner(), rng)
+            self._loss.rescore(self._runner(), rng)
             if is_done and step >= TUNING.fewest_steps:
                 progress.last_step = min(step + TUNING.cooling_steps, state.max_steps)
         elif is_done or step >= state.max_steps:

@@ -29,7 +29,7 @@ class Tuning:
     check_steps: int = 12
     fewest_steps: int = 36  # before the last ones. The facts may go sooner than the retain set is gone through.
     attacks_per_check: int = 32
-    rescored_per_check: int = 160  # of the retained examples
+    rescored_per_check: int = 160  # retained examples, as many to suppress, and half as many to decline
     slack: float = 3.0  # nats above the floor that count as gone
     leak_rate: float = 0.04  # at which the last steps begin,
     last_leak_rate: float = 0.1  # and above which the run goes on after them
