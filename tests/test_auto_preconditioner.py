@@ -110,7 +110,7 @@ def test_an_adapter_without_mlps_is_trained_where_it_is():
 
 def test_a_model_without_a_trainable_matrix_is_refused(tmp_path):
     prompt = PromptTuningConfig(task_type="CAUSAL_LM", num_virtual_tokens=2)
-    with pytest.raises(InputError, match="trainable matrix or a LoRA adapter"):
+    with pytest.raises(InputError, match="no expert, router or embedding, and none is trainable"):
         tiny.trainer(tmp_path, settings={"preset": "auto"}, peft_config=prompt)
 
 

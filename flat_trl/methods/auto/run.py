@@ -47,8 +47,8 @@ class AutoRun(Run):
         self._matrices = chosen_matrices(model)
         if not self._matrices and (settings.anchor_weight or settings.trained_weights == "mlp"):
             raise InputError(
-                "None of the model's layers has a trainable matrix or a LoRA adapter. Add one, or set `anchor_weight` "
-                "to 0 and `trained_weights` to 'all'."
+                "The `auto` preset trains linear layers, but no expert, router or embedding, and none is trainable. "
+                "Add LoRA `target_modules` such as 'all-linear', or set `preset='paper'`."
             )
         has_own = settings.replaces_optimizer(args) and not context.has_optimizer
         self._starts_adapter = broadcast_object_list([has_own and adapter_is_blank(model)])[0]
