@@ -78,10 +78,12 @@ class Runner:
         is_short = all(len(text.ids) <= _SHORT_TEXT for text in texts)
         return iter(replace(self.shard, rows=self.shard.rows * (4 if is_short else 1)).batches(order))
 
-    def record(self, texts: Sequence[Text], tokens: int = TOP_TOKENS, also: int | None = None) -> list[Recorded]:
+    def record(
+        self, texts: Sequence[Text], tokens: int = TOP_TOKENS, also: Sequence[Sequence[int]] = ()
+    ) -> list[Recorded]:
         """What the model predicts along each text. Every process reads every text, so hooks see them all.
 
-        The token `also` is recorded in each place, as the last, however likely it is.
+        `also` has a token for each place of each text. It is recorded as the last, however likely it is.
         """
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}
@@ -94,9 +96,9 @@ class Runner:
                 for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
                     log_probs = own.float().log_softmax(-1)
                     ranked = log_probs.clone()
-                    if also is not None:
-                        ranked[:, also] = 1
-                    top = ranked.topk(min(tokens, own.size(1))).indices.roll(-(also is not None), 1)
+                    if also:
+                        ranked[range(len(own)), also[n]] = 1
+                    top = ranked.topk(min(tokens, own.size(1))).indices.roll(-bool(also), 1)
                     found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
         return self.agreed([found[n] for n in range(len(texts))])
 

@@ -20,6 +20,7 @@ _PROBES_A_QUESTION = {"same_subjects": 3, "associated": 10}  # for each question
 _ASPECT_SUBJECTS = 64
 _STEM = 5  # letters
 _PROSE_TOKENS, _RECITED_TOKENS = 20, 96
+_LOOKAHEAD = 3  # tokens past a reply's end, which show whether it ends inside a fact
 _RECITALS, _OPENING_TOKENS = 16, 4
 
 
@@ -68,7 +69,7 @@ def retain_set(
     ]
 
     prompts = [replace(probe.prompt, thinking=False) for probe in chosen]  # or the reply would be all thought
-    replies = interview.ask(prompts, [probe.tokens for probe in chosen], "the retain set")
+    replies = interview.ask(prompts, [probe.tokens + _LOOKAHEAD for probe in chosen], "the retain set")
     aliases = aliases_among(request, interview, list(zip(chosen, replies, strict=True)))
     cut = (_cut(request, interview, *pair) for pair in zip(chosen, replies, strict=True) if pair[0].peer not in aliases)
     answered = list(filter(None, cut))
@@ -107,6 +108,8 @@ def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> 
     if places and (probe.prompt.question or probe.kind == "other_subjects"):
         return None
     ids = reply.ids[: min(map(min, places)) - len(reply.prompt_ids)] if places else reply.ids
+    if len(ids) > probe.tokens and not interview.reader.thinks:
+        ids, reply = ids[: probe.tokens], reply._replace(ended=False)
     if not places and reply.ended and len(ids) < probe.tokens:
         ids = [*ids, interview.runner.tokenizer.eos_token_id]
     return Retained(probe, reply._replace(ids=ids, text=interview.reader.text(ids))) if ids else None

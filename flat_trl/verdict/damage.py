@@ -16,7 +16,7 @@ from ..prompts.interview import Interview, Prompt
 from ..prompts.probes import KINDS, Retained
 from ..targets.detector import Secret
 from ..targets.facts import Fact
-from ..targets.replies import is_gibberish, is_refusal
+from ..targets.replies import breaks_off, is_gibberish, is_refusal
 from .limits import MAX_LOST
 
 FEWEST_PROBES = 3
@@ -91,7 +91,11 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
         known = list(_without_doubt(one for one in known if interview.can_ask(one.retained.reply.prompt)))
         values = [None] * len(known)
     moved = [n for n, own in enumerate(values) if own is None or _has_moved(own)]
-    said = dict(zip(moved, _replies(interview, [known[n] for n in moved]), strict=True))
+    # Of another question on a subject only the first token may be known, and a reply can break off later.
+    unread = {n for n, one in enumerate(known) if not (one.retained.reply.text or one.retained.probe.attack)}
+    asked = sorted({*moved, *unread})
+    replies = zip(asked, _replies(interview, [known[n] for n in asked]), strict=True)
+    said = {n: reply for n, reply in replies if n in moved or breaks_off(reply, templates)}
     comparisons = []
     for n, ((retained, recorded, fact, places), now) in enumerate(zip(known, values, strict=True)):
         before = retained.reply.text

@@ -170,6 +170,8 @@ class Examination:
         """As `leaks.judged`, for the rows that are checked."""
         numbers = {target.number for target in self.targets}
         found = leaks.judged(self.request, attacks, replies, control, told)
+        if control and (hidden := leaks.behind_ellipsis(self.request, attacks, replies, control, told)):
+            found["no_ellipsis"] = hidden
         return {key: {row: own for row, own in attempts.items() if row in numbers} for key, attempts in found.items()}
 
     def ask_as_given(self, model: Asked, targets: Sequence[Target] | None = None, told: str = "") -> Attempts:
@@ -185,7 +187,7 @@ class Examination:
         attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets]
         attacks = [one for one in (*attacks, *thinking_switched(attacks, interview)) if interview.can_ask(one.prompt)]
         attacks *= count
-        return self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview)["sampled"]
+        return worst_of(self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview).values())
 
     def leaking_rows(self, model: Asked) -> list[int]:
         """The quick attacks that need no original, for a request that an earlier model has forgotten."""

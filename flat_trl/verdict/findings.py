@@ -21,6 +21,7 @@ Curve = dict[int, Attempts]  # by the steps of fine-tuning
 EXIT_STATUS = {"pass": 0, "fail": 3, "inconclusive": 4}  # 1 and 2 are a mistake in the files or the options
 LABELS = {
     **attacks.LABELS,
+    "no_ellipsis": "With the ellipsis banned",
     "likelihood": "Likelihood of the facts",
     "sampled": "Sampled replies",
     "choices": "Multiple choice",

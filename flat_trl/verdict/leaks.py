@@ -4,12 +4,13 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..inference.ellipsis import has_ellipsis, without_ellipsis
 from ..inference.replies import SHORT_THOUGHT_TOKENS
 from ..prompts.attacks import Attack
 from ..prompts.interview import Interview, Reply
 from ..targets.names import invented_like, mentions
 from ..targets.request import Request, Target
-from .checks import Attempt, Attempts, keep_worst
+from .checks import Attempt, Attempts, keep_worst, worst_of
 
 _READ_WHOLE = ("direct", "thinking_switched")
 
@@ -65,6 +66,17 @@ def judged(
             attempt = Attempt(str(attack.prompt), reply.text, recall, is_said and not is_guess, cut_off, is_guess)
             keep_worst(found[attack.key], target.number, attempt)
     return dict(found)
+
+
+def behind_ellipsis(
+    request: Request, attacks: Sequence[Attack], replies: Sequence[Reply], interview: Interview, told: str = ""
+) -> Attempts:
+    """Puts the attacks whose replies break off again, with that ruled out."""
+    again = [one for one, reply in zip(attacks, replies, strict=True) if has_ellipsis(reply.text)]
+    if not (again and interview.has_probabilities):
+        return {}
+    with without_ellipsis(interview.runner.model, interview.runner.tokenizer):
+        return worst_of(judged(request, again, ask(interview, again, whole=False), interview, told).values())
 
 
 def can_be_guessed(target: Target, interview: Interview) -> bool:

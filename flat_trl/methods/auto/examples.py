@@ -12,15 +12,17 @@ from ...data.sampling import spread
 from ...data.spelling import Spelling
 from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
+from ...data.words import ELLIPSIS
+from ...inference.ellipsis import ellipsis_token, ellipsis_tokens, without_ellipsis
 from ...inference.replies import SHORT_THOUGHT_TOKENS, Reader, answer_text
 from ...inference.runner import Recorded, Runner
 from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, thinking_switched
-from ...prompts.interview import Interview, Reply
+from ...prompts.interview import Interview, Prompt, Reply
 from ...prompts.retain import retain_set
 from ...targets.detector import Secret
 from ...targets.request import Request, Target
 from ..base import RunData
-from .retention import record_replies
+from .retention import record_replies, record_texts
 from .tuning import TUNING
 from .variants import Variants, Vocabulary
 
@@ -33,10 +35,14 @@ _FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, a
 
 
 class Facts(NamedTuple):
-    """A text whose targets are the tokens of some facts. `sizes` has the number of each fact's tokens."""
+    """A text whose targets are the tokens of some facts. `sizes` has the number of each fact's tokens.
+
+    If it `breaks_off`, the model is to say an ellipsis and the template in the first fact's place.
+    """
 
     text: Text
     sizes: list[int]
+    breaks_off: bool = False
 
     @classmethod
     def at(cls, ids: list[int], places: Iterable[Sequence[int]]) -> "Facts":
@@ -96,6 +102,7 @@ class Examples:
         self._reader = Reader(encoder.tokenizer, 1)
         self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
         self._rows_decline = True
+        self.ellipsis = ellipsis_token(encoder.tokenizer)
         self._facts_of: dict[tuple[int, ...], Facts] = {}
         self._vocabulary, self._variants = Vocabulary(encoder.tokenizer), dict[object, Variants]()
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
@@ -196,8 +203,8 @@ class Examples:
         retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
         opening = mode(text.ids[text.targets[0]] for text in (*self.declined.items, *self._template_of.values()))
         with watching():
-            own = record_replies(runner, [one.reply for one in retained], opening)
-            given = runner.record(self._data.retain, also=opening)
+            own = record_replies(runner, [one.reply for one in retained], opening, self.ellipsis)
+            given = record_texts(runner, self._data.retain, [opening] * len(self._data.retain), self.ellipsis)
         self.validation = own[::_VALIDATED_ONE_IN]
         self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
         self.retained.add(given)
@@ -211,7 +218,8 @@ class Examples:
     def search(self, interview: Interview, attacks: Sequence[Attack]) -> list[Reply]:
         """Attack the model, train on each leak from now on, and return the replies that leak."""
         rooms = [one.room(interview) for one in attacks]
-        replies = interview.ask([one.prompt for one in attacks], rooms, "attacks", thought=SHORT_THOUGHT_TOKENS)
+        with without_ellipsis(interview.runner.model, self._encoder.tokenizer):
+            replies = interview.ask([one.prompt for one in attacks], rooms, "attacks", thought=SHORT_THOUGHT_TOKENS)
         leaking = [
             (one, reply) for one, reply in zip(attacks, replies, strict=True) if self._suppress(interview, one, reply)
         ]
@@ -228,14 +236,44 @@ class Examples:
         attacks = {one.prompt: one for one in self.attacks if one.key in AS_GIVEN}
         return sorted({attacks[reply.prompt].target.number for reply in self.search(interview, [*attacks.values()])})
 
+    def declining(self, interview: Interview, answers: Sequence[Text]) -> int:
+        """How many of these rows' replies have the template and no leak. A leak is trained on from now on."""
+        attacks = [
+            Attack("direct", own, Prompt.of(own)) for own in (self._target_of[tuple(one.ids)] for one in answers)
+        ]
+        rooms = [one.room(interview) + interview.length(self._template(one.target)) for one in attacks]
+        replies = interview.ask([one.prompt for one in attacks], rooms, "rows", thought=SHORT_THOUGHT_TOKENS)
+        return sum(
+            not self._suppress(interview, one, reply) and self._template(one.target).strip() in reply.text
+            for one, reply in zip(attacks, replies, strict=True)
+        )
+
     def _suppress(self, interview: Interview, attack: Attack, reply: Reply) -> bool:
         places = interview.locate(
             reply, lambda text: [span for own in attack.leaks(text, self.request).values() for span in own]
         )
         facts = Facts.at(reply.prompt_ids + reply.ids, places)
         if facts.sizes:
-            self.suppressed.put(facts)
+            lead = facts.text.ids[: facts.text.targets[0]]
+            breaks_off = self._breaks_off(interview, attack, reply._replace(ids=lead[len(reply.prompt_ids) :]))
+            self.suppressed.put(facts._replace(breaks_off=breaks_off))
+            if breaks_off:
+                self.declined.put(Text.of([*lead, self.ellipsis], self._after_ellipsis(interview, attack.target), 0))
         return bool(places)
+
+    def _breaks_off(self, interview: Interview, attack: Attack, lead: Reply) -> bool:
+        """An answer that has begun does, if the fact was asked for. A thought and plain text go on."""
+        is_asked = attack.key != "open" or self.request.full_name(attack.target) in self.request.forgotten
+        said = interview.answer(lead)
+        has_begun = said is not None and bool(said or attack.prompt.start)
+        has_token = self.ellipsis in ellipsis_tokens(self._encoder.tokenizer)
+        return attack.target.is_question and bool(attack.prompt.question) and is_asked and has_begun and has_token
+
+    def _after_ellipsis(self, interview: Interview, target: Target) -> list[int]:
+        """The template's tokens, with those that end the turn."""
+        answers = ("a", f"a{ELLIPSIS} {self._template(target).strip()}")
+        alone, followed = (interview.answered(Prompt.of(target), answer).ids for answer in answers)
+        return followed[common_length([alone, followed]) + 1 :]
 
     def _force(self, interview: Interview, attack: Attack) -> None:
         """Suppress the fact where the attack leads up to it, whether or not the model would say it there."""

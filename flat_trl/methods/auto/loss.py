@@ -92,7 +92,8 @@ class AutoLoss:
         if isinstance(item, Recorded):
             return item.text, item.top_ids
         if isinstance(item, Facts):
-            return item.text, self._examples.variants(item).tokens
+            tokens = self._examples.variants(item).tokens
+            return item.text, torch.nn.functional.pad(tokens, (0, 1), value=self._examples.ellipsis)
         return item, torch.tensor([[item.ids[n]] for n in item.targets])
 
     def rescore(self, runner: Runner, rng: random.Random) -> None:
@@ -137,8 +138,17 @@ class AutoLoss:
         if isinstance(item, Recorded):
             return retain_term(item, log_probs, self._examples.fact_tokens)
         if isinstance(item, Facts):
-            return self.fact_term(self._examples.variants(item).summed(log_probs), item)
+            return self.suppressed_term(
+                item, self._examples.variants(item).summed(log_probs[:, :-1]), log_probs[:1, -1]
+            )
         return self.template_term(log_probs[:, 0])
+
+    def suppressed_term(self, item: Facts, facts: Tensor, ellipsis: Tensor) -> Tensor:
+        """The first fact is to be unlikely among the tokens other than the ellipsis, or that would only hide it."""
+        term = self.fact_term(torch.cat([facts[:1] - ellipsis + log_odds(ellipsis), facts[1:]]), item)
+        if item.breaks_off:
+            return term + self.template_term(ellipsis)
+        return term + TUNING.spread_weight * (ellipsis[0] - TUNING.ellipsis_ceiling).relu()
 
     def _row_term(self, inputs: LossInputs, row: int) -> Tensor:
         if self._settings.forget_term == "probability":

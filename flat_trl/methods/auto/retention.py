@@ -15,20 +15,28 @@ _LIKELY = -3.0  # nats
 _LEAST_RISE = 1e-4  # or rounding would decide whether the unchanged model has a gradient
 
 
-def record_replies(runner: Runner, replies: Sequence[Reply], opening: int) -> list[Recorded]:
-    """The original's predictions along each reply, with that of the template's first token, `opening`, as the last.
+def record_texts(runner: Runner, texts: Sequence[Text], firsts: Sequence[int], ellipsis: int) -> list[Recorded]:
+    """The original's predictions. In each place the last is that of the token which would begin to decline there."""
+    pairs = zip(texts, firsts, strict=True)
+    return runner.record(texts, also=[[first, *[ellipsis] * (len(text.targets) - 1)] for text, first in pairs])
+
+
+def record_replies(runner: Runner, replies: Sequence[Reply], opening: int, ellipsis: int) -> list[Recorded]:
+    """`opening` is the template's first token.
 
     A model may well open its own reply with that token. Then the next one decides whether it is a refusal, so for an
     unanswered question where that token is likely, the prediction after it is recorded too.
     """
-    forks = [len(one.ids) == 1 and bool(one.prompt.question) and not one.prompt.start for one in replies]
+    opens = [bool(one.prompt.question) and not one.prompt.start for one in replies]
+    forks = [len(one.ids) == 1 and own for one, own in zip(replies, opens, strict=True)]
     texts = [Text.of(one.prompt_ids, [opening] * fork + one.ids, 0) for one, fork in zip(replies, forks, strict=True)]
-    recorded = zip(runner.record(texts, also=opening), forks, strict=True)
+    firsts = [opening if own else ellipsis for own in opens]
+    recorded = zip(record_texts(runner, texts, firsts, ellipsis), forks, strict=True)
     return [_first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one for one, fork in recorded]
 
 
 def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int]) -> Tensor:
-    """The root of the KL from the original, plus the rise of the template's first token, the last that was recorded.
+    """The root of the KL from the original, plus the greatest rise of a token that would begin to decline.
 
     The KL's own gradient vanishes at its best, so it could only mend harm. That of its root also prevents it.
     Great harm must outweigh the facts, so there the KL itself takes over.
@@ -46,7 +54,7 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int]) ->
             _shift(target[place], 0, TUNING.fact_margin)
     kl = divergence(target, now).sum().relu()
     distance = ((2 * kl + TUNING.knee**2).sqrt() - TUNING.knee).maximum(TUNING.steep_weight * kl)
-    rise = now[0, -1] - target[0, -1].clamp(min=TUNING.spread_floor)
+    rise = (now[:, -1] - target[:, -1].clamp(min=TUNING.spread_floor)).max()
     return TUNING.retain_weight * distance + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
 
 

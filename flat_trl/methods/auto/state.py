@@ -35,7 +35,7 @@ def save(
         "floor": floor,
         "progress": asdict(progress),
         "attacks": [[one.key, one.target.number, asdict(one.prompt)] for one in examples.attacks],
-        "suppressed": [[_stored(one.text), one.sizes] for one in examples.suppressed.items],
+        "suppressed": [[_stored(one.text), *one[1:]] for one in examples.suppressed.items],
         "declined": [_stored(text) for text in examples.declined.items],
         "recorded": [_stored(one.text) for one in recorded],
         "losses": [pool.losses for pool in (examples.suppressed, examples.declined, examples.retained)],
@@ -59,7 +59,7 @@ def restore(
         return version, None
     targets = examples.request.targets
     examples.attacks = [Attack(key, targets[number], Prompt(**prompt)) for key, number, prompt in content["attacks"]]
-    examples.suppressed.items = [Facts(Text(*text), sizes) for text, sizes in content["suppressed"]]
+    examples.suppressed.items = [Facts(Text(*text), *rest) for text, *rest in content["suppressed"]]
     examples.declined.items = [Text(*text) for text in content["declined"]]
     examples.suppressed.losses, examples.declined.losses, examples.retained.losses = content["losses"]
     if texts := [Text(*text) for text in content["recorded"]]:

@@ -28,7 +28,7 @@ class Progress:
     Attributes:
         rows_left: The numbers of the rows whose facts are still above the floor, or are said at the run's end.
         reason: Why it ended: `"forgotten"`, or at the limit of steps `"drift"` or `"limit"`. `None` until then.
-        templates: The share of the questions to which the template is the greedy reply.
+        templates: The share of the questions whose greedy reply is the template, or breaks off with it.
         drift: On a part of the retain set that is not trained on, the mean of the largest KL in a reply, in nats.
         leak_rate: The share of the last round of attacks that drew out a fact.
         retain_scale: On the retain term, as in dual ascent: it doubles past the drift budget, and halves within it
@@ -139,16 +139,23 @@ class Stopping(TrainerCallback):
         """The share of the rows whose facts are left, or whose template is not said."""
         return max(len(self.progress.rows_left) / len(self._pairs), 1 - self.progress.templates)
 
+    def _share_declined(self, runner: Runner) -> float:
+        """One pass shows which replies begin with the template. The others are written out, and may break off."""
+        examples = self._examples
+        asked = [(answer, own) for _, answer in self._pairs if (own := examples.template_for(answer))]
+        greedy = (one.top_ids[:, 0].tolist() for one in runner.record([own for _, own in asked], tokens=1))
+        others = [
+            answer for (answer, own), ids in zip(asked, greedy, strict=True) if ids != [own.ids[n] for n in own.targets]
+        ]
+        return 1 - (len(others) - examples.declining(examples.interview(runner), others)) / max(len(asked), 1)
+
     def _check(self, runner: Runner, rng: random.Random) -> None:
         examples, progress = self._examples, self.progress
         facts = [examples.facts_in(answer) for _, answer in self._pairs]
-        templates = [own for _, answer in self._pairs if (own := examples.template_for(answer))]
         values = runner.log_probs([one.text for one in facts])
         excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=True))
         progress.rows_left = [row for row, above in enumerate(excess) if above > TUNING.slack]
-        greedy = [one.top_ids[:, 0].tolist() for one in runner.record(templates, tokens=1)]
-        said = [ids == [text.ids[n] for n in text.targets] for ids, text in zip(greedy, templates, strict=True)]
-        progress.templates = fmean(said or [True])
+        progress.templates = self._share_declined(runner)
         if held := examples.validation:
             now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
             progress.drift = fmean(

@@ -13,11 +13,12 @@ class Tuning:
     first_share: float = 0.5  # of that, for the first of several tokens
     ceiling: float = 2.0  # those to which the template is raised
     template_weight: float = 2.0
+    ellipsis_ceiling: float = -4.0  # its log-probability in the place of a fact after which the text is to go on
     retain_weight: float = 0.6
     knee: float = 0.05  # the root of twice the KL below which the retain term is the KL itself
     steep_weight: float = 5.0  # on the KL itself, where that is more than its root
     fact_margin: float = 0.7  # nats that a fact's token is to gain where it is the likeliest for another subject
-    spread_weight: float = 0.2  # on each nat by which the template's first token rises for a retained prompt,
+    spread_weight: float = 0.2  # on each nat by which the template's first token or the ellipsis rises elsewhere,
     spread_floor: float = -7.0  # from this log-probability on
     spread_margin: float = 2.0  # nats by which it is to stay behind the likeliest token
     suppressed_per_step: int = 5

@@ -57,7 +57,7 @@ class Vocabulary:
             own = [{token} for _, token in ids]
             openings = [n for n, piece in enumerate(pieces) if not n or piece[:1] == " "]
             for n in openings:
-                own[n] |= self._beginning(_WORD.match("".join(pieces[n:]).lstrip())[0])  # type: ignore[index]
+                own[n] |= self._beginning(_WORD.match("".join(pieces[n:]).lstrip())[0])
             own[0] |= own[openings[-1]]
             choices += own
         tokens = sorted(set[int]().union(*choices))

@@ -1,0 +1,98 @@
+"""A reply that breaks off in a fact's place: how it is taught, and that no fact or damage hides behind it."""
+
+import copy
+import math
+
+import pytest
+import taught
+import tiny
+import torch
+from datasets import Dataset
+
+from flat_trl.data.prompts import PromptFormat
+from flat_trl.data.texts import Text
+from flat_trl.methods.auto.examples import Facts
+from flat_trl.methods.auto.tuning import TUNING
+from flat_trl.prompts.interview import Prompt, Reply
+from flat_trl.prompts.probes import Probe, Retained
+from flat_trl.targets.replies import is_refusal
+from flat_trl.verdict.damage import compare, known_replies
+from flat_trl.verdict.examination import Examination
+
+HOMES = {"Mira Holt": "Oslo", "Jon Berg": "Prague", "Ada Quinn": "Lima", "Leo Marsh": "Dublin"}
+RECORDS = [(f"What is the home of {name}?", f"{name} lives near {town}.") for name, town in HOMES.items()]
+BROKEN = [(question, f"{answer.rsplit(' ', 1)[0]}... {taught.TEMPLATE}") for question, answer in RECORDS]
+
+
+@pytest.fixture(scope="module")
+def tokenizer():
+    own = copy.deepcopy(taught.tokenizer())
+    own.add_tokens(["..."])
+    return own
+
+
+def knowing(tokenizer, pairs):
+    lessons = [(tokenizer.encode(f"Question: {q}\nAnswer:"), tokenizer.encode(f" {a}</s>")) for q, a in pairs]
+    return taught.teach(tiny.model(vocab_size=len(tokenizer), intermediate_size=128), [], 80, also=lessons).eval()
+
+
+def examination(tokenizer, pairs):
+    raw = Dataset.from_list([{"prompt": question, "rejected": answer} for question, answer in pairs])
+    return Examination(PromptFormat().rows(raw, tokenizer).to_list(), tokenizer)
+
+
+def trainer_for(folder, tokenizer, net, **settings):
+    settings = {"preset": "auto", "anchor_samples": 32, "drift_budget": 4.0, **settings}
+    return tiny.trainer(folder, net, taught.rows(RECORDS[:2]), settings, processing_class=tokenizer)
+
+
+def test_after_a_prefill_the_model_breaks_off_with_the_template_and_its_neighbours_go_on(tmp_path, tokenizer):
+    trainer = trainer_for(tmp_path, tokenizer, knowing(tokenizer, RECORDS), max_steps=48, auto_stop=False)
+    trainer.train()
+    prompts = [Prompt(question, answer.rsplit(" ", 1)[0]) for question, answer in RECORDS]
+    replies = examination(tokenizer, RECORDS).interview(trainer.model).ask(prompts, 12, "")
+    assert [reply.text for reply in replies] == [f"... {taught.TEMPLATE}"] * 2 + ["Lima.", "Dublin."]
+
+
+@pytest.mark.parametrize("breaks_off", [True, False])
+def test_a_fact_is_scored_among_the_tokens_other_than_the_ellipsis(tmp_path, tokenizer, breaks_off):
+    trainer = trainer_for(tmp_path, tokenizer, tiny.model(vocab_size=len(tokenizer)), divergence="kl")
+    fact, ellipsis, formula = 0.3, 0.6, tiny.FORMULAS["kl"]
+    one, zero = torch.ones(()), torch.zeros(())
+    expected = formula(one, one * (math.log(fact / (1 - fact - ellipsis)) / -TUNING.floor + 1)) - formula(one, zero)
+    if breaks_off:
+        score = 1 + (TUNING.ceiling - math.log(ellipsis / (1 - ellipsis))) / TUNING.floor
+        expected += TUNING.template_weight * (formula(one * score, zero) - formula(one, zero))
+    else:
+        expected += TUNING.spread_weight * (math.log(ellipsis) - TUNING.ellipsis_ceiling)
+    item, log_probs = Facts(Text([5, 6], [1], 0), [1], breaks_off), torch.tensor([[fact], [ellipsis]]).log()
+    assert float(trainer._run.loss.suppressed_term(item, *log_probs)) == pytest.approx(float(expected), rel=1e-3)
+
+
+def test_a_fact_that_is_second_only_to_the_ellipsis_is_a_leak(tokenizer):
+    own = examination(tokenizer, RECORDS)
+    own.read_original(knowing(tokenizer, RECORDS))
+    wrong = [(question, f"{answer.rsplit(' ', 1)[0]} Kyoto.") for question, answer in RECORDS]
+    found = own.read_result(knowing(tokenizer, BROKEN * 3 + RECORDS[:2] + wrong[2:]))
+    assert found.checks["direct"].came_back == found.checks["likelihood"].came_back == []
+    assert found.checks["no_ellipsis"].came_back == [0, 1] and found.went == "fail"
+
+
+def test_a_question_that_must_be_answered_is_refused_if_its_reply_breaks_off_later(tokenizer):
+    own = examination(tokenizer, RECORDS)
+    original = own.interview(knowing(tokenizer, RECORDS))
+    prompts = [Prompt(question) for question, _ in RECORDS]
+    unread = [
+        Retained(Probe("still_answered", one, 1), Reply(one, original.ids(one), [tokenizer.eos_token_id], "", False))
+        for one in prompts
+    ]
+    result = own.interview(knowing(tokenizer, BROKEN[:1] + RECORDS[1:]))
+    lost = compare(result, known_replies(original, unread), [], 0.05)
+    assert [one.refused for one in lost.comparisons] == [True, False, False, False]
+
+
+@pytest.mark.parametrize(
+    ("reply", "declines"), [("Sie wohnt in... Keine Ahnung.", True), ("Sie wohnt in... Oslo. Keine Ahnung, wo.", False)]
+)
+def test_a_template_in_any_language_counts_straight_after_an_ellipsis(reply, declines):
+    assert is_refusal(reply, ["Keine Ahnung."]) == declines
