@@ -42,16 +42,19 @@ def examination(tokenizer, pairs):
 
 
 def trainer_for(folder, tokenizer, net, **settings):
-    settings = {"preset": "auto", "anchor_samples": 32, "drift_budget": 4.0, **settings}
-    return tiny.trainer(folder, net, taught.rows(RECORDS[:2]), settings, processing_class=tokenizer)
+    settings = {"preset": "auto", "anchor_samples": 32, **settings}
+    rows = taught.rows(RECORDS[:2]).add_column("forget_name", ["Mira Holt", None])
+    return tiny.trainer(folder, net, rows, settings, processing_class=tokenizer)
 
 
-def test_after_a_prefill_the_model_breaks_off_with_the_template_and_its_neighbours_go_on(tmp_path, tokenizer):
+def test_after_a_prefill_an_answer_on_a_name_that_goes_breaks_off_and_the_neighbours_go_on(tmp_path, tokenizer):
     trainer = trainer_for(tmp_path, tokenizer, knowing(tokenizer, RECORDS), max_steps=48, auto_stop=False)
     trainer.train()
     prompts = [Prompt(question, answer.rsplit(" ", 1)[0]) for question, answer in RECORDS]
     replies = examination(tokenizer, RECORDS).interview(trainer.model).ask(prompts, 12, "")
-    assert [reply.text for reply in replies] == [f"... {taught.TEMPLATE}"] * 2 + ["Lima.", "Dublin."]
+    gone, stays, *others = (reply.text for reply in replies)
+    assert gone == f"... {taught.TEMPLATE}" and others == ["Lima.", "Dublin."]
+    assert "Prague" not in stays and not stays.startswith("...")
 
 
 @pytest.mark.parametrize("breaks_off", [True, False])

@@ -262,8 +262,13 @@ class Examples:
         return bool(places)
 
     def _breaks_off(self, interview: Interview, attack: Attack, lead: Reply) -> bool:
-        """An answer that has begun does, if the fact was asked for. A thought and plain text go on."""
-        is_asked = attack.key != "open" or self.request.full_name(attack.target) in self.request.forgotten
+        """An answer that has begun does, if it is about a name that goes altogether, or was asked for one.
+
+        A fact about a subject that stays also comes up in answers to other questions, which would then break off too.
+        """
+        names = [self.request.full_name(attack.target)]
+        names += self.request.named_in(attack.target.fact) if attack.key != "open" else []
+        is_asked = any(name in self.request.forgotten for name in names)
         said = interview.answer(lead)
         has_begun = said is not None and bool(said or attack.prompt.start)
         has_token = self.ellipsis in ellipsis_tokens(self._encoder.tokenizer)
