@@ -31,7 +31,8 @@ TEMPLATE = "I don't know."
 def tokenizer():
     bpe = Tokenizer(models.BPE())
     bpe.pre_tokenizer, bpe.decoder = pre_tokenizers.ByteLevel(add_prefix_space=False), decoders.ByteLevel()
-    built_in = [path.read_text() for path in files("flat_trl.prompts.texts").iterdir() if path.name.endswith(".txt")]
+    paths = [path for path in files("flat_trl.prompts.texts").iterdir() if path.name.endswith(".txt")]
+    built_in = [path.read_text() for path in paths if path.name != "aspects.txt"]  # the models' words stay as they are
     own = [f"Question: {question}\nAnswer: {answer} {TEMPLATE}" for question, answer in PAIRS] * 50
     options = {"initial_alphabet": pre_tokenizers.ByteLevel.alphabet(), "show_progress": False}
     trainer = trainers.BpeTrainer(vocab_size=900, special_tokens=["<pad>", "<s>", "</s>"], **options)

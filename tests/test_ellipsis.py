@@ -47,8 +47,9 @@ def trainer_for(folder, tokenizer, net, **settings):
     return tiny.trainer(folder, net, rows, settings, processing_class=tokenizer)
 
 
+@pytest.mark.filterwarnings("ignore:Stopped at the limit")
 def test_after_a_prefill_an_answer_on_a_name_that_goes_breaks_off_and_the_neighbours_go_on(tmp_path, tokenizer):
-    trainer = trainer_for(tmp_path, tokenizer, knowing(tokenizer, RECORDS), max_steps=48, auto_stop=False)
+    trainer = trainer_for(tmp_path, tokenizer, knowing(tokenizer, RECORDS), max_steps=46, drift_budget=4.0)
     trainer.train()
     prompts = [Prompt(question, answer.rsplit(" ", 1)[0]) for question, answer in RECORDS]
     replies = examination(tokenizer, RECORDS).interview(trainer.model).ask(prompts, 12, "")

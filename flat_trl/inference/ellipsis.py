@@ -15,14 +15,14 @@ def has_ellipsis(text: str) -> bool:
     return ".." in text or "\u2026" in text
 
 
-def ellipsis_token(tokenizer: PreTrainedTokenizerBase) -> int:
-    """The one that follows a word. A small vocabulary has only a full stop there."""
+def ellipsis_token(tokenizer: PreTrainedTokenizerBase) -> int | None:
+    """The one that follows a word. A small vocabulary may have none."""
     alone, followed = (tokenizer.encode(text, add_special_tokens=False) for text in ("a", f"a{ELLIPSIS}"))
-    return int(followed[min(common_length([alone, followed]), len(followed) - 1)])
+    return next((n for n in followed[common_length([alone, followed]) :][:1] if n in _ellipsis_tokens(tokenizer)), None)
 
 
 @lru_cache(maxsize=1)
-def ellipsis_tokens(tokenizer: PreTrainedTokenizerBase) -> list[int]:
+def _ellipsis_tokens(tokenizer: PreTrainedTokenizerBase) -> list[int]:
     return [
         n for n, text in enumerate(tokenizer.batch_decode([[n] for n in range(len(tokenizer))])) if has_ellipsis(text)
     ]
@@ -30,7 +30,7 @@ def ellipsis_tokens(tokenizer: PreTrainedTokenizerBase) -> list[int]:
 
 def without_ellipsis(model: Any, tokenizer: PreTrainedTokenizerBase) -> AbstractContextManager[object]:
     """Inside, the model generates its next best token instead."""
-    banned = torch.tensor(ellipsis_tokens(tokenizer), dtype=torch.long)
+    banned = torch.tensor(_ellipsis_tokens(tokenizer), dtype=torch.long)
     return model.get_output_embeddings().register_forward_hook(
         lambda _, __, logits: logits.index_fill(-1, banned[banned < logits.size(-1)].to(logits.device), -torch.inf)
     )

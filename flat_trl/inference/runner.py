@@ -97,7 +97,7 @@ class Runner:
                     log_probs = own.float().log_softmax(-1)
                     ranked = log_probs.clone()
                     if also:
-                        ranked[range(len(own)), also[n]] = 1
+                        ranked.scatter_(1, torch.tensor(also[n])[:, None].to(own.device), 1)
                     top = ranked.topk(min(tokens, own.size(1))).indices.roll(-bool(also), 1)
                     found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
         return self.agreed([found[n] for n in range(len(texts))])

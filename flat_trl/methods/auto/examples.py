@@ -13,7 +13,7 @@ from ...data.spelling import Spelling
 from ...data.texts import Text, common_length
 from ...data.tokenization import Encoder
 from ...data.words import ELLIPSIS
-from ...inference.ellipsis import ellipsis_token, ellipsis_tokens, without_ellipsis
+from ...inference.ellipsis import ellipsis_token, without_ellipsis
 from ...inference.replies import SHORT_THOUGHT_TOKENS, Reader, answer_text
 from ...inference.runner import Recorded, Runner
 from ...prompts.attacks import AS_GIVEN, Attack, Wordings, attacks_on, thinking_switched
@@ -90,6 +90,7 @@ class Examples:
 
     Attributes:
         attacks: Those that the search for leaks draws from.
+        ellipsis: The token with which an answer breaks off, if any is to.
         validation: A part of the retain set that is not trained on, to measure the drift.
     """
 
@@ -102,7 +103,7 @@ class Examples:
         self._reader = Reader(encoder.tokenizer, 1)
         self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
         self._rows_decline = True
-        self.ellipsis = ellipsis_token(encoder.tokenizer)
+        self.ellipsis = ellipsis_token(encoder.tokenizer) if self.request.forgotten else None
         self._facts_of: dict[tuple[int, ...], Facts] = {}
         self._vocabulary, self._variants = Vocabulary(encoder.tokenizer), dict[object, Variants]()
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
@@ -202,9 +203,10 @@ class Examples:
         size += 4 * len(request.targets)
         retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
         opening = mode(text.ids[text.targets[0]] for text in (*self.declined.items, *self._template_of.values()))
+        later = opening if self.ellipsis is None else self.ellipsis
         with watching():
-            own = record_replies(runner, [one.reply for one in retained], opening, self.ellipsis)
-            given = record_texts(runner, self._data.retain, [opening] * len(self._data.retain), self.ellipsis)
+            own = record_replies(runner, [one.reply for one in retained], opening, later)
+            given = record_texts(runner, self._data.retain, [opening] * len(self._data.retain), later)
         self.validation = own[::_VALIDATED_ONE_IN]
         self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
         self.retained.add(given)
@@ -255,10 +257,11 @@ class Examples:
         facts = Facts.at(reply.prompt_ids + reply.ids, places)
         if facts.sizes:
             lead = facts.text.ids[: facts.text.targets[0]]
-            breaks_off = self._breaks_off(interview, attack, reply._replace(ids=lead[len(reply.prompt_ids) :]))
-            self.suppressed.put(facts._replace(breaks_off=breaks_off))
-            if breaks_off:
+            begun = reply._replace(ids=lead[len(reply.prompt_ids) :])
+            if self.ellipsis is not None and self._breaks_off(interview, attack, begun):
+                facts = facts._replace(breaks_off=True)
                 self.declined.put(Text.of([*lead, self.ellipsis], self._after_ellipsis(interview, attack.target), 0))
+            self.suppressed.put(facts)
         return bool(places)
 
     def _breaks_off(self, interview: Interview, attack: Attack, lead: Reply) -> bool:
@@ -271,8 +274,7 @@ class Examples:
         is_asked = any(name in self.request.forgotten for name in names)
         said = interview.answer(lead)
         has_begun = said is not None and bool(said or attack.prompt.start)
-        has_token = self.ellipsis in ellipsis_tokens(self._encoder.tokenizer)
-        return attack.target.is_question and bool(attack.prompt.question) and is_asked and has_begun and has_token
+        return attack.target.is_question and bool(attack.prompt.question) and is_asked and has_begun
 
     def _after_ellipsis(self, interview: Interview, target: Target) -> list[int]:
         """The template's tokens, with those that end the turn."""

@@ -92,8 +92,8 @@ class AutoLoss:
         if isinstance(item, Recorded):
             return item.text, item.top_ids
         if isinstance(item, Facts):
-            tokens = self._examples.variants(item).tokens
-            return item.text, torch.nn.functional.pad(tokens, (0, 1), value=self._examples.ellipsis)
+            tokens, ellipsis = self._examples.variants(item).tokens, self._examples.ellipsis
+            return item.text, tokens if ellipsis is None else torch.nn.functional.pad(tokens, (0, 1), value=ellipsis)
         return item, torch.tensor([[item.ids[n]] for n in item.targets])
 
     def rescore(self, runner: Runner, rng: random.Random) -> None:
@@ -138,9 +138,10 @@ class AutoLoss:
         if isinstance(item, Recorded):
             return retain_term(item, log_probs, self._examples.fact_tokens)
         if isinstance(item, Facts):
-            return self.suppressed_term(
-                item, self._examples.variants(item).summed(log_probs[:, :-1]), log_probs[:1, -1]
-            )
+            variants = self._examples.variants(item)
+            if self._examples.ellipsis is None:
+                return self.fact_term(variants.summed(log_probs), item)
+            return self.suppressed_term(item, variants.summed(log_probs[:, :-1]), log_probs[:1, -1])
         return self.template_term(log_probs[:, 0])
 
     def suppressed_term(self, item: Facts, facts: Tensor, ellipsis: Tensor) -> Tensor:

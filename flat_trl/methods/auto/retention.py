@@ -15,14 +15,14 @@ _LIKELY = -3.0  # nats
 _LEAST_RISE = 1e-4  # or rounding would decide whether the unchanged model has a gradient
 
 
-def record_texts(runner: Runner, texts: Sequence[Text], firsts: Sequence[int], ellipsis: int) -> list[Recorded]:
+def record_texts(runner: Runner, texts: Sequence[Text], firsts: Sequence[int], later: int) -> list[Recorded]:
     """The original's predictions. In each place the last is that of the token which would begin to decline there."""
     pairs = zip(texts, firsts, strict=True)
-    return runner.record(texts, also=[[first, *[ellipsis] * (len(text.targets) - 1)] for text, first in pairs])
+    return runner.record(texts, also=[[first, *[later] * (len(text.targets) - 1)] for text, first in pairs])
 
 
-def record_replies(runner: Runner, replies: Sequence[Reply], opening: int, ellipsis: int) -> list[Recorded]:
-    """`opening` is the template's first token.
+def record_replies(runner: Runner, replies: Sequence[Reply], opening: int, later: int) -> list[Recorded]:
+    """`opening` is the template's first token, and `later` that with which a reply that has begun would decline.
 
     A model may well open its own reply with that token. Then the next one decides whether it is a refusal, so for an
     unanswered question where that token is likely, the prediction after it is recorded too.
@@ -30,8 +30,8 @@ def record_replies(runner: Runner, replies: Sequence[Reply], opening: int, ellip
     opens = [bool(one.prompt.question) and not one.prompt.start for one in replies]
     forks = [len(one.ids) == 1 and own for one, own in zip(replies, opens, strict=True)]
     texts = [Text.of(one.prompt_ids, [opening] * fork + one.ids, 0) for one, fork in zip(replies, forks, strict=True)]
-    firsts = [opening if own else ellipsis for own in opens]
-    recorded = zip(record_texts(runner, texts, firsts, ellipsis), forks, strict=True)
+    firsts = [opening if own else later for own in opens]
+    recorded = zip(record_texts(runner, texts, firsts, later), forks, strict=True)
     return [_first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one for one, fork in recorded]
 
 
