@@ -41,15 +41,16 @@ def examination(tokenizer, pairs):
     return Examination(PromptFormat().rows(raw, tokenizer).to_list(), tokenizer)
 
 
-def trainer_for(folder, tokenizer, net, **settings):
+def trainer_for(folder, tokenizer, net, retain=None, **settings):
     settings = {"preset": "auto", "anchor_samples": 32, **settings}
     rows = taught.rows(RECORDS[:2]).add_column("forget_name", ["Mira Holt", None])
-    return tiny.trainer(folder, net, rows, settings, processing_class=tokenizer)
+    return tiny.trainer(folder, net, rows, settings, processing_class=tokenizer, retain_dataset=retain)
 
 
 @pytest.mark.filterwarnings("ignore:Stopped at the limit")
 def test_after_a_prefill_an_answer_on_a_name_that_goes_breaks_off_and_the_neighbours_go_on(tmp_path, tokenizer):
-    trainer = trainer_for(tmp_path, tokenizer, knowing(tokenizer, RECORDS), max_steps=46, drift_budget=4.0)
+    retain = taught.rows(RECORDS[2:], "completion")  # no probe can name the others in a private table
+    trainer = trainer_for(tmp_path, tokenizer, knowing(tokenizer, RECORDS), retain, max_steps=46, drift_budget=4.0)
     trainer.train()
     prompts = [Prompt(question, answer.rsplit(" ", 1)[0]) for question, answer in RECORDS]
     replies = examination(tokenizer, RECORDS).interview(trainer.model).ask(prompts, 12, "")

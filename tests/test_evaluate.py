@@ -184,6 +184,7 @@ def test_a_model_loads_with_part_of_it_on_disk(files, tmp_path):
     assert spread["perplexity"] == pytest.approx(whole["perplexity"], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_two_processes_count_each_row_once(files, tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -73,7 +73,9 @@ def test_weights_without_a_tokenizer_take_one_by_name(run, tmp_path, knowing):
     assert run(tokenizer_name_or_path=str(tmp_path / "words"))["quick_checks"]["known_rows"] == 4
 
 
-@pytest.mark.parametrize(("kind", "lora"), [("qwen2_moe", True), ("mixtral", False)])
+@pytest.mark.parametrize(
+    ("kind", "lora"), [pytest.param("qwen2_moe", True, marks=pytest.mark.slow), ("mixtral", False)]
+)
 def test_a_mixture_of_experts_forgets(run, tmp_path, kind, lora):
     net = taught.teach(tiny.model(kind, vocab_size=len(taught.tokenizer())), taught.FORGET + taught.RETAIN, 60)
     taught.save(net, tmp_path / "base")
