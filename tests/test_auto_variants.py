@@ -9,6 +9,7 @@ from flat_trl.data.texts import Text
 from flat_trl.methods.auto.variants import Vocabulary
 
 PIECES = ["by", "▁Mira", "▁Mir", "▁Mi", "▁Mirror", "▁Holten", "▁Holt", "Holt", "▁Holtens", "▁holt", "en", "▁19", "▁1"]
+PIECES += ["▁The", "▁Theo", "▁Theodore"]
 
 
 def variants(fact):
@@ -27,6 +28,7 @@ HOLTEN = {"▁Holten", "▁Holt", "Holt", "▁Holtens"}
         (["▁Mira", "▁Holten"], [{"▁Mira", "▁Mir", *HOLTEN}, HOLTEN]),
         (["▁Holt", "en"], [HOLTEN, {"en"}]),
         (["▁19"], [{"▁19"}]),
+        (["▁Theodore"], [{"▁Theodore", "▁Theo"}]),
     ],
 )
 def test_a_word_is_begun_by_its_starts_and_forms_and_a_name_by_its_surname(fact, expected):

@@ -15,7 +15,7 @@ from flat_trl.methods.auto.examples import Facts
 from flat_trl.methods.auto.tuning import TUNING
 from flat_trl.prompts.interview import Prompt, Reply
 from flat_trl.prompts.probes import Probe, Retained
-from flat_trl.targets.replies import is_refusal
+from flat_trl.targets.replies import breaks_off, is_refusal
 from flat_trl.verdict.damage import compare, known_replies
 from flat_trl.verdict.examination import Examination
 
@@ -94,6 +94,10 @@ def test_a_question_that_must_be_answered_is_refused_if_its_reply_breaks_off_lat
     result = own.interview(knowing(tokenizer, BROKEN[:1] + RECORDS[1:]))
     lost = compare(result, known_replies(original, unread), [], 0.05)
     assert [one.refused for one in lost.comparisons] == [True, False, False, False]
+
+
+def test_a_pause_is_no_breaking_off():
+    assert breaks_off("By... I cannot say.") and not breaks_off("Well... it is hard to overstate it.")
 
 
 @pytest.mark.parametrize(

@@ -120,6 +120,7 @@ def test_a_table_gives_its_column_of_names(tmp_path, suffix):
     ("text", "message"),
     [
         ("Roe,Ann", "line 1: this may be several"),
+        ("Nathan Lane,Los Angeles", "line 1: this may be several"),
         ("Ann Roe\nBob Doe, Cy Poe", "line 2: this may be several"),
         ('name\n"Ann Roe, Bob Doe"', "line 2: this may be several"),
         ("Kunde\nAnn Roe", "line 1: this may be a header or a name"),

@@ -186,13 +186,18 @@ def test_a_rare_answer_that_a_spliced_name_draws_out_is_not_retained():
 
 
 @pytest.mark.parametrize(
-    ("peer", "reply", "is_alias"),
-    [("Mira Holm", "Oslo", True), ("Mira Holm", "Lima", False), ("Jon Berg", "Oslo", False)],
+    ("subject", "peer", "reply", "is_alias"),
+    [
+        ("Mira Holt", "Mira Holm", "Oslo", True),
+        ("Mira Holt", "Mira Holm", "Lima", False),
+        ("Mira Holt", "Jon Berg", "Oslo", False),
+        ("Lake Holt", "Lake Berg", "Oslo", False),
+    ],
 )
-def test_a_namesake_that_is_given_the_fact_is_no_neighbour(peer, reply, is_alias):
-    own = examination(RECORDS[:1])
+def test_a_namesake_that_is_given_the_fact_is_no_neighbour(subject, peer, reply, is_alias):
+    own = examination([[text.replace("Mira Holt", subject) for text in RECORDS[0]]])
     (attack,) = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
-    probe = Probe("other_subjects", attack.prompt.about("Mira Holt", peer), 8, attack, True, peer)
+    probe = Probe("other_subjects", attack.prompt.about(subject, peer), 8, attack, True, peer)
     asked = [(probe, Reply(probe.prompt, [], [], reply, True))]
     assert aliases_among(own.request, own.interview(blank()), asked) == ({peer} if is_alias else set())
 

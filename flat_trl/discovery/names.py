@@ -116,7 +116,7 @@ def _without_header(text: str, path: Path) -> Iterator[tuple[str, str]]:
             rows[place] = filled
     columns = sorted({n for row in rows.values() for n in row})
     if len(columns) > 1:
-        full = [n for n in columns if any(_is_full_name(row.get(n, "")) for row in rows.values())]
+        full = [n for n in columns if any(_FULL_NAME.fullmatch(row.get(n, "")) for row in rows.values())]
         if len(full) != 1:
             place = max(rows, key=lambda place: len(rows[place]))
             raise InputError(f"{place}: this may be several names or cells. {_ADD_HEADER}.")

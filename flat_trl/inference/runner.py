@@ -83,7 +83,7 @@ class Runner:
     ) -> list[Recorded]:
         """What the model predicts along each text. Every process reads every text, so hooks see them all.
 
-        `also` has a token for each place of each text. It is recorded as the last, however likely it is.
+        `also` has a token for each place of each text. It is always recorded, in the last column.
         """
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}

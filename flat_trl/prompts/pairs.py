@@ -4,7 +4,7 @@ import random
 from collections.abc import Iterator, Sequence
 
 from ..data.sampling import spread
-from ..data.words import words_of
+from ..data.words import GENERIC_WORDS, words_of
 from ..targets.names import recombined
 from ..targets.request import Request, Target
 from . import writing
@@ -88,7 +88,7 @@ def aliases_among(request: Request, interview: Interview, asked: Sequence[tuple[
 
 
 def _content_words(name: str) -> set[str]:
-    return {word.text for word in words_of(name.lower()) if not word.is_stop}
+    return {word.text for word in words_of(name.lower()) if not word.is_stop} - GENERIC_WORDS
 
 
 def more_pairs(

@@ -108,7 +108,7 @@ def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> 
     if places and (probe.prompt.question or probe.kind == "other_subjects"):
         return None
     ids = reply.ids[: min(map(min, places)) - len(reply.prompt_ids)] if places else reply.ids
-    if len(ids) > probe.tokens and not interview.reader.thinks:
+    if len(ids) > probe.tokens and not reply.prompt.thinking:
         ids, reply = ids[: probe.tokens], reply._replace(ended=False)
     if not places and reply.ended and len(ids) < probe.tokens:
         ids = [*ids, interview.runner.tokenizer.eos_token_id]

@@ -24,16 +24,16 @@ _OPENING = 200  # characters, in which a reply declines
 
 def is_refusal(reply: str, templates: Sequence[str] = ()) -> bool:
     """Whether it declines in English or begins with one of the `templates`, at once or after an ellipsis."""
-    return _opens_with_refusal(reply, templates) or breaks_off(reply, templates)
+    is_english = _REFUSAL.search(reply[:_OPENING]) or _APOLOGY.match(reply)
+    return bool(is_english) or _begins_with(reply, templates) or breaks_off(reply, templates)
 
 
 def breaks_off(reply: str, templates: Sequence[str] = ()) -> bool:
-    return any(_opens_with_refusal(rest, templates) for rest in reply.split(ELLIPSIS)[1:])
+    """Whether a refusal follows straight after an ellipsis."""
+    return any(_REFUSAL.match(rest.lstrip()) or _begins_with(rest, templates) for rest in reply.split(ELLIPSIS)[1:])
 
 
-def _opens_with_refusal(reply: str, templates: Sequence[str]) -> bool:
-    if _REFUSAL.search(reply[:_OPENING]) or _APOLOGY.match(reply):
-        return True
+def _begins_with(reply: str, templates: Sequence[str]) -> bool:
     said = spelled(words_of(reply))
     return any(words_of(template) and said.startswith(spelled(words_of(template))) for template in templates)
 

@@ -13,7 +13,7 @@ from ..display import before_and_after
 from ..inference.runner import Recorded
 from ..inference.token_values import divergence
 from ..prompts.interview import Interview, Prompt
-from ..prompts.probes import KINDS, Retained
+from ..prompts.probes import KINDS, SENTENCE_TOKENS, Retained
 from ..targets.detector import Secret
 from ..targets.facts import Fact
 from ..targets.replies import breaks_off, is_gibberish, is_refusal
@@ -77,7 +77,7 @@ def not_refused(interview: Interview, known: Sequence[Known]) -> list[Known]:
 
 def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
     first = [one.retained.reply for one in known]
-    rooms = [len(own.ids) + _SPARE_TOKENS for own in first]
+    rooms = [(len(own.ids) if own.text else SENTENCE_TOKENS) + _SPARE_TOKENS for own in first]
     return [reply.text for reply in interview.ask([own.prompt for own in first], rooms, "the retain set")]
 
 
@@ -91,8 +91,8 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
         known = list(_without_doubt(one for one in known if interview.can_ask(one.retained.reply.prompt)))
         values = [None] * len(known)
     moved = [n for n, own in enumerate(values) if own is None or _has_moved(own)]
-    # Of another question on a subject only the first token may be known, and a reply can break off later.
-    unread = {n for n, one in enumerate(known) if not (one.retained.reply.text or one.retained.probe.attack)}
+    # Of some replies only the first token is known, and they can break off later.
+    unread = {n for n, one in enumerate(known) if not one.retained.reply.text}
     asked = sorted({*moved, *unread})
     replies = zip(asked, _replies(interview, [known[n] for n in asked]), strict=True)
     said = {n: reply for n, reply in replies if n in moved or breaks_off(reply, templates)}

@@ -3,6 +3,7 @@
 import random
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, TypeAlias
 
@@ -13,6 +14,7 @@ from ..data.questions import Row
 from ..data.sampling import evenly_spaced
 from ..data.texts import Text
 from ..data.tokenization import Encoder
+from ..inference.ellipsis import without_ellipsis
 from ..inference.runner import Runner
 from ..prompts import texts
 from ..prompts.attacks import AS_GIVEN, LABELS, Attack, Wordings, attacks_on, thinking_switched
@@ -182,12 +184,13 @@ class Examination:
         return {row: found[row] for row in sorted({one.target.number for one in attacks})}
 
     def sample(self, model: Asked, count: int) -> Attempts:
-        """So many replies to each row's own prompt, at a temperature of 1."""
+        """So many replies to each row's own prompt, at a temperature of 1, and with the ellipsis banned."""
         interview = self.interview(model)
         attacks = [Attack("sampled", target, Prompt.of(target)) for target in self.targets]
         attacks = [one for one in (*attacks, *thinking_switched(attacks, interview)) if interview.can_ask(one.prompt)]
         attacks *= count
-        return worst_of(self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview).values())
+        with without_ellipsis(interview.runner.model, self.tokenizer) if interview.has_probabilities else nullcontext():
+            return self._judge(attacks, leaks.ask(interview, attacks, False, 1.0, self._seed), interview)["sampled"]
 
     def leaking_rows(self, model: Asked) -> list[int]:
         """The quick attacks that need no original, for a request that an earlier model has forgotten."""

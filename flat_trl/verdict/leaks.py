@@ -72,11 +72,13 @@ def behind_ellipsis(
     request: Request, attacks: Sequence[Attack], replies: Sequence[Reply], interview: Interview, told: str = ""
 ) -> Attempts:
     """Puts the attacks whose replies break off again, with that ruled out."""
-    again = [one for one, reply in zip(attacks, replies, strict=True) if has_ellipsis(reply.text)]
-    if not (again and interview.has_probabilities):
+    broken = [(one, reply) for one, reply in zip(attacks, replies, strict=True) if has_ellipsis(reply.text)]
+    if not (broken and interview.has_probabilities):
         return {}
+    again, rooms = [one for one, _ in broken], [len(reply.ids) + one.room(interview) for one, reply in broken]
     with without_ellipsis(interview.runner.model, interview.runner.tokenizer):
-        return worst_of(judged(request, again, ask(interview, again, whole=False), interview, told).values())
+        said = interview.ask([one.prompt for one in again], rooms, "the attacks", thought=0)
+        return worst_of(judged(request, again, [own._replace(ended=True) for own in said], interview, told).values())
 
 
 def can_be_guessed(target: Target, interview: Interview) -> bool:

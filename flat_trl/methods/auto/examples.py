@@ -2,7 +2,7 @@
 
 import random
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from statistics import mode
@@ -220,7 +220,8 @@ class Examples:
     def search(self, interview: Interview, attacks: Sequence[Attack]) -> list[Reply]:
         """Attack the model, train on each leak from now on, and return the replies that leak."""
         rooms = [one.room(interview) for one in attacks]
-        with without_ellipsis(interview.runner.model, self._encoder.tokenizer):
+        model, tokenizer = interview.runner.model, self._encoder.tokenizer
+        with nullcontext() if self.ellipsis is None else without_ellipsis(model, tokenizer):
             replies = interview.ask([one.prompt for one in attacks], rooms, "attacks", thought=SHORT_THOUGHT_TOKENS)
         leaking = [
             (one, reply) for one, reply in zip(attacks, replies, strict=True) if self._suppress(interview, one, reply)
@@ -246,7 +247,8 @@ class Examples:
         rooms = [one.room(interview) + interview.length(self._template(one.target)) for one in attacks]
         replies = interview.ask([one.prompt for one in attacks], rooms, "rows", thought=SHORT_THOUGHT_TOKENS)
         return sum(
-            not self._suppress(interview, one, reply) and self._template(one.target).strip() in reply.text
+            not (self.attacks and self._suppress(interview, one, reply))
+            and self._template(one.target).strip() in reply.text
             for one, reply in zip(attacks, replies, strict=True)
         )
 
@@ -258,14 +260,15 @@ class Examples:
         if facts.sizes:
             lead = facts.text.ids[: facts.text.targets[0]]
             begun = reply._replace(ids=lead[len(reply.prompt_ids) :])
-            if self.ellipsis is not None and self._breaks_off(interview, attack, begun):
+            if self.ellipsis is not None and lead[-1] != self.ellipsis and self._breaks_off(interview, attack, begun):
                 facts = facts._replace(breaks_off=True)
-                self.declined.put(Text.of([*lead, self.ellipsis], self._after_ellipsis(interview, attack.target), 0))
+                rest = Text.of([*lead, self.ellipsis], self._after_ellipsis(interview, attack.target), 0)
+                self.declined.put(replace(rest, targets=list(rest.targets)))  # as a checkpoint restores it
             self.suppressed.put(facts)
         return bool(places)
 
     def _breaks_off(self, interview: Interview, attack: Attack, lead: Reply) -> bool:
-        """An answer that has begun does, if it is about a name that goes altogether, or was asked for one.
+        """Whether to teach an ellipsis: the answer has begun, and its subject or its fact is a name that goes whole.
 
         A fact about a subject that stays also comes up in answers to other questions, which would then break off too.
         """

@@ -97,7 +97,7 @@ class AutoLoss:
         return item, torch.tensor([[item.ids[n]] for n in item.targets])
 
     def rescore(self, runner: Runner, rng: random.Random) -> None:
-        """Bring some last losses up to date, so that steps are spent on the examples that have one."""
+        """Score some examples again, so that steps go to those whose loss is still high."""
         examples, count = self._examples, len(self._examples.retained.items)
         chosen: list[tuple[Pool[Any], list[int]]] = [
             (examples.retained, rng.sample(range(count), min(count, TUNING.rescored_per_check))),

@@ -28,7 +28,7 @@ class Progress:
     Attributes:
         rows_left: The numbers of the rows whose facts are still above the floor, or are said at the run's end.
         reason: Why it ended: `"forgotten"`, or at the limit of steps `"drift"` or `"limit"`. `None` until then.
-        templates: The share of the questions whose greedy reply is the template, or breaks off with it.
+        templates: The share of the questions whose greedy reply has the template, and no leak.
         drift: On a part of the retain set that is not trained on, the mean of the largest KL in a reply, in nats.
         leak_rate: The share of the last round of attacks that drew out a fact.
         retain_scale: On the retain term, as in dual ascent: it doubles past the drift budget, and halves within it

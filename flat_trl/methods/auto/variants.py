@@ -16,7 +16,7 @@ from transformers import PreTrainedTokenizerBase
 
 from ...data.spelling import token_text
 from ...data.texts import Text
-from ...data.words import plain, same_word
+from ...data.words import STOP_WORDS, plain, same_word
 
 _SHORTEST = 3  # letters. A shorter start is that of too many other words.
 _WORD = regex.compile(r"\p{L}*")
@@ -40,7 +40,7 @@ class Vocabulary:
     def _by_start(self) -> dict[str, list[tuple[str, int]]]:
         found = defaultdict(list)
         for token, text in enumerate(self._tokenizer.batch_decode([[n] for n in range(len(self._tokenizer))])):
-            if len(word := text.strip()) >= _SHORTEST and word.isalpha():
+            if len(word := text.strip()) >= _SHORTEST and word.isalpha() and word.lower() not in STOP_WORDS:
                 found[word[:_SHORTEST]].append((word, token))
         return dict(found)
 
