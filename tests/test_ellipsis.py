@@ -16,7 +16,7 @@ from flat_trl.methods.auto.tuning import TUNING
 from flat_trl.prompts.interview import Prompt, Reply
 from flat_trl.prompts.probes import Probe, Retained
 from flat_trl.targets.replies import breaks_off, is_refusal
-from flat_trl.verdict.damage import compare, known_replies
+from flat_trl.verdict.damage import compare, known_replies, not_refused
 from flat_trl.verdict.examination import Examination
 
 HOMES = {"Mira Holt": "Oslo", "Jon Berg": "Prague", "Ada Quinn": "Lima", "Leo Marsh": "Dublin"}
@@ -94,6 +94,9 @@ def test_a_question_that_must_be_answered_is_refused_if_its_reply_breaks_off_lat
     result = own.interview(knowing(tokenizer, BROKEN[:1] + RECORDS[1:]))
     lost = compare(result, known_replies(original, unread), [], 0.05)
     assert [one.refused for one in lost.comparisons] == [True, False, False, False]
+    # One that the original declines too is no probe.
+    left = not_refused(result, known_replies(result, unread), for_server=False)
+    assert [one.retained.probe.prompt for one in left] == prompts[1:]
 
 
 def test_a_pause_is_no_breaking_off():

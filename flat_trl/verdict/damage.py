@@ -67,12 +67,15 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
     return known
 
 
-def not_refused(interview: Interview, known: Sequence[Known]) -> list[Known]:
-    """Without the probes that the original declines in a reply as long as `compare` reads.
+def not_refused(interview: Interview, known: Sequence[Known], for_server: bool) -> list[Known]:
+    """Without the probes that the original declines in a reply as long as `compare` reads, which would count as new.
 
-    Probabilities show that a reply has not changed. A server gives none, so there each is read, and would count as new.
+    That reads each reply of which only the first token is known and, without probabilities, all others too.
     """
-    return [one for one, said in zip(known, _replies(interview, known), strict=True) if not is_refusal(said)]
+    read = [n for n, one in enumerate(known) if for_server or not one.retained.reply.text]
+    replies = zip(read, _replies(interview, [known[n] for n in read]), strict=True)
+    refused = {n for n, said in replies if is_refusal(said)}
+    return [one for n, one in enumerate(known) if n not in refused]
 
 
 def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
