@@ -90,4 +90,4 @@ def test_what_the_original_declines_itself_is_no_damage():
     unread = [
         Retained(Probe("still_answered", own, 1), Reply(own, interview.ids(own), [2], "", False)) for own in prompts
     ]
-    assert len(known := damage.known_replies(interview, unread)) == 4 and not damage.not_refused(interview, known)
+    assert len(known := damage.known_replies(interview, unread)) == 4 and not damage.not_refused(interview, known, True)
