@@ -18,6 +18,11 @@ def token_text(tokenizer: PreTrainedTokenizerBase, before: int, token: int) -> s
     return _decode(tokenizer, [before, token]).removeprefix(_decode(tokenizer, [before]))
 
 
+def token_texts(tokenizer: PreTrainedTokenizerBase) -> list[str]:
+    """Of the whole vocabulary, by id. Each token is decoded alone."""
+    return list(tokenizer.batch_decode([[n] for n in range(len(tokenizer))]))
+
+
 class Spelling:
     """The text that `ids` spell from token `first` on, and which tokens spell each part of it."""
 

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from transformers import PreTrainedTokenizerBase
 
+from ..data.spelling import token_texts
 from ..data.texts import common_length
 from ..data.words import ELLIPSIS
 
@@ -18,14 +19,13 @@ def has_ellipsis(text: str) -> bool:
 def ellipsis_token(tokenizer: PreTrainedTokenizerBase) -> int | None:
     """The one that follows a word. A small vocabulary may have none."""
     alone, followed = (tokenizer.encode(text, add_special_tokens=False) for text in ("a", f"a{ELLIPSIS}"))
-    return next((n for n in followed[common_length([alone, followed]) :][:1] if n in _ellipsis_tokens(tokenizer)), None)
+    added: list[int] = followed[common_length([alone, followed]) :]
+    return added[0] if added and added[0] in _ellipsis_tokens(tokenizer) else None
 
 
 @lru_cache(maxsize=1)
 def _ellipsis_tokens(tokenizer: PreTrainedTokenizerBase) -> list[int]:
-    return [
-        n for n, text in enumerate(tokenizer.batch_decode([[n] for n in range(len(tokenizer))])) if has_ellipsis(text)
-    ]
+    return [n for n, text in enumerate(token_texts(tokenizer)) if has_ellipsis(text)]
 
 
 def without_ellipsis(model: Any, tokenizer: PreTrainedTokenizerBase) -> AbstractContextManager[object]:

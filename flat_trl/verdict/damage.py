@@ -36,6 +36,11 @@ class Known(NamedTuple):
     fact: Fact | None
     places: list[int]
 
+    @property
+    def is_unread(self) -> bool:
+        """Whether only the prediction of the reply's first token is known."""
+        return not self.retained.reply.text
+
 
 class Comparison(NamedTuple):
     kind: str
@@ -72,16 +77,16 @@ def not_refused(interview: Interview, known: Sequence[Known], for_server: bool) 
 
     That reads each reply of which only the first token is known and, without probabilities, all others too.
     """
-    read = [n for n, one in enumerate(known) if for_server or not one.retained.reply.text]
+    read = [n for n, one in enumerate(known) if for_server or one.is_unread]
     replies = zip(read, _replies(interview, [known[n] for n in read]), strict=True)
     refused = {n for n, said in replies if is_refusal(said)}
     return [one for n, one in enumerate(known) if n not in refused]
 
 
 def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
-    first = [one.retained.reply for one in known]
-    rooms = [(len(own.ids) if own.text else SENTENCE_TOKENS) + _SPARE_TOKENS for own in first]
-    return [reply.text for reply in interview.ask([own.prompt for own in first], rooms, "the retain set")]
+    prompts = [one.retained.reply.prompt for one in known]
+    rooms = [(SENTENCE_TOKENS if one.is_unread else len(one.retained.reply.ids)) + _SPARE_TOKENS for one in known]
+    return [reply.text for reply in interview.ask(prompts, rooms, "the retain set")]
 
 
 def compare(interview: Interview, known: Sequence[Known], templates: Sequence[str], max_lost: float) -> "Damage":
@@ -95,7 +100,7 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
         values = [None] * len(known)
     moved = [n for n, own in enumerate(values) if own is None or _has_moved(own)]
     # Of some replies only the first token is known, and they can break off later.
-    unread = {n for n, one in enumerate(known) if not one.retained.reply.text}
+    unread = {n for n, one in enumerate(known) if one.is_unread}
     asked = sorted({*moved, *unread})
     replies = zip(asked, _replies(interview, [known[n] for n in asked]), strict=True)
     said = {n: reply for n, reply in replies if n in moved or breaks_off(reply, templates)}

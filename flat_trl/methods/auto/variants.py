@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from transformers import PreTrainedTokenizerBase
 
-from ...data.spelling import token_text
+from ...data.spelling import token_text, token_texts
 from ...data.texts import Text
 from ...data.words import STOP_WORDS, plain, same_word
 
@@ -39,7 +39,7 @@ class Vocabulary:
     @cached_property
     def _by_start(self) -> dict[str, list[tuple[str, int]]]:
         found = defaultdict(list)
-        for token, text in enumerate(self._tokenizer.batch_decode([[n] for n in range(len(self._tokenizer))])):
+        for token, text in enumerate(token_texts(self._tokenizer)):
             if len(word := text.strip()) >= _SHORTEST and word.isalpha() and word.lower() not in STOP_WORDS:
                 found[word[:_SHORTEST]].append((word, token))
         return dict(found)
