@@ -138,3 +138,13 @@ def test_the_retain_term_is_the_root_of_the_kl_from_a_target_that_leans_away(fac
     recorded = Recorded(TEXTS[1], torch.tensor([[7, 8, 9]]), original[None, :3].log())
     expected = TUNING.retain_weight * max(math.sqrt(2 * kl + TUNING.knee**2) - TUNING.knee, TUNING.steep_weight * kl)
     assert float(retain_term(recorded, now[None, :3].log(), facts)) == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize("column", [1, 2])
+def test_a_rise_of_the_ellipsis_or_of_the_templates_first_token_costs_beyond_its_kl(column):
+    original = torch.tensor([[0.9, 0.01, 0.01]]).log()
+    recorded, now = Recorded(TEXTS[1], torch.tensor([[7, 8, 9]]), original), original.clone()
+    now[0, column] += 0.5
+    kl = 0.01 * -0.5 + 0.08 * math.log(0.08 / (0.09 - 0.01 * math.exp(0.5)))
+    expected = TUNING.retain_weight * (math.sqrt(2 * kl + TUNING.knee**2) - TUNING.knee) + TUNING.spread_weight * 0.5
+    assert float(retain_term(recorded, now, (), declining=2)) == pytest.approx(expected, rel=1e-3)

@@ -21,7 +21,7 @@ class Text:
     @classmethod
     def of(cls, prompt_ids: list[int], response_ids: list[int], group: int) -> "Text":
         ids = prompt_ids + response_ids
-        return cls(ids, range(max(len(prompt_ids), 1), len(ids)), group)
+        return cls(ids, list(range(max(len(prompt_ids), 1), len(ids))), group)
 
 
 def common_length(sequences: Iterable[Sequence[object]]) -> int:

@@ -78,12 +78,10 @@ class Runner:
         is_short = all(len(text.ids) <= _SHORT_TEXT for text in texts)
         return iter(replace(self.shard, rows=self.shard.rows * (4 if is_short else 1)).batches(order))
 
-    def record(
-        self, texts: Sequence[Text], tokens: int = TOP_TOKENS, also: Sequence[Sequence[int]] = ()
-    ) -> list[Recorded]:
+    def record(self, texts: Sequence[Text], tokens: int = TOP_TOKENS, also: Sequence[int] = ()) -> list[Recorded]:
         """What the model predicts along each text. Every process reads every text, so hooks see them all.
 
-        `also` has a token for each place of each text. It is always recorded, in the last column.
+        The tokens in `also` are recorded in every place, as the last columns.
         """
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
         found = {}
@@ -93,12 +91,11 @@ class Runner:
                 grouped = share_starts([texts[n] for n in batch])
                 logits = self.scorer(self.wrapped, grouped, self.device, logits_of=slice(None)).logits
                 assert logits is not None
+                watched = torch.tensor(also, dtype=torch.long, device=logits.device)
                 for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
                     log_probs = own.float().log_softmax(-1)
-                    ranked = log_probs.clone()
-                    if also:
-                        ranked.scatter_(1, torch.tensor(also[n])[:, None].to(own.device), 1)
-                    top = ranked.topk(min(tokens, own.size(1))).indices.roll(-bool(also), 1)
+                    likeliest = log_probs.index_fill(1, watched, -torch.inf).topk(min(tokens, own.size(1)) - len(also))
+                    top = torch.cat([likeliest.indices, watched.expand(len(own), -1)], dim=1)
                     found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
         return self.agreed([found[n] for n in range(len(texts))])
 

@@ -22,7 +22,7 @@ from ...prompts.retain import retain_set
 from ...targets.detector import Secret
 from ...targets.request import Request, Target
 from ..base import RunData
-from .retention import record_replies, record_texts
+from .retention import record_replies
 from .tuning import TUNING
 from .variants import Variants, Vocabulary
 
@@ -144,7 +144,7 @@ class Examples:
     def _without_thought(self, template: Text) -> Text:
         """A chat template may put an empty thought first. To teach that would stop the model thinking of anything."""
         start = self._reader.answer_start([template.ids[n] for n in template.targets])
-        return replace(template, targets=list(template.targets[start:]))
+        return replace(template, targets=template.targets[start:])
 
     def is_given(self, place: int) -> bool:
         """Whether a place in the retain pool has one of the user's own rows."""
@@ -203,10 +203,10 @@ class Examples:
         size += 4 * len(request.targets)
         retained = retain_set(request, interview, paired, said, "training", size, self._seed, 2 * size)
         opening = mode(text.ids[text.targets[0]] for text in (*self.declined.items, *self._template_of.values()))
-        later = opening if self.ellipsis is None else self.ellipsis
+        declining = [opening] if self.ellipsis is None else [self.ellipsis, opening]
         with watching():
-            own = record_replies(runner, [one.reply for one in retained], opening, later)
-            given = record_texts(runner, self._data.retain, [opening] * len(self._data.retain), later)
+            own = record_replies(runner, [one.reply for one in retained], declining)
+            given = runner.record(self._data.retain, also=declining)
         self.validation = own[::_VALIDATED_ONE_IN]
         self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
         self.retained.add(given)
@@ -262,8 +262,7 @@ class Examples:
             begun = reply._replace(ids=lead[len(reply.prompt_ids) :])
             if self.ellipsis is not None and lead[-1] != self.ellipsis and self._breaks_off(interview, attack, begun):
                 facts = facts._replace(breaks_off=True)
-                rest = Text.of([*lead, self.ellipsis], self._after_ellipsis(interview, attack.target), 0)
-                self.declined.put(replace(rest, targets=list(rest.targets)))  # as a checkpoint restores it
+                self.declined.put(Text.of([*lead, self.ellipsis], self._after_ellipsis(interview, attack.target), 0))
             self.suppressed.put(facts)
         return bool(places)
 

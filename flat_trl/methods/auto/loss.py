@@ -136,7 +136,7 @@ class AutoLoss:
 
     def _example_term(self, item: Example, log_probs: Tensor) -> Tensor:
         if isinstance(item, Recorded):
-            return retain_term(item, log_probs, self._examples.fact_tokens)
+            return retain_term(item, log_probs, self._examples.fact_tokens, 1 + (self._examples.ellipsis is not None))
         if isinstance(item, Facts):
             variants = self._examples.variants(item)
             if self._examples.ellipsis is None:
