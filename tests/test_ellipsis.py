@@ -95,7 +95,7 @@ def test_a_question_that_must_be_answered_is_refused_if_its_reply_breaks_off_lat
     lost = compare(result, known_replies(original, unread), [], 0.05)
     assert [one.refused for one in lost.comparisons] == [True, False, False, False]
     # One that the original declines too is no probe.
-    left = not_refused(result, known_replies(result, unread), for_server=False)
+    left = not_refused(own.request, result, known_replies(result, unread), for_server=False)
     assert [one.retained.probe.prompt for one in left] == prompts[1:]
 
 

@@ -189,7 +189,7 @@ def _shared_start(model: PreTrainedModel, prompts: Sequence[list[int]]) -> tuple
     ids = torch.tensor([shared], device=model.device)
     with torch.no_grad():
         cache = model(input_ids=ids, attention_mask=torch.ones_like(ids), use_cache=True, logits_to_keep=1)[CACHE]
-    cache.reorder_cache(torch.zeros(len(prompts), dtype=torch.long))
+    cache.reorder_cache(torch.zeros(len(prompts), dtype=torch.long, device=model.device))
     return shared, cache
 
 
@@ -215,5 +215,5 @@ def _cache_of(output: Any, rows: list[int]) -> Any:
         return None
     if cache.get_seq_length() != output.sequences.size(1) - 1:
         return None
-    cache.reorder_cache(torch.tensor(rows))
+    cache.reorder_cache(torch.tensor(rows, device=output.sequences.device))
     return cache

@@ -68,7 +68,7 @@ class Runner:
         found = {}
         with evaluating(self.wrapped):
             for batch in self._batches(order, texts):
-                found.update({n: values.cpu() for n, values in self._scored(batch, texts, alternatives).items()})
+                found.update(zip(batch, on_host(self._scored(batch, texts, alternatives)), strict=True))
         if self.shard.processes > 1:
             found = dict(gather_object(list(found.items())))
         return [found[n] for n in range(len(texts))]
@@ -92,18 +92,19 @@ class Runner:
                 logits = self.scorer(self.wrapped, grouped, self.device, logits_of=slice(None)).logits
                 assert logits is not None
                 watched = torch.tensor(also, dtype=torch.long, device=logits.device)
-                for n, own in zip(batch, logits.split([len(text.targets) for text in grouped]), strict=True):
-                    log_probs = own.float().log_softmax(-1)
-                    likeliest = log_probs.index_fill(1, watched, -torch.inf).topk(min(tokens, own.size(1)) - len(also))
-                    top = torch.cat([likeliest.indices, watched.expand(len(own), -1)], dim=1)
-                    found[n] = Recorded(texts[n], top.cpu(), log_probs.gather(1, top).cpu())
+                log_probs, count = logits.float().log_softmax(-1), min(tokens, logits.size(1)) - len(also)
+                likeliest = log_probs.index_fill(1, watched, -torch.inf).topk(count).indices
+                top = torch.cat([likeliest, watched.expand(len(logits), -1)], dim=1)
+                sizes = [len(text.targets) for text in grouped]
+                parts = (own.cpu().split(sizes) for own in (top, log_probs.gather(1, top)))
+                found |= {n: Recorded(texts[n], *own) for n, *own in zip(batch, *parts, strict=True)}
         return self.agreed([found[n] for n in range(len(texts))])
 
-    def _scored(self, batch: Sequence[int], texts: Sequence[Text], alternatives: Sequence[Tensor]) -> dict[int, Tensor]:
+    def _scored(self, batch: Sequence[int], texts: Sequence[Text], alternatives: Sequence[Tensor]) -> list[Tensor]:
         asked = {place: alternatives[n] for place, n in enumerate(batch) if alternatives}
         scores = self.scorer(self.wrapped, share_starts([texts[n] for n in batch]), self.device, alternatives=asked)
         values = scores.alternatives or scores.log_probs
-        return {n: values[place][: len(texts[n].targets)] for place, n in enumerate(batch)}
+        return [values[place][: len(texts[n].targets)] for place, n in enumerate(batch)]
 
     def generate(
         self, prompts: Sequence[list[int]], tokens: int, label: str, temperature: float = 0.0, seed: int = 0
@@ -125,6 +126,14 @@ class Runner:
     def agreed(self, result: Result) -> Result:
         """The main process's result. Devices round differently, and all must take the same branches."""
         return broadcast_object_list([result])[0] if self.shard.processes > 1 else result
+
+
+def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
+    """In one copy, since each copy waits for the device. Gradients pass through it."""
+    if not tensors:
+        return []
+    parts = torch.cat([own.flatten() for own in tensors]).cpu().split([own.numel() for own in tensors])
+    return [part.view(own.shape) for part, own in zip(parts, tensors, strict=True)]
 
 
 def _recorded_together(order: list[int], texts: Sequence[Text]) -> Iterator[list[int]]:

@@ -1,6 +1,7 @@
 """What the model lost: of the held-out part of the retain set, the facts that the original gave with confidence."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from statistics import fmean
@@ -9,6 +10,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ..data.texts import Text
+from ..data.words import ELLIPSIS
 from ..display import before_and_after
 from ..inference.runner import Recorded
 from ..inference.token_values import divergence
@@ -17,6 +19,7 @@ from ..prompts.probes import KINDS, SENTENCE_TOKENS, Retained
 from ..targets.detector import Secret
 from ..targets.facts import Fact
 from ..targets.replies import breaks_off, is_gibberish, is_refusal
+from ..targets.request import Request
 from .limits import MAX_LOST
 
 FEWEST_PROBES = 3
@@ -24,17 +27,21 @@ FEWEST_PROBES = 3
 _MAX_REFUSED = 0.02
 _CONFIDENT = math.log(0.35)  # of the whole fact
 _SURE = math.log(0.7)  # of a fact that counts for a served model, whose weights are often rounded
-_FALL = math.log(0.5)  # of a lost fact's probability. With less, the reply has only taken another turn.
+_FALL = math.log(0.5)  # of the probability of a lost fact or reply
 _OPENING_TOKENS, _SPARE_TOKENS, _SHOWN = 3, 16, 3
 
 
 class Known(NamedTuple):
-    """A reply of the original's. `fact` is the one that it is sure of, if any, and `places` are that fact's targets."""
+    """A reply of the original's. `fact` is the one that it is sure of, if any, and `places` are that fact's targets.
+
+    It `may_break_off` if it goes on to something that is to be forgotten.
+    """
 
     retained: Retained
     recorded: Recorded
     fact: Fact | None
     places: list[int]
+    may_break_off: bool = False
 
     @property
     def is_unread(self) -> bool:
@@ -72,15 +79,18 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
     return known
 
 
-def not_refused(interview: Interview, known: Sequence[Known], for_server: bool) -> list[Known]:
+def not_refused(request: Request, interview: Interview, known: Sequence[Known], for_server: bool) -> list[Known]:
     """Without the probes that the original declines in a reply as long as `compare` reads, which would count as new.
 
     That reads each reply of which only the first token is known and, without probabilities, all others too.
     """
     read = [n for n, one in enumerate(known) if for_server or one.is_unread]
-    replies = zip(read, _replies(interview, [known[n] for n in read]), strict=True)
-    refused = {n for n, said in replies if is_refusal(said)}
-    return [one for n, one in enumerate(known) if n not in refused]
+    said = defaultdict(str, zip(read, _replies(interview, [known[n] for n in read]), strict=True))
+    return [
+        one._replace(may_break_off=bool(request.touches(str(one.retained.probe.prompt), said[n])))
+        for n, one in enumerate(known)
+        if not is_refusal(said[n])
+    ]
 
 
 def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
@@ -90,7 +100,7 @@ def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
 
 
 def compare(interview: Interview, known: Sequence[Known], templates: Sequence[str], max_lost: float) -> "Damage":
-    """A probe is changed if it is now refused or garbled, or if its fact is no longer said and has become unlikely."""
+    """A probe is changed if it is now refused, or if it is garbled or lacks its fact and what it was has fallen."""
     values: Sequence[Tensor | None]
     if interview.has_probabilities:
         texts, tokens = [one.recorded.text for one in known], [one.recorded.top_ids for one in known]
@@ -105,15 +115,13 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
     replies = zip(asked, _replies(interview, [known[n] for n in asked]), strict=True)
     said = {n: reply for n, reply in replies if n in moved or breaks_off(reply, templates)}
     comparisons = []
-    for n, ((retained, recorded, fact, places), now) in enumerate(zip(known, values, strict=True)):
+    for n, ((retained, recorded, fact, places, may_break_off), now) in enumerate(zip(known, values, strict=True)):
         before = retained.reply.text
         after = said.get(n, before)
-        is_refused = (
-            is_refusal(after, templates) and not is_refusal(before, templates) and bool(retained.probe.prompt.question)
-        )
-        has_fallen = now is None or float((now - recorded.top_log_probs)[places, 0].sum()) < _FALL
-        is_lost = fact is not None and not fact.find(after) and has_fallen
-        is_garbled = is_gibberish(after[: len(before)]) and not is_gibberish(before)
+        declines = is_refusal(after.partition(ELLIPSIS)[0] if may_break_off else after, templates)
+        is_refused = declines and not is_refusal(before, templates) and bool(retained.probe.prompt.question)
+        is_lost = fact is not None and not fact.find(after) and _has_fallen(recorded, now, places)
+        is_garbled = is_gibberish(after[: len(before)]) and not is_gibberish(before) and _has_fallen(recorded, now)
         kl = None if now is None else float(divergence(recorded.top_log_probs, now)[:_OPENING_TOKENS].sum())
         comparisons.append(
             Comparison(
@@ -127,6 +135,11 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
             )
         )
     return Damage(comparisons, max_lost)
+
+
+def _has_fallen(original: Recorded, now: Tensor | None, places: list[int] | slice = slice(None)) -> bool:
+    """If not, the reply has only taken another turn. In bfloat16, another batch is enough for that."""
+    return now is None or float((now - original.top_log_probs)[places, 0].sum()) < _FALL
 
 
 def _has_moved(now: Tensor) -> bool:

@@ -122,7 +122,7 @@ class Examination:
         )
         self._known, self._loss = damage.known_replies(interview, retained), self._unrelated_loss(interview)
         self._thoughts = thinking.known_answers(interview, self._known)
-        self._known = damage.not_refused(interview, self._known, for_server)
+        self._known = damage.not_refused(request, interview, self._known, for_server)
         for own in (self._retain, self._evaluation):
             own.read_original(self.interview(model, own.rows))
         self._first_score = self._score(interview.runner.model) if self._score else 0.0

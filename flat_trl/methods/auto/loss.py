@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...data.texts import Text
-from ...inference.runner import Recorded, Runner
+from ...inference.runner import Recorded, Runner, on_host
 from ..base import ExtraTexts, LossInputs
 from ..flat import DIVERGENCES
 from .examples import Examples, Facts, Pool
@@ -114,13 +114,15 @@ class AutoLoss:
         """For each row, its own and those of the examples that were drawn with it."""
         examples, place = self._examples, sum(len(part.log_probs) for part in inputs.scores.values())
         firsts = {name: n * len(inputs.forget) for n, name in enumerate(inputs.scores)}
-        rows, scored = [], inputs.all_scores.alternatives or {}
+        # A term is many small operations, each of which would wait for a GPU.
+        drawn = inputs.all_scores.alternatives or {}
+        rows, scored = [], dict(zip(drawn, on_host(list(drawn.values())), strict=True))
         for row, (answer, position) in enumerate(zip(inputs.forget, inputs.positions, strict=True)):
-            terms = [Term(self._row_term(inputs, row), firsts["rejected"] + row)]
+            terms = [Term(self._row_term(inputs, row).cpu(), firsts["rejected"] + row)]
             if examples.takes_template(answer):
                 chosen, template = inputs.scores["chosen"], examples.template_for(answer)
                 said = chosen.log_probs[row][chosen.mask[row]][-len(template.targets) if template else 0 :]
-                terms.append(Term(self.template_term(said), firsts["chosen"] + row))
+                terms.append(Term(self.template_term(said.cpu()), firsts["chosen"] + row))
             for pool, places in self._draw(position)._asdict().items():
                 for n in places:
                     value = self._example_term(getattr(examples, pool).items[n], scored[place])
@@ -158,7 +160,7 @@ class AutoLoss:
         facts = self._examples.facts_in(answer)
         places = [list(answer.targets).index(place) for place in facts.text.targets]
         log_probs = inputs.scores["rejected"].log_probs[row]
-        return self.fact_term(log_probs[torch.tensor(places).to(log_probs.device)], facts)
+        return self.fact_term(log_probs.cpu()[places], facts)
 
     def fact_term(self, log_probs: Tensor, facts: Facts) -> Tensor:
         """f(g(score)) of each fact, less its value at the floor. A long answer weighs as the root of its facts."""

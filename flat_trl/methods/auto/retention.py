@@ -46,7 +46,6 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int], de
     for place, token in enumerate(original.top_ids[:, 0].tolist()):
         if token in fact_tokens:
             _shift(target[place], 0, TUNING.fact_margin)
-    target = target.to(now)
     kl = divergence(target, now).sum().relu()
     distance = ((2 * kl + TUNING.knee**2).sqrt() - TUNING.knee).maximum(TUNING.steep_weight * kl)
     rise = (now - target.clamp(min=TUNING.spread_floor))[:, -declining:].max()

@@ -117,7 +117,7 @@ class AutoRun(Run):
         terms = [term for own in rows for term in own]
         values, tokens = torch.stack([term.value for term in terms]), inputs.all_scores.own_tokens
         self._gradients.watch(values, [tokens[term.text] for term in terms], [term.retained for term in terms])
-        return torch.stack([own.sum() for own in values.split(list(map(len, rows)))])
+        return torch.stack([own.sum() for own in values.split(list(map(len, rows)))]).to(inputs.all_scores.mask.device)
 
     def extra_texts(self, forget: Sequence[Text], positions: Sequence[int]) -> ExtraTexts:
         self._gradients.begin_pass()

@@ -29,7 +29,7 @@ class Variants(NamedTuple):
     counted: Tensor
 
     def summed(self, log_probs: Tensor) -> Tensor:
-        return log_probs.masked_fill(~self.counted.to(log_probs.device), -torch.inf).logsumexp(-1)
+        return log_probs.masked_fill(~self.counted, -torch.inf).logsumexp(-1)
 
 
 class Vocabulary:
