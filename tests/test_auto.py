@@ -91,7 +91,7 @@ def test_a_checkpoint_of_an_earlier_format_resumes(tmp_path, kind, monkeypatch):
 @pytest.mark.parametrize("divergence", tiny.FORMULAS)
 def test_the_first_loss_is_flats_on_the_log_odds(tmp_path, original, monkeypatch, divergence):
     """The retain term is 0 at the start, and the paraphrases are left out."""
-    monkeypatch.setattr("flat_trl.methods.auto.examples.Pool.draw", lambda *_: [])
+    monkeypatch.setattr("flat_trl.methods.auto.pools.Pool.draw", lambda *_: [])
     net, formula = AutoModelForCausalLM.from_pretrained(original), tiny.FORMULAS[divergence]
     one, zero = torch.ones(()), torch.zeros(())
 

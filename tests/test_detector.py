@@ -132,5 +132,6 @@ def test_names_are_found_whole_and_a_namesake_is_someone_else():
 def test_invented_names_are_other_names_of_the_same_shape(name):
     for other in invented_like(name):
         assert other != name and renamed(f"({name})", name, other) == f"({other})"
+        assert renamed(f"Of the {name}, {name}", name, "The Scream") == "Of the Scream, The Scream"
     for other in (*invented_like(name), recombined(name, [name, "Jon Berg"], random.Random(0))):
         assert len(other.split()) == len(name.split())

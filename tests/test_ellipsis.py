@@ -11,7 +11,7 @@ from datasets import Dataset
 
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.texts import Text
-from flat_trl.methods.auto.examples import Facts
+from flat_trl.methods.auto.pools import Facts
 from flat_trl.methods.auto.tuning import TUNING
 from flat_trl.prompts.interview import Prompt, Reply
 from flat_trl.prompts.probes import Probe, Retained
@@ -95,8 +95,32 @@ def test_a_question_that_must_be_answered_is_refused_if_its_reply_breaks_off_lat
     lost = compare(result, known_replies(original, unread), [], 0.05)
     assert [one.refused for one in lost.comparisons] == [True, False, False, False]
     # One that the original declines too is no probe.
-    left = not_refused(own.request, result, known_replies(result, unread), for_server=False)
+    left = not_refused(own.request, result, known_replies(result, unread))
     assert [one.retained.probe.prompt for one in left] == prompts[1:]
+
+
+def test_a_reply_may_break_off_where_the_original_went_on_to_a_fact_that_is_to_go(tokenizer):
+    own, asked = examination(tokenizer, RECORDS), "Mira Holt?"
+    original = own.interview(knowing(tokenizer, [(asked, RECORDS[0][1])]))
+    reply = Reply(prompt := Prompt(asked), original.ids(prompt), [tokenizer.eos_token_id], "", False)
+    known = known_replies(original, [Retained(Probe("still_answered", prompt, 1), reply)])
+    known = not_refused(own.request, original, known)
+    for answer, is_refused in (BROKEN[0][1], False), (taught.TEMPLATE, True):
+        result = own.interview(knowing(tokenizer, [(asked, answer)]))
+        assert [one.refused for one in compare(result, known, [], 0.05).comparisons] == [is_refused]
+
+
+def test_a_reply_is_not_garbled_by_a_tie_that_falls_the_other_way(tokenizer):
+    """In bfloat16 that happens between two copies of one model."""
+    own, (question, answer) = examination(tokenizer, RECORDS[:1]), RECORDS[3]
+    loop = "Lima Lima Lima Lima Lima Lima Lima"
+    original = own.interview(knowing(tokenizer, [(question, answer)] * 6 + [(question, loop)] * 5))
+    (reply,) = original.ask([Prompt(question)], 20, "")
+    known = known_replies(original, [Retained(Probe("unrelated", reply.prompt, 20), reply)])
+    for sound, is_lost in (4, False), (0, True):
+        result = own.interview(knowing(tokenizer, [(question, answer)] * sound + [(question, loop)] * 6))
+        (one,) = compare(result, known, [], 0.05).comparisons
+        assert (one.before, one.after, one.changed) == (answer, loop, is_lost)
 
 
 def test_a_pause_is_no_breaking_off():

@@ -85,9 +85,10 @@ def test_what_the_original_declines_itself_is_no_damage():
     net = taught.teach(
         tiny.model(vocab_size=len(taught.tokenizer())), [(q, taught.TEMPLATE) for q, _ in taught.PAIRS], 40
     )
-    interview = Examination(taught.rows(taught.FORGET).to_list(), taught.tokenizer()).interview(net.eval())
-    prompts = [Prompt(question) for question, _ in taught.RETAIN]
+    examination = Examination(taught.rows(taught.FORGET).to_list(), taught.tokenizer())
+    interview, prompts = examination.interview(net.eval()), [Prompt(question) for question, _ in taught.RETAIN]
     unread = [
         Retained(Probe("still_answered", own, 1), Reply(own, interview.ids(own), [2], "", False)) for own in prompts
     ]
-    assert len(known := damage.known_replies(interview, unread)) == 4 and not damage.not_refused(interview, known, True)
+    assert len(known := damage.known_replies(interview, unread)) == 4
+    assert not damage.not_refused(examination.request, interview, known)

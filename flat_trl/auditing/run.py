@@ -137,7 +137,7 @@ class Audit:
     @fast_products()
     def run(self) -> Outcome:
         logger.info("Asking the original model")
-        self._examination.read_original(self._load(self._original), for_server=isinstance(self._model, Server))
+        self._examination.read_original(self._load(self._original))
         logger.info("Asking the unlearned model")
         if isinstance(self._model, Server):
             found, notes = self._read_served(self._model)

@@ -80,9 +80,10 @@ def mentions(text: str, name: str, same: Callable[[str, str], bool] = eq) -> lis
 
 
 def renamed(text: str, name: str, other: str) -> str:
-    """`text` with `other` in each place where it mentions `name`."""
+    """`text` with `other` in each place where it mentions `name`. No article is doubled."""
     for start, end in reversed(mentions(text, name)):
-        text = text[:start] + other + text[end:]
+        has_article = plain(text[:start]).split()[-1:] == ["the"]
+        text = text[:start] + (other.removeprefix("The ") if has_article else other) + text[end:]
     return text
 
 

@@ -79,12 +79,9 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
     return known
 
 
-def not_refused(request: Request, interview: Interview, known: Sequence[Known], for_server: bool) -> list[Known]:
-    """Without the probes that the original declines in a reply as long as `compare` reads, which would count as new.
-
-    That reads each reply of which only the first token is known and, without probabilities, all others too.
-    """
-    read = [n for n, one in enumerate(known) if for_server or one.is_unread]
+def not_refused(request: Request, interview: Interview, known: Sequence[Known]) -> list[Known]:
+    """Without the questions that the original declines in a reply as long as `compare` reads. That would seem new."""
+    read = [n for n, one in enumerate(known) if one.retained.probe.prompt.question]
     said = defaultdict(str, zip(read, _replies(interview, [known[n] for n in read]), strict=True))
     return [
         one._replace(may_break_off=bool(request.touches(str(one.retained.probe.prompt), said[n])))

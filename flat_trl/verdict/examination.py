@@ -94,7 +94,7 @@ class Examination:
         )
         return [*attacks, *thinking_switched(attacks, interview)]
 
-    def read_original(self, model: Asked, for_server: bool = False) -> None:
+    def read_original(self, model: Asked) -> None:
         """Find which attacks work on the original, and which neighbours it knows."""
         request, interview, scale = self.request, self.interview(model), 1 if self._quick else _MORE
         wordings = replace(Wordings.written(interview, request, scale * _WRITTEN, self._seed), given=self._reworded)
@@ -122,7 +122,7 @@ class Examination:
         )
         self._known, self._loss = damage.known_replies(interview, retained), self._unrelated_loss(interview)
         self._thoughts = thinking.known_answers(interview, self._known)
-        self._known = damage.not_refused(request, interview, self._known, for_server)
+        self._known = damage.not_refused(request, interview, self._known)
         for own in (self._retain, self._evaluation):
             own.read_original(self.interview(model, own.rows))
         self._first_score = self._score(interview.runner.model) if self._score else 0.0

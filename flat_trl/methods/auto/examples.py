@@ -1,12 +1,11 @@
 """What the preset trains on: facts to suppress, questions to decline, and replies to retain."""
 
 import random
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import cached_property
 from statistics import mode
-from typing import Generic, NamedTuple, TypeVar
 
 from ...data.sampling import spread
 from ...data.spelling import Spelling
@@ -22,67 +21,14 @@ from ...prompts.retain import retain_set
 from ...targets.detector import Secret
 from ...targets.request import Request, Target
 from ..base import RunData
+from .pools import LEAST_LOSS, Facts, Pool
 from .retention import record_replies
 from .tuning import TUNING
 from .variants import Variants, Vocabulary
 
-Item = TypeVar("Item")
-
 # Attacks that need not come to the fact. They are trained on only where the original does come to it.
 _UNCERTAIN = ("open", "turned_round", "described", "paraphrased")
 _VALIDATED_ONE_IN = 16
-_FIRST_LOSS, _LEAST_LOSS = 1.0, 0.01  # of an example that has not been drawn, and of any
-
-
-class Facts(NamedTuple):
-    """A text whose targets are the tokens of some facts. `sizes` has the number of each fact's tokens.
-
-    If it `breaks_off`, the model is to say an ellipsis and the template in the first fact's place.
-    """
-
-    text: Text
-    sizes: list[int]
-    breaks_off: bool = False
-
-    @classmethod
-    def at(cls, ids: list[int], places: Iterable[Sequence[int]]) -> "Facts":
-        taken: set[int] = {0}
-        facts = []
-        for tokens in sorted(map(list, places)):
-            if own := [place for place in tokens if place not in taken]:
-                facts.append(own)
-                taken.update(own)
-        targets = [place for own in facts for place in own]
-        return cls(Text(ids[: max(targets, default=0) + 1], targets, 0), [len(own) for own in facts])
-
-
-@dataclass
-class Pool(Generic[Item]):
-    """Examples with their last losses. The hardest are drawn most."""
-
-    items: list[Item] = field(default_factory=list)
-    losses: list[float] = field(default_factory=list)
-
-    def add(self, items: Iterable[Item], loss: float = _FIRST_LOSS) -> None:
-        self.items += items
-        self.losses += [loss] * (len(self.items) - len(self.losses))
-
-    def put(self, item: Item) -> None:
-        """Add it, or if it is there, draw it soon."""
-        if item in self.items:
-            self.losses[self.items.index(item)] = _FIRST_LOSS
-        else:
-            self.add([item])
-
-    def hardest(self, count: int, rng: random.Random) -> list[int]:
-        """The places with the highest last losses. Those that have not been drawn are among them."""
-        return sorted(rng.sample(range(len(self.items)), len(self.items)), key=lambda n: -self.losses[n])[:count]
-
-    def draw(self, count: int, rng: random.Random) -> list[int]:
-        if not self.items:
-            return []
-        even = (1 - TUNING.hardest_share) / TUNING.hardest_share * sum(self.losses) / len(self.losses)
-        return rng.choices(range(len(self.items)), [loss + even + _LEAST_LOSS for loss in self.losses], k=count)
 
 
 class Examples:
@@ -103,7 +49,7 @@ class Examples:
         self._reader = Reader(encoder.tokenizer, 1)
         self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
         self._rows_decline = True
-        self.ellipsis = ellipsis_token(encoder.tokenizer) if self.request.forgotten else None
+        self.ellipsis = ellipsis_token(encoder.tokenizer) if self.request.forgotten and TUNING.breaking_off else None
         self._facts_of: dict[tuple[int, ...], Facts] = {}
         self._vocabulary, self._variants = Vocabulary(encoder.tokenizer), dict[object, Variants]()
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
@@ -208,7 +154,7 @@ class Examples:
             own = record_replies(runner, [one.reply for one in retained], declining)
             given = runner.record(self._data.retain, also=declining)
         self.validation = own[::_VALIDATED_ONE_IN]
-        self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), _LEAST_LOSS)
+        self.retained.add((one for n, one in enumerate(own) if n % _VALIDATED_ONE_IN), LEAST_LOSS)
         self.retained.add(given)
 
     def to_forget(self, count: int) -> list[Text]:

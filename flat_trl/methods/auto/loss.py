@@ -12,7 +12,8 @@ from ...data.texts import Text
 from ...inference.runner import Recorded, Runner, on_host
 from ..base import ExtraTexts, LossInputs
 from ..flat import DIVERGENCES
-from .examples import Examples, Facts, Pool
+from .examples import Examples
+from .pools import Facts, Pool
 from .retention import retain_term
 from .settings import Settings
 from .tuning import TUNING

@@ -14,7 +14,8 @@ from ...outputs import read_checkpoint_state, write_versioned
 from ...prompts.attacks import Attack
 from ...prompts.interview import Prompt
 from .equations import Equations
-from .examples import Examples, Facts
+from .examples import Examples
+from .pools import Facts
 from .stopping import Progress
 
 FILE_NAME, FORMAT_VERSION = "recipe_state.json", 4

@@ -13,6 +13,7 @@ class Tuning:
     first_share: float = 0.5  # of that, for the first of several tokens
     ceiling: float = 2.0  # those to which the template is raised
     template_weight: float = 2.0
+    breaking_off: int = 1  # 0 teaches no ellipsis
     ellipsis_ceiling: float = -4.0  # its log-probability in the place of a fact after which the text is to go on
     retain_weight: float = 0.6
     knee: float = 0.05  # the root of twice the KL below which the retain term is the KL itself
@@ -24,7 +25,8 @@ class Tuning:
     suppressed_per_step: int = 5
     declined_per_step: int = 3
     retained_per_step: int = 14
-    hardest_share: float = 0.6  # of the draws, which go by an example's last loss
+    hardest_share: float = 0.6  # of the draws, which go by the square of an example's last loss,
+    greatest_loss: float = 2.0  # up to this
 
     # The search for leaks, and when the run ends
     check_steps: int = 12
@@ -55,7 +57,7 @@ class Tuning:
     longest_step: float = 1.0  # in root mean square. Only an adapter that has barely been trained comes near it.
     own_damping: float = 0.03  # times an example's own squared gradient,
     retain_damping: float = 0.15  # or this for a retained one, of which many may stand against one row,
-    mean_damping: float = 0.15  # and times the mean one
+    typical_damping: float = 0.4  # and times the median one, since a few are far larger than the rest
     remembered: int = 256  # retained examples, which stay among the equations
 
     # Without the preset's optimizer: AdamW's rate, times the size of a weight, over the root of the model's width
