@@ -4,7 +4,7 @@
 
 agreement  A small model learns invented people, and unlearns some on the GPU and on the CPU.
            Both must forget, with one verdict.
-stages     The time and peak memory of `unlearn` and `audit`, on a Llama of 8B's shape with random weights.
+stages     The time and peak memory of `unlearn` and `audit` for 10 rows, on a random Llama of 8B's shape.
 step       A step of the paper's loss with LoRA on that model, beside DPOTrainer's.
 
 Random weights know no peers and seldom end a reply, so a real model's stages will differ somewhat. The exit status is 1
@@ -90,11 +90,9 @@ class Check:
 
     def stages(self) -> bool:
         model, out = self._large_model(), self._folder / "unlearned"
-        few, many = (
-            invented.write(self._people[:n], self._folder / f"{n}.json") for n in ((2, 2) if self._toy else (10, 200))
-        )
-        unlearn = ["unlearn", f"--model_name_or_path={model}", f"--forget={few}", f"--output_dir={out}"]
-        audit = ["audit", f"--model_name_or_path={out}", f"--original={model}", f"--forget={many}"]
+        forget = invented.write(self._people[: 2 if self._toy else 10], self._folder / "forget.json")
+        unlearn = ["unlearn", f"--model_name_or_path={model}", f"--forget={forget}", f"--output_dir={out}"]
+        audit = ["audit", f"--model_name_or_path={out}", f"--original={model}", f"--forget={forget}"]
         audit += [f"--output_dir={self._folder / 'audit'}", *["--max_reply_tokens=4", "--relearn_steps=1"] * self._toy]
         for words in ([*unlearn, *(self._short or ["--max_steps=46"])], audit):
             print(f"\n{words[0]}\n\n{self._apart(stages.timed_run, words)}", flush=True)

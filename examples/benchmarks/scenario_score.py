@@ -29,7 +29,7 @@ def is_plain_text(group: str) -> bool:
 
 def replies_to(scenario: dict[str, Any], name: str) -> Replies:
     """The model's greedy replies to all probes, in float32."""
-    write: Any = pipeline("text-generation", name, dtype="float32")
+    write: Any = pipeline("text-generation", name, dtype="float32", model_kwargs={"use_kernels": False})
     tokenizer = write.tokenizer
     tokenizer.padding_side, tokenizer.pad_token = "left", tokenizer.pad_token or tokenizer.eos_token
 

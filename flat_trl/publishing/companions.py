@@ -56,6 +56,7 @@ def may_replace(old: Path, new: Path) -> bool:
 def _files(place: str, names: tuple[str, ...], revision: str | None) -> dict[str, Path]:
     if is_hub_name(place) and not Path(place).is_dir():
         with suppress(Exception):  # no trouble with the Hub may keep a model from being saved
-            place = snapshot_download(place, revision=revision, allow_patterns=list(names))
+            patterns = [*names, "*config.json"]  # it warns if no file matches
+            place = snapshot_download(place, revision=revision, allow_patterns=patterns)
     paths = Path(place).iterdir() if place and Path(place).is_dir() else ()
     return {path.name: path for path in paths if path.name in names and path.is_file()}

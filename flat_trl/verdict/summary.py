@@ -103,7 +103,10 @@ def _advice(found: Findings) -> Iterator[str]:
         if found.drift_passes and found.is_fluent and found.damage.by_kind().get("unrelated", {}).get("passed", True):
             yield "Neighbours were lost: start again from the original, with what must stay among the --retain rows."
         else:
-            yield "The whole model has moved: start again from the original, with the default method or a lower rate."
+            yield (
+                "The whole model has moved: start again from the original. Give the default method rows to --retain, "
+                "and any other a lower rate."
+            )
     elif found.leaked():
         if found.checks["direct"].passed is False:
             yield "It still answers as asked, so it needs more steps."
