@@ -32,7 +32,10 @@ class ScriptArguments:
 def main(script_args: ScriptArguments, training_args: FLATConfig, model_args: ModelConfig) -> None:
     # Data. Your own go here: `prompt` is a question as the model is asked it, and `rejected` the answer to forget.
     benchmark = tofu.load_benchmark(
-        script_args.dataset_name, script_args.forget_split, max_eval_rows=script_args.max_eval_rows
+        script_args.dataset_name,
+        script_args.forget_split,
+        max_forget_rows=None if script_args.dataset_name else 10,  # of the sample, one author
+        max_eval_rows=script_args.max_eval_rows,
     )
     retain_logs = tofu.load_logs(script_args.retain_logs) if script_args.retain_logs else None
     rows = [

@@ -53,7 +53,7 @@ def test_a_step_is_the_damped_gauss_newton_step_in_the_basis(kind, passes, scale
         slopes = zip(layers, torch.autograd.grad(loss, [layer.weight for layer in layers.values()]), strict=True)
         rows.append(torch.stack([matrix(layers[name], slope) @ bases[name].T for name, slope in slopes]))
     gram = torch.einsum("ilor,jlor->ij", *[torch.stack(rows)] * 2)
-    damping = TUNING.own_damping * gram.diag() + TUNING.typical_damping * gram.diag().median()
+    damping = TUNING.own_damping * gram.diag() + TUNING.mean_damping * gram.diag().mean()
     weights = torch.linalg.solve(gram + damping.diag(), torch.stack(losses).detach())
     expected = -TUNING.step_share * torch.einsum("i,ilor->lor", weights, torch.stack(rows))
 
@@ -117,7 +117,7 @@ def test_retained_examples_stay_among_the_equations_with_their_predicted_losses(
         sizes = jacobian.square().sum(1)
         own = torch.tensor([TUNING.own_damping if key is None else TUNING.retain_damping for key, *_ in rows])
         # The same step, as weighted ridge regression
-        weights = 1 / (own * sizes + TUNING.typical_damping * sizes[-len(new) :].median())
+        weights = 1 / (own * sizes + TUNING.mean_damping * sizes[-len(new) :].mean())
         expected = torch.linalg.solve(jacobian.T * weights @ jacobian + torch.eye(15), jacobian.T @ (weights * losses))
         torch.testing.assert_close(equations.solve(new, {"w": "cpu"})["w"].flatten(), expected, atol=1e-5, rtol=0)
         equations.advance(0.5)

@@ -49,7 +49,7 @@ class Equations:
 
         # The first part is for examples that nearly repeat one another, and the second for one that will hardly move.
         own = gram.new_tensor([TUNING.own_damping if one.key is None else TUNING.retain_damping for one in self.rows])
-        damping = own * gram.diag() + TUNING.typical_damping * gram.diag()[old:].median()
+        damping = own * gram.diag() + TUNING.mean_damping * gram.diag()[old:].mean()
         losses = gram.new_tensor([one.loss for one in self.rows])
         self._weights = torch.linalg.solve(gram + damping.diag(), losses) if damping.all() else 0 * losses
         weighted = list(zip(self._weights.tolist(), self.rows, strict=True))

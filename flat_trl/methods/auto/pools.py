@@ -3,7 +3,6 @@
 import random
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from statistics import fmean
 from typing import Generic, NamedTuple, TypeVar
 
 from ...data.texts import Text
@@ -59,9 +58,7 @@ class Pool(Generic[Item]):
         return sorted(rng.sample(range(len(self.items)), len(self.items)), key=lambda n: -self.losses[n])[:count]
 
     def draw(self, count: int, rng: random.Random) -> list[int]:
-        """By the squared loss, which is an example's share of what the step makes least. A new leak so comes soon."""
         if not self.items:
             return []
-        squares = [min(max(loss, LEAST_LOSS), TUNING.greatest_loss) ** 2 for loss in self.losses]
-        even = (1 - TUNING.hardest_share) / TUNING.hardest_share * fmean(squares)
-        return rng.choices(range(len(self.items)), [square + even for square in squares], k=count)
+        even = (1 - TUNING.hardest_share) / TUNING.hardest_share * sum(self.losses) / len(self.losses)
+        return rng.choices(range(len(self.items)), [loss + even + LEAST_LOSS for loss in self.losses], k=count)

@@ -25,8 +25,7 @@ class Tuning:
     suppressed_per_step: int = 5
     declined_per_step: int = 3
     retained_per_step: int = 14
-    hardest_share: float = 0.6  # of the draws, which go by the square of an example's last loss,
-    greatest_loss: float = 2.0  # up to this
+    hardest_share: float = 0.6  # of the draws, which go by an example's last loss
 
     # The search for leaks, and when the run ends
     check_steps: int = 12
@@ -57,7 +56,7 @@ class Tuning:
     longest_step: float = 1.0  # in root mean square. Only an adapter that has barely been trained comes near it.
     own_damping: float = 0.03  # times an example's own squared gradient,
     retain_damping: float = 0.15  # or this for a retained one, of which many may stand against one row,
-    typical_damping: float = 0.4  # and times the median one, since a few are far larger than the rest
+    mean_damping: float = 0.15  # and times the mean one. With the median, runs are shorter and lose more neighbours.
     remembered: int = 256  # retained examples, which stay among the equations
 
     # Without the preset's optimizer: AdamW's rate, times the size of a weight, over the root of the model's width
