@@ -45,8 +45,10 @@ def main(script_args: ScriptArguments, training_args: FLATConfig, model_args: Mo
     templates = None if training_args.preset == "paper" else ["I don't know."]
     dataset = add_templates(Dataset.from_list(rows), templates=templates)
 
-    # Model. Unless one is named, distilgpt2 first learns the authors, and is cached.
-    name = model_args.model_name_or_path or taught_model(benchmark.retain + benchmark.forget, training_args)
+    # Model. Unless one is named, distilgpt2 first learns the authors, and is cached. A small retain set will do for it.
+    if (name := model_args.model_name_or_path) is None:
+        name = taught_model(benchmark.retain + benchmark.forget, training_args)
+        training_args.anchor_samples = training_args.anchor_samples or 96
     tokenizer = AutoTokenizer.from_pretrained(script_args.tokenizer_name_or_path or name)
     model = AutoModelForCausalLM.from_pretrained(
         name,

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import os
 from dataclasses import MISSING, dataclass, field, fields, replace
 from typing import Any, Self
 
@@ -123,6 +124,8 @@ class FLATConfig(DPOConfig):
         self._leave_open(*(name for name in _DEFAULTS if isinstance(getattr(self, name), _Default | None)))
         self._check_method()
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
+        if on_cpu and self.ddp_backend is None and int(os.environ.get("WORLD_SIZE", 1)) > 1:
+            self.use_cpu = True  # or the launched processes would each train alone, and all write one folder
         self.bf16: bool | None
         if self.bf16 is None:
             self.bf16 = not (on_cpu or self.fp16) and is_torch_bf16_gpu_available()

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import re
 import shlex
 import shutil
@@ -307,11 +308,12 @@ def test_two_processes_train_the_same_model_and_publish_it_once(hub):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    # `--multi_gpu` is how accelerate starts several processes without MPI. `--use_cpu` keeps them on the CPU.
+    # `--multi_gpu` is how accelerate starts several processes without MPI. With no GPU they need no `--use_cpu`.
     launch = f"--multi_gpu --num_processes 2 --main_process_ip 127.0.0.1 --main_process_port {port} -m flat_trl unlearn"
     flags = "--optim sgd --learning_rate 1 --max_steps 2 --cpu_threads 1 --per_device_train_batch_size"
     command = f"{launch} --model_name_or_path base {BASICS} {flags} 2 --push_to_hub --push_anyway --output_dir two"
-    launched = subprocess.run([sys.executable, "-m", "accelerate.commands.launch", *command.split()], timeout=600)
+    words = [sys.executable, "-m", "accelerate.commands.launch", *command.replace("--use_cpu ", "").split()]
+    launched = subprocess.run(words, timeout=600, env={**os.environ, "CUDA_VISIBLE_DEVICES": ""})
     assert (launched.returncode == 0) == (run(f"{flags} 4")["quick_checks"]["verdict"] == "pass")
     assert len(hub.repos["me/two"].commits) == 1 and not weights("out").equal(weights("base"))
     torch.testing.assert_close(weights("me/two"), weights("out"), atol=1e-5, rtol=0)
