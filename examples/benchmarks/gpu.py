@@ -62,6 +62,7 @@ class Check:
         request = [
             f"--model_name_or_path={model}",
             f"--forget={invented.write(people[:4], self._folder / 'four.json')}",
+            "--drift_budget=4",  # two layers that hold nothing else cannot forget within the default
         ]
 
         def outcome(case: tuple[str, str]) -> tuple[str, float, float]:
