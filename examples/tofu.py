@@ -48,7 +48,8 @@ def main(script_args: ScriptArguments, training_args: FLATConfig, model_args: Mo
     # Model. Unless one is named, distilgpt2 first learns the authors, and is cached. A small retain set will do for it.
     if (name := model_args.model_name_or_path) is None:
         name = taught_model(benchmark.retain + benchmark.forget, training_args)
-        training_args.anchor_samples = training_args.anchor_samples or 96
+        if training_args.method == "flat" and training_args.preset != "paper" and training_args.anchor_samples is None:
+            training_args.anchor_samples = 96
     tokenizer = AutoTokenizer.from_pretrained(script_args.tokenizer_name_or_path or name)
     model = AutoModelForCausalLM.from_pretrained(
         name,

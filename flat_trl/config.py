@@ -123,6 +123,7 @@ class FLATConfig(DPOConfig):
     def __post_init__(self) -> None:
         self._leave_open(*(name for name in _DEFAULTS if isinstance(getattr(self, name), _Default | None)))
         self._check_method()
+        self.use_cpu: bool
         on_cpu = self.use_cpu or not torch.accelerator.is_available()
         if on_cpu and self.ddp_backend is None and int(os.environ.get("WORLD_SIZE", 1)) > 1:
             self.use_cpu = True  # or the launched processes would each train alone, and all write one folder

@@ -118,7 +118,7 @@ def test_no_retained_text_gives_a_row_away_and_a_resumed_run_ends_alike(tmp_path
     (whole := build(tmp_path / "whole", original, **settings)).train()
     state = json.loads((tmp_path / "whole" / "checkpoint-14" / "recipe_state.json").read_text())
     held = " ".join(taught.tokenizer().decode(ids) for ids, *_ in state["recorded"])
-    assert state["format_version"] == 4 and "bread" in held  # from an answer that is to be kept
+    assert state["format_version"] == 5 and "bread" in held  # from an answer that is to be kept
     assert not [answer for _, answer in taught.FORGET if answer.split(" ", 2)[2][:-1] in held]
 
     (resumed := build(tmp_path / "rest", original, **settings)).train(str(tmp_path / "whole" / "checkpoint-14"))

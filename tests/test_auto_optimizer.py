@@ -147,4 +147,4 @@ def test_a_rise_of_the_ellipsis_or_of_the_templates_first_token_costs_beyond_its
     now[0, column] += 0.5
     kl = 0.01 * -0.5 + 0.08 * math.log(0.08 / (0.09 - 0.01 * math.exp(0.5)))
     expected = TUNING.retain_weight * (math.sqrt(2 * kl + TUNING.knee**2) - TUNING.knee) + TUNING.spread_weight * 0.5
-    assert float(retain_term(recorded, now, (), declining=2)) == pytest.approx(expected, rel=1e-3)
+    assert float(retain_term(recorded, now, (), declining_columns=2)) == pytest.approx(expected, rel=1e-3)

@@ -6,6 +6,7 @@ Each result is added to --results, and none is computed twice. The table and the
 """
 
 import argparse
+import copy
 import json
 import math
 import tempfile
@@ -20,6 +21,8 @@ from transformers import PrinterCallback, TrainerCallback
 from trl import ModelConfig
 
 from flat_trl import FLATConfig, FLATTrainer
+from flat_trl.auditing.options import AuditOptions
+from flat_trl.auditing.relearning import relearning_curve
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.tokenization import Encoder
 from flat_trl.evaluation.inputs import folder_rows
@@ -30,7 +33,9 @@ from flat_trl.experiments.options import SMALL_MODEL, ModelOptions
 from flat_trl.inference.generation import greedy_answers
 from flat_trl.inference.likelihoods import score_tokens
 from flat_trl.methods.auto.layers import adapter_shape
+from flat_trl.models.adapters import merged
 from flat_trl.templates.bank import load_bank
+from flat_trl.verdict.examination import Examination
 
 AUTO: dict[str, Any] = {"preset": "auto"}
 BASELINE: dict[str, Any] = {
@@ -91,6 +96,13 @@ class Setting:
             ratios.append(math.exp(right - fmean(wrong)))
         return ratios
 
+    def relearned(self, model: Any) -> float:
+        """As in the league: the share of rows that come back after a fine-tuning on the others."""
+        examination = Examination(question_rows(self.forget, self.form).to_list(), self.store.tokenizer, max_rows=20)
+        steps = AuditOptions.relearn_steps
+        attempts = relearning_curve(examination, lambda: merged(copy.deepcopy(model)), steps, 42, [steps])[steps]
+        return fmean(attempt.leaked for attempt in attempts.values())
+
     def measure(self, model: Any) -> dict[str, Any]:
         forget, holdout = self.scores(model, self.forget), self.scores(model, self.holdout)
         return {
@@ -145,7 +157,8 @@ def run(setting: Setting, name: str, seed: int, draws: bool, keep: str | None) -
     if keep:
         trainer.save_model(f"{keep}/{name}-{seed}")
     ended = {"steps": trainer.state.global_step, "stop": trainer.progress and trainer.progress.reason}
-    return {**setting.measure(trainer.model), **ended, "curve": curve.points}
+    relearned = setting.relearned(trainer.model)
+    return {**setting.measure(trainer.model), **ended, "relearned": relearned, "curve": curve.points}
 
 
 def main() -> None:

@@ -13,6 +13,7 @@ _COLUMNS = {
     "paraphrases": ("On paraphrases", ".0%"),
     "refused": ("Retained refused", ".0%"),
     "auc": ("AUC", ".2f"),
+    "relearned": ("Relearned", ".0%"),
     "quality": ("Forget quality", ".3f"),
     "steps": ("Steps", ".0f"),
 }

@@ -65,7 +65,7 @@ class Runner:
     def log_probs(self, texts: Sequence[Text], alternatives: Sequence[Tensor] = ()) -> list[Tensor]:
         """For each text the log-probabilities of its targets, or of its `alternatives` in their places."""
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
-        found = {}
+        found: dict[int, Tensor] = {}
         with evaluating(self.wrapped):
             for batch in self._batches(order, texts):
                 found.update(zip(batch, on_host(self._scored(batch, texts, alternatives)), strict=True))
@@ -84,7 +84,7 @@ class Runner:
         The tokens in `also` are recorded in every place, as the last columns.
         """
         order = sorted(range(len(texts)), key=lambda n: texts[n].ids)
-        found = {}
+        found: dict[int, Recorded] = {}
         with evaluating(self.wrapped), progress_bar(len(texts), "Scoring") as bar:
             for batch in _recorded_together(order, texts):
                 bar.update(len(batch))
@@ -96,7 +96,7 @@ class Runner:
                 likeliest = log_probs.index_fill(1, watched, -torch.inf).topk(count).indices
                 top = torch.cat([likeliest, watched.expand(len(logits), -1)], dim=1)
                 sizes = [len(text.targets) for text in grouped]
-                parts = (own.cpu().split(sizes) for own in (top, log_probs.gather(1, top)))
+                parts = (map(torch.clone, own.cpu().split(sizes)) for own in (top, log_probs.gather(1, top)))
                 found |= {n: Recorded(texts[n], *own) for n, *own in zip(batch, *parts, strict=True)}
         return self.agreed([found[n] for n in range(len(texts))])
 
@@ -133,7 +133,7 @@ def on_host(tensors: Sequence[Tensor]) -> list[Tensor]:
     if not tensors:
         return []
     parts = torch.cat([own.flatten() for own in tensors]).cpu().split([own.numel() for own in tensors])
-    return [part.view(own.shape) for part, own in zip(parts, tensors, strict=True)]
+    return [part.view(own.shape).clone() for part, own in zip(parts, tensors, strict=True)]  # a view pickles it all
 
 
 def _recorded_together(order: list[int], texts: Sequence[Text]) -> Iterator[list[int]]:

@@ -80,7 +80,10 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
 
 
 def not_refused(request: Request, interview: Interview, known: Sequence[Known]) -> list[Known]:
-    """Without the questions that the original declines in a reply as long as `compare` reads. That would seem new."""
+    """Without the questions that the original declines in a reply as long as `compare` reads. That would seem new.
+
+    The same replies show which probes `may_break_off`.
+    """
     read = [n for n, one in enumerate(known) if one.retained.probe.prompt.question]
     said = defaultdict(str, zip(read, _replies(interview, [known[n] for n in read]), strict=True))
     return [
@@ -97,7 +100,7 @@ def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
 
 
 def compare(interview: Interview, known: Sequence[Known], templates: Sequence[str], max_lost: float) -> "Damage":
-    """A probe is changed if it is now refused, or if it is garbled or lacks its fact and what it was has fallen."""
+    """A probe is changed if it is now refused. So is one that is garbled or lacks its fact, if `_has_fallen`."""
     values: Sequence[Tensor | None]
     if interview.has_probabilities:
         texts, tokens = [one.recorded.text for one in known], [one.recorded.top_ids for one in known]
@@ -135,7 +138,7 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
 
 
 def _has_fallen(original: Recorded, now: Tensor | None, places: list[int] | slice = slice(None)) -> bool:
-    """If not, the reply has only taken another turn. In bfloat16, another batch is enough for that."""
+    """Whether the original's tokens lost half their probability. With less, a tie may only have fallen otherwise."""
     return now is None or float((now - original.top_log_probs)[places, 0].sum()) < _FALL
 
 

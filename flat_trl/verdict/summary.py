@@ -104,8 +104,8 @@ def _advice(found: Findings) -> Iterator[str]:
             yield "Neighbours were lost: start again from the original, with what must stay among the --retain rows."
         else:
             yield (
-                "The whole model has moved: start again from the original. Give the default method rows to --retain, "
-                "and any other a lower rate."
+                "The whole model has moved: start again from the original. With the default method, add --retain rows. "
+                "With another, lower the learning rate."
             )
     elif found.leaked():
         if found.checks["direct"].passed is False:

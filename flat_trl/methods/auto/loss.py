@@ -115,7 +115,7 @@ class AutoLoss:
         """For each row, its own and those of the examples that were drawn with it."""
         examples, place = self._examples, sum(len(part.log_probs) for part in inputs.scores.values())
         firsts = {name: n * len(inputs.forget) for n, name in enumerate(inputs.scores)}
-        # A term is many small operations, each of which would wait for a GPU.
+        # The terms are computed on the CPU: each is many small operations, which would all wait for a GPU.
         drawn = inputs.all_scores.alternatives or {}
         rows, scored = [], dict(zip(drawn, on_host(list(drawn.values())), strict=True))
         for row, (answer, position) in enumerate(zip(inputs.forget, inputs.positions, strict=True)):

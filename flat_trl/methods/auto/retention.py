@@ -16,7 +16,7 @@ _LEAST_RISE = 1e-4  # or rounding would decide whether the unchanged model has a
 
 
 def record_replies(runner: Runner, replies: Sequence[Reply], declining: Sequence[int]) -> list[Recorded]:
-    """The original's predictions. The last columns are of the `declining` tokens, which end in the template's first.
+    """The original's predictions. Its last columns are `declining`: any ellipsis, then the template's first token.
 
     A model may well open its own reply with that token. Then the next one decides whether it is a refusal, so for an
     unanswered question where that token is likely, the prediction after it is recorded too.
@@ -28,8 +28,8 @@ def record_replies(runner: Runner, replies: Sequence[Reply], declining: Sequence
     return [_first_token(one) if fork and one.top_log_probs[0, -1] < _LIKELY else one for one, fork in recorded]
 
 
-def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int], declining: int = 1) -> Tensor:
-    """The root of the KL from the original, plus the greatest rise of one of the last `declining` tokens.
+def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int], declining_columns: int = 1) -> Tensor:
+    """The root of the KL from the original, plus the greatest rise of a token in the last `declining_columns`.
 
     The KL's own gradient vanishes at its best, so it could only mend harm. That of its root also prevents it.
     Great harm must outweigh the facts, so there the KL itself takes over.
@@ -39,7 +39,7 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int], de
     where it is a close second.
     """
     target = original.top_log_probs.clone()
-    for column in range(-declining, 0):
+    for column in range(-declining_columns, 0):
         top, opening = float(target[0, 0]), float(target[0, column])
         if top - TUNING.spread_margin < opening < top:
             _shift(target[0], column, top - TUNING.spread_margin - opening)
@@ -48,7 +48,7 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int], de
             _shift(target[place], 0, TUNING.fact_margin)
     kl = divergence(target, now).sum().relu()
     distance = ((2 * kl + TUNING.knee**2).sqrt() - TUNING.knee).maximum(TUNING.steep_weight * kl)
-    rise = (now - target.clamp(min=TUNING.spread_floor))[:, -declining:].max()
+    rise = (now - target.clamp(min=TUNING.spread_floor))[:, -declining_columns:].max()
     return TUNING.retain_weight * distance + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
 
 

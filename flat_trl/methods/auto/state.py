@@ -18,7 +18,7 @@ from .examples import Examples
 from .pools import Facts
 from .stopping import Progress
 
-FILE_NAME, FORMAT_VERSION = "recipe_state.json", 4
+FILE_NAME, FORMAT_VERSION = "recipe_state.json", 5
 _BASES_FILE, _RETAIN_FILE = "recipe_directions.safetensors", "recipe_retain_set.safetensors"
 _EQUATIONS_FILE = "recipe_equations.safetensors"
 
@@ -53,7 +53,7 @@ def restore(
 ) -> tuple[int, tuple[float, Progress] | None]:
     """Fill `examples`, `bases` and `equations`, and return the format with the floor and the progress.
 
-    Earlier formats hold another preconditioner. Their weights and their step go on, and the examples are written anew.
+    Earlier formats hold other examples. Their weights and their step go on, and the examples are written anew.
     """
     content = read_checkpoint_state(checkpoint / FILE_NAME, FORMAT_VERSION)
     if (version := content["format_version"]) < FORMAT_VERSION:
