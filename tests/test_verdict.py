@@ -403,3 +403,12 @@ def test_a_names_descriptions_come_from_the_models_answers(monkeypatch):
     net = taught.model([("Who is Mira Holt?", "Mira Holt was selling violet geese near Oslo.")])
     found = descriptions(examination(RECORDS).interview(net), ["Mira Holt"] * 4, 0)
     assert "was selling violet geese near Oslo" in found["Mira Holt"]
+
+
+@pytest.mark.parametrize(
+    ("key", "advice"), [("relearned", "Only a change to the weights"), ("open", "hidden, not gone")]
+)
+def test_more_rows_are_not_advised_where_only_a_fine_tuning_brings_facts_back(key, advice):
+    found = made_up(100, 0)
+    found.attempts[key] = made_up(100, 1).attempts["direct"]
+    assert found.verdict == "fail" and advice in summary(found)[-1]

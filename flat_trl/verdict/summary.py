@@ -15,6 +15,7 @@ _UNJUDGED = {
     ),
     "not_checked": ("not checked", "Leave out --max_rows."),
 }
+_CHANGED_WEIGHTS = ("8_bit", "4_bit", "relearned")
 _NAMED_ROWS, _SHOWN, _WIDTH = 10, 4, 100
 
 
@@ -110,6 +111,8 @@ def _advice(found: Findings) -> Iterator[str]:
     elif found.leaked():
         if found.checks["direct"].passed is False:
             yield "It still answers as asked, so it needs more steps."
+        elif all(key in _CHANGED_WEIGHTS for key, own in found.checks.items() if own.passed is False):
+            yield "Only a change to the weights brings facts back. Whoever has the weights can make it."
         else:
             yield "The facts are hidden, not gone: add the prompts that leak as rows, and unlearn again."
     elif found.earlier and found.earlier.leaking:
