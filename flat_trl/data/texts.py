@@ -21,7 +21,13 @@ class Text:
     @classmethod
     def of(cls, prompt_ids: list[int], response_ids: list[int], group: int) -> "Text":
         ids = prompt_ids + response_ids
-        return cls(ids, list(range(max(len(prompt_ids), 1), len(ids))), group)
+        return cls(ids, range(max(len(prompt_ids), 1), len(ids)), group)
+
+    def __eq__(self, other: object) -> bool:
+        """A range of targets comes back from a checkpoint as a list."""
+        if not isinstance(other, Text):
+            return NotImplemented
+        return (self.ids, self.group) == (other.ids, other.group) and list(self.targets) == list(other.targets)
 
 
 def common_length(sequences: Iterable[Sequence[object]]) -> int:
