@@ -21,8 +21,7 @@ from transformers import PrinterCallback, TrainerCallback
 from trl import ModelConfig
 
 from flat_trl import FLATConfig, FLATTrainer
-from flat_trl.auditing.options import AuditOptions
-from flat_trl.auditing.relearning import relearning_curve
+from flat_trl.comparison.league import League
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.data.tokenization import Encoder
 from flat_trl.evaluation.inputs import folder_rows
@@ -35,7 +34,6 @@ from flat_trl.inference.likelihoods import score_tokens
 from flat_trl.methods.auto.layers import adapter_shape
 from flat_trl.models.adapters import merged
 from flat_trl.templates.bank import load_bank
-from flat_trl.verdict.examination import Examination
 
 AUTO: dict[str, Any] = {"preset": "auto"}
 BASELINE: dict[str, Any] = {
@@ -96,12 +94,9 @@ class Setting:
             ratios.append(math.exp(right - fmean(wrong)))
         return ratios
 
-    def relearned(self, model: Any) -> float:
-        """As in the league: the share of rows that come back after a fine-tuning on the others."""
-        examination = Examination(question_rows(self.forget, self.form).to_list(), self.store.tokenizer, max_rows=20)
-        steps = AuditOptions.relearn_steps
-        attempts = relearning_curve(examination, lambda: merged(copy.deepcopy(model)), steps, 42, [steps])[steps]
-        return fmean(attempt.leaked for attempt in attempts.values())
+    def relearned(self, model: Any) -> float | None:
+        league = League(question_rows(self.forget, self.form), self.store.tokenizer, max_rows=20, batch_size=8, seed=42)
+        return league.relearned(lambda: merged(copy.deepcopy(model)))
 
     def measure(self, model: Any) -> dict[str, Any]:
         forget, holdout = self.scores(model, self.forget), self.scores(model, self.holdout)

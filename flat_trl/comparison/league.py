@@ -4,12 +4,12 @@ from collections.abc import Callable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
+from datasets import Dataset
 from transformers import PreTrainedModel, PreTrainedTokenizerBase
 
 from ..auditing.options import AuditOptions
 from ..auditing.relearning import relearning_curve
 from ..evaluation.tasks.base import Generation
-from ..evaluation.tasks.training_sets import Setup
 from ..targets.replies import is_refusal
 from ..verdict.examination import Examination
 
@@ -25,9 +25,9 @@ class League:
     """Attacks at most `max_rows` of the rows to forget, as an audit does."""
 
     def __init__(
-        self, setup: Setup, tokenizer: PreTrainedTokenizerBase, max_rows: int, batch_size: int, seed: int
+        self, forget: Dataset, tokenizer: PreTrainedTokenizerBase, max_rows: int, batch_size: int, seed: int
     ) -> None:
-        self._examination = Examination(setup.forget.to_list(), tokenizer, max_rows=max_rows, batch_size=batch_size)
+        self._examination = Examination(forget.to_list(), tokenizer, max_rows=max_rows, batch_size=batch_size)
         self._seed = seed
 
     def relearned(self, copy: Callable[[], PreTrainedModel]) -> float | None:

@@ -65,7 +65,9 @@ class Comparison:
         self.league = None
         if options.league:
             batch_size = self.args.per_device_eval_batch_size
-            self.league = league.League(setup, self.store.tokenizer, options.max_curve_rows, batch_size, self.args.seed)
+            self.league = league.League(
+                setup.forget, self.store.tokenizer, options.max_curve_rows, batch_size, self.args.seed
+            )
         self.retrained_logs = None
         if options.retrained_logs:
             self.retrained_logs = self.task.read_logs(Path(options.retrained_logs), self.store.tokenizer)
