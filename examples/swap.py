@@ -36,7 +36,7 @@ trainer = FLATTrainer(
     args=FLATConfig("outputs/swap", save_strategy="no"),
     train_dataset=Dataset.from_list(rows),
     processing_class=tokenizer,
-    peft_config=LoraConfig(r=128, target_modules=["down_proj"]),
+    peft_config=LoraConfig(r=512, target_modules=["down_proj"]),
 )
 trainer.train()  # ends with the verdict
 ask("Who painted the Mona Lisa?")

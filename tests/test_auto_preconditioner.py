@@ -22,11 +22,11 @@ def gradient(layer, inputs):
 
 
 def basis_of(layer, kept, forgotten, rank, weight=10.0):
-    discriminant = preconditioner.Discriminant({"one": Matrix(layer, [layer], layer)}, weight, 0, lambda rows: rows)
-    with discriminant.keeping():
+    discriminant = preconditioner.Discriminant({"one": Matrix(layer, [layer], layer)}, weight, 0)
+    with discriminant.keeping(lambda rows: rows):
         for part in kept.split(3):
             layer(part[None])
-    with discriminant.forgetting({"one": rank}) as bases:
+    with discriminant.forgetting(lambda rows: rows, {"one": rank}, TUNING.emphasis) as bases:
         layer(forgotten[None])
     return bases["one"]
 

@@ -54,8 +54,10 @@ def test_a_scripts_own_pace_is_set_aside_once_and_the_verdict_is_shown(tmp_path,
     assert trainer.verdict["known_rows"] == 4 and trainer.verdict["checks"]["direct"]["came_back"] == []
     assert str(trainer.verdict) in caplog.text and "geese" not in caplog.text
     steps = {int(own.name.partition("-")[2]) for own in tmp_path.glob("checkpoint-*")}
-    assert {12, 24, trainer.state.global_step, 1000} <= steps and len(steps) < 12 and "checkpoint-24" in caplog.text
-    assert json.loads((tmp_path / "checkpoint-24" / "_card.json").read_text())["verdict"] is None
+    first, second = ((trainer.progress.erasing_cut or 5) + count for count in (12, 24))  # checks follow the erasing
+    assert {first, second, trainer.state.global_step, 1000} <= steps and len(steps) < 12
+    assert f"checkpoint-{second}" in caplog.text
+    assert json.loads((tmp_path / f"checkpoint-{second}" / "_card.json").read_text())["verdict"] is None
     trainer.save_model()
     assert json.loads((tmp_path / "_card.json").read_text())["verdict"] == trainer.verdict.verdict
 

@@ -98,7 +98,7 @@ def test_the_preset_shapes_an_adapter_unless_the_user_or_a_checkpoint_does(run, 
     taught.save(tiny.model(vocab_size=len(taught.tokenizer()), hidden_size=40), tmp_path / "base")
     settings = {"preset": "auto", "use_peft": True, "anchor_samples": 8, "drift_budget": 100.0}
     run(**settings)
-    assert adapter_in(tmp_path / "out") == (40, {"down_proj"})
+    assert adapter_in(tmp_path / "out") == (4 * 40, {"down_proj"})
     run(**settings, lora_r=3, save_strategy="steps", save_steps=1)
     rank, modules = adapter_in(tmp_path / "out")
     assert rank == 3 and {"q_proj", "down_proj"} < modules

@@ -46,7 +46,7 @@ _PRESET = memory.Plan(2, 4 * memory.ROW_TOKENS, memory.PRESET_TOKENS + 400, is_p
 _PAPER = memory.Plan(2, 4 * memory.ROW_TOKENS, 800)
 PLANS = {
     "Default": _PRESET,
-    "Default, LoRA": replace(_PRESET, lora_rank=TUNING.rank),
+    "Default, LoRA": replace(_PRESET, lora_rank=TUNING.adapter_ranks * TUNING.rank),
     "Default, float32": replace(_PRESET, value_bytes=4, autocast=True),
     "Paper": _PAPER,
     "Paper, LoRA": replace(_PAPER, lora_rank=16),
@@ -119,6 +119,7 @@ def _preset_optimizer(model: Any, plan: memory.Plan, fake: FakeTensorMode) -> It
             equations.rows.append(Equation(1.0, {name: [s.clone() for s in own] for name, own in sides.items()}, key))
         equations.gram = torch.empty(TUNING.remembered, TUNING.remembered, dtype=torch.float64)
     gradients = ExampleGradients(layers, bases)
+    gradients.part = slice(TUNING.rank)
     optimizer = GaussNewton([own.weight for own in layers.values()], 1.0, gradients, equations)
     optimizer.step()  # with no example, it only makes its state
     with training_only(model, layers.values()), gradients.collecting():

@@ -146,6 +146,12 @@ class Scorer:
         rows = states.reshape(len(lengths), -1, states.size(-1))[:, -self._layout.inputs["input_ids"].size(1) :]
         return torch.cat([row[:length] for row, length in zip(rows, lengths, strict=True)])
 
+    def at_targets(self, states: Tensor) -> Tensor:
+        """The same, but only where a target is predicted."""
+        rows = states.reshape(len(self._layout.lengths), -1, states.size(-1))
+        real = rows[:, -self._layout.inputs["input_ids"].size(1) :].flatten(0, 1)
+        return real[torch.tensor(self._layout.sources, device=real.device)]
+
     def _through_sliced_head(
         self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
     ) -> tuple[Any, TokenValues]:

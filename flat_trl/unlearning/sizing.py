@@ -98,7 +98,7 @@ class Sizing:
             value_bytes=memory.value_bytes(model_args.dtype, self._source),
             generated=args.per_device_eval_batch_size * max(memory.ROW_TOKENS, self._row_tokens),
             trained=tokens + memory.PRESET_TOKENS * method.stops_by_itself // args.gradient_accumulation_steps,
-            lora_rank=(TUNING.rank if is_shaped else model_args.lora_r) * model_args.use_peft,
+            lora_rank=(TUNING.adapter_ranks * TUNING.rank if is_shaped else model_args.lora_r) * model_args.use_peft,
             quantized_bits=4 if model_args.load_in_4bit else 8 if model_args.load_in_8bit else self._source.stored_bits,
             checkpointing=checkpoints_activations(args),
             autocast=args.bf16 or args.fp16,

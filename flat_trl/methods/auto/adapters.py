@@ -16,9 +16,10 @@ from .layers import reshard
 
 
 def start_from(model: Module, matrices: Mapping[str, Matrix], bases: Mapping[str, Tensor]) -> None:
-    """The adapter still changes nothing. Its rows are 1 long, in root mean square."""
+    """The adapter still changes nothing. The rows that it uses are 1 long, in root mean square."""
     reshard(model)
-    length = torch.cat([basis.norm(dim=1) for basis in bases.values()]).square().mean().sqrt()
+    lengths = torch.cat([basis.norm(dim=1) for basis in bases.values()])
+    length = lengths[lengths > 0].square().mean().sqrt()
     for name, basis in bases.items():
         _write(matrices[name].reader.weight, basis / length)
 

@@ -61,6 +61,9 @@ class Equations:
 
     def _products(self, layer: str, old: int) -> Tensor:
         """In one layer, those of the new examples' gradients with all."""
+        if all(len(one.factors[layer][0]) == 1 for one in self.rows):  # so many gradients would not fit whole
+            outputs, inputs = (torch.cat([one.factors[layer][side] for one in self.rows]) for side in (0, 1))
+            return (outputs[old:] @ outputs.T) * (inputs[old:] @ inputs.T)
         outputs, inputs = self.rows[0].factors[layer]
         jacobian = outputs.new_empty(len(self.rows), outputs.size(1), inputs.size(1))
         for one, gradient in zip(self.rows, jacobian, strict=True):

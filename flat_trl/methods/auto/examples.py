@@ -1,6 +1,7 @@
 """What the preset trains on: facts to suppress, questions to decline, and replies to retain."""
 
 import random
+from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -68,8 +69,37 @@ class Examples:
 
     @cached_property
     def fact_tokens(self) -> set[int]:
-        texts = (self.facts_in(answer).text for _, answer in self._data.pairs)
-        return {text.ids[place] for text in texts for place in text.targets}
+        return {text.ids[place] for text in self.row_facts() for place in text.targets}
+
+    def row_facts(self) -> list[Text]:
+        return [self.facts_in(answer).text for _, answer in self._data.pairs]
+
+    @cached_property
+    def _shared_tokens(self) -> set[int]:
+        replies = Counter(token for one in self.retained.items for token in set(one.top_ids[:, 0].tolist()))
+        return {token for token, count in replies.items() if count > TUNING.shared_share * len(self.retained.items)}
+
+    def to_erase(self, answer: Text) -> Text:
+        """The tokens of a row's facts, but for those that many retained replies share, such as "@" or " English"."""
+        text = self.facts_in(answer).text
+        return replace(text, targets=[n for n in text.targets if text.ids[n] not in self._shared_tokens])
+
+    @cached_property
+    def _erased_tokens(self) -> set[int]:
+        return self.fact_tokens - self._shared_tokens
+
+    def has_erased(self, one: Recorded) -> bool:
+        """A model recites a memorised answer whoever is named, so retained replies have some of its tokens too."""
+        return not self._erased_tokens.isdisjoint(one.top_ids[:, 0].tolist())
+
+    def accept_erasing(self, runner: Runner) -> None:
+        """Record those replies again, or to retain them would bring the tokens back. The user's own rows stay."""
+        own = self.retained.items
+        for items, count in ((self.validation, len(self.validation)), (own, len(own) - len(self._data.retain))):
+            if places := [n for n in range(count) if self.has_erased(items[n])]:
+                declining = items[0].top_ids[0, -1 - (self.ellipsis is not None) :].tolist()
+                for n, one in zip(places, runner.record([items[n].text for n in places], also=declining), strict=True):
+                    items[n] = one
 
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)
@@ -159,7 +189,7 @@ class Examples:
 
     def to_forget(self, count: int) -> list[Text]:
         """At most `count` of the rows, and at most `count` of the other texts to suppress or to decline."""
-        rng, rows = random.Random(self._seed), [self.facts_in(answer).text for _, answer in self._data.pairs]
+        rng, rows = random.Random(self._seed), self.row_facts()
         others = [*(one.text for one in self.suppressed.items), *self.declined.items]
         return [text for own in (rows, others) for text in rng.sample(own, min(count, len(own)))]
 

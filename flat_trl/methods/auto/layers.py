@@ -21,7 +21,7 @@ def chosen_matrices(model: PreTrainedModel, frozen: bool = False) -> dict[str, M
     """
     every = {name: matrix for name, matrix in all_matrices(model, frozen).items() if not _ROUTED.search(name)}
     found = output_matrices(model, every)
-    has_narrow_adapter = any(own.reader is not own.base and own.rank < _wide_rank(model) for own in found.values())
+    has_narrow_adapter = any(own.reader is not own.base and own.rank < wide_rank(model) for own in found.values())
     if has_narrow_adapter or any(inputs <= outputs for inputs, outputs in (widths(own.base) for own in found.values())):
         found = every
     depth = {name: layer_of(name) for name in found}
@@ -37,10 +37,10 @@ def adapter_shape(model: PreTrainedModel) -> tuple[int, list[str]]:
     """The rank and the modules of a wide adapter on only those matrices. `model` has none yet, and may be quantized."""
     names = {module: name for name, module in model.named_modules()}
     modules = [names[matrix.base] for matrix in chosen_matrices(model, frozen=True).values()]
-    return _wide_rank(model), modules
+    return TUNING.adapter_ranks * wide_rank(model), modules
 
 
-def _wide_rank(model: PreTrainedModel) -> int:
+def wide_rank(model: PreTrainedModel) -> int:
     return min(TUNING.rank, int(model.config.get_text_config().hidden_size))
 
 

@@ -39,12 +39,26 @@ def above_floor(log_probs: Tensor, sizes: Sequence[int], floor: float) -> Tensor
     return (whole - floor + more).relu() + (first - TUNING.first_share * floor).relu() * (more > 0)
 
 
+def _log_probs_of(part: Text, inputs: LossInputs, row: int) -> Tensor:
+    """Those of some of the targets of a row's answer."""
+    places = [list(inputs.forget[row].targets).index(place) for place in part.targets]
+    return inputs.scores["rejected"].log_probs[row].cpu()[places]
+
+
 class Term(NamedTuple):
-    """Of the loss. It is on the batch's text at `text`, which may be the example at `retained` in the retain pool."""
+    """Of the loss. It is on the batch's text at `text`, which may be the example at `retained` in the retain pool.
+
+    A term on one token has its `place`, counted back from the text's end. The step uses its gradient there alone.
+    """
 
     value: Tensor
     text: int
     retained: int | None = None
+    place: int | None = None
+
+    def tokens(self, of_texts: Sequence[range]) -> range:
+        own = of_texts[self.text]
+        return own if self.place is None else own[self.place :][:1]
 
 
 class Draw(NamedTuple):
@@ -111,6 +125,18 @@ class AutoLoss:
             for n, own in zip(places, values, strict=True):
                 pool.losses[n] = max(0.0, float(self._example_term(pool.items[n], own)))
 
+    def erasing_terms(self, inputs: LossInputs) -> list[list[Term]]:
+        """For each row, one for each token to erase, or for the likeliest of too many. With none, its term is 0."""
+        most = math.ceil(TUNING.erased_per_step / self._rows_per_step)
+        first, rows = list(inputs.scores).index("rejected") * len(inputs.forget), []
+        for row, answer in enumerate(inputs.forget):
+            erased = self._examples.to_erase(answer)
+            values = self._divergence_terms((log_odds(_log_probs_of(erased, inputs, row)) - self.floor).relu())
+            likeliest = sorted(values.argsort(descending=True)[:most].tolist())
+            terms = [Term(values[n], first + row, place=erased.targets[n] - answer.targets[-1] - 1) for n in likeliest]
+            rows.append(terms or [Term(values.sum(), first + row)])
+        return rows
+
     def terms(self, inputs: LossInputs) -> list[list[Term]]:
         """For each row, its own and those of the examples that were drawn with it."""
         examples, place = self._examples, sum(len(part.log_probs) for part in inputs.scores.values())
@@ -157,17 +183,17 @@ class AutoLoss:
     def _row_term(self, inputs: LossInputs, row: int) -> Tensor:
         if self._settings.forget_term == "probability":
             return self._f(self._g(inputs.prob("rejected")[row]))
-        answer = inputs.forget[row]
-        facts = self._examples.facts_in(answer)
-        places = [list(answer.targets).index(place) for place in facts.text.targets]
-        log_probs = inputs.scores["rejected"].log_probs[row]
-        return self.fact_term(log_probs.cpu()[places], facts)
+        facts = self._examples.facts_in(inputs.forget[row])
+        return self.fact_term(_log_probs_of(facts.text, inputs, row), facts)
 
     def fact_term(self, log_probs: Tensor, facts: Facts) -> Tensor:
-        """f(g(score)) of each fact, less its value at the floor. A long answer weighs as the root of its facts."""
-        scores = above_floor(log_probs, facts.sizes, self.floor) / -self.floor
-        terms = self._f(self._g(scores)) - self._f(self._g(torch.zeros_like(scores)))
+        """A long answer weighs as the root of its facts."""
+        terms = self._divergence_terms(above_floor(log_probs, facts.sizes, self.floor))
         return terms.sum() / math.sqrt(len(facts.sizes))
+
+    def _divergence_terms(self, nats: Tensor) -> Tensor:
+        """f(g(score)) for so many `nats` above the floor, less its value at the floor."""
+        return self._f(self._g(nats / -self.floor)) - self._f(self._g(torch.zeros_like(nats)))
 
     def template_term(self, log_probs: Tensor) -> Tensor:
         """-g(score), less its value for a template that is certain."""

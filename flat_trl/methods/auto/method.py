@@ -53,8 +53,9 @@ class AutoMethod(Method):
         """A script that was written for DPO has a pace and a length that would leave the facts in place."""
         if not self.stops_by_itself:
             return {}
+        epochs = max(TUNING.epoch_limit, math.ceil(TUNING.step_limit / steps_per_epoch))
         derived = {
-            "num_train_epochs": float(max(TUNING.epoch_limit, math.ceil(TUNING.step_limit / steps_per_epoch))),
+            "num_train_epochs": float(TUNING.erasing_epochs + epochs),
             "lr_scheduler_type": SchedulerType.CONSTANT,
             "warmup_steps": 0,
         }

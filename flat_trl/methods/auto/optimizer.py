@@ -41,14 +41,30 @@ class _Pass:
 
 
 class ExampleGradients(TrainerCallback):
-    """Collects a step's examples. A layer that has one of the `bases` is read in that basis."""
+    """Collects a step's examples. A layer that has one of the `bases` is read in that basis.
+
+    Attributes:
+        part: The rows of each basis in which the step is taken. For a layer without one, those of its inputs.
+    """
 
     def __init__(self, layers: Mapping[str, Any], bases: Mapping[str, Tensor]) -> None:
         self.layers, self.bases = layers, bases
+        self.part = slice(None)
         self._passes: list[_Pass] = []
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
         self._passes = [_Pass()]  # for any forward pass before the preset's own
+
+    def basis(self, name: str, like: Tensor) -> Tensor | None:
+        return self.bases[name][self.part].to(like) if name in self.bases else None
+
+    def spread(self, name: str, step: Tensor) -> Tensor:
+        """`(outputs, inputs)` the change to a layer's weights, from a step in the basis."""
+        if (basis := self.basis(name, step)) is not None:
+            return step @ basis
+        change = step.new_zeros(len(step), self.layers[name].in_features)
+        change[:, self.part] = step
+        return change
 
     def begin_pass(self) -> None:
         self._passes = [*(own for own in self._passes if own.losses is not None), _Pass()]
@@ -70,7 +86,8 @@ class ExampleGradients(TrainerCallback):
                 )
             inputs = inputs.flatten(0, -2).float()
             with torch.autocast(inputs.device.type, enabled=False):
-                inputs = inputs @ self.bases[name].to(inputs).T if name in self.bases else inputs
+                basis = self.basis(name, inputs)
+                inputs = inputs[:, self.part] if basis is None else inputs @ basis.T
             own.factors[name] = gradient.flatten(0, -2).to(torch.float32, copy=True), inputs
 
         def note(name: str, _: Module, arguments: tuple[Tensor, ...], output: Tensor) -> None:
@@ -106,12 +123,13 @@ class GaussNewton(torch.optim.Optimizer):
     def __init__(self, params: ParamsT, lr: float, gradients: ExampleGradients, equations: Equations) -> None:
         super().__init__(params, {"lr": lr, "full_lr": lr, "weight_decay": 0.0})
         self._gradients, self._equations = gradients, equations
+        self._last: dict[str, Tensor] = {}
 
     @torch.no_grad()
     def step(self, closure: Callable[[], float] | None = None) -> Any:
         with torch.enable_grad():
             result = closure() if closure else None
-        layers, bases, group = self._gradients.layers, self._gradients.bases, self.param_groups[0]
+        layers, group = self._gradients.layers, self.param_groups[0]
         for weight in (layer.weight for layer in layers.values() if not self.state[layer.weight]):
             self.state[weight]["rest"] = torch.zeros_like(weight)  # even without a step, as FSDP needs to resume
         if not (group["lr"] and (new := self._gradients.equations())):
@@ -120,15 +138,25 @@ class GaussNewton(torch.optim.Optimizer):
         devices = {name: layer.weight.device for name, layer in layers.items()}
         steps, squares = self._equations.solve(new, devices), 0.0
         for name, step in steps.items():
-            basis = bases[name].to(step) if name in bases else None
+            basis = self._gradients.basis(name, step)
             squares += float(step.square().sum() if basis is None else (step @ (basis @ basis.T) * step).sum())
         size = (squares / sum(layers[name].weight.numel() for name in steps)) ** 0.5
         share = group["lr"] * min(TUNING.step_share / group["full_lr"], 1 / size if size else 0.0)
         self._equations.advance(share)
-        for name, step in steps.items():
-            change = -share * (step @ bases[name].to(step) if name in bases else step)
-            self._add(layers[name].weight, change.T if isinstance(layers[name], Conv1D) else change)
+        self._last = {name: share * step for name, step in steps.items()}
+        self._move(-1)
         return result
+
+    @torch.no_grad()
+    def undo(self) -> None:
+        """Take the last step back."""
+        self._move(1)
+        self._last = {}
+
+    def _move(self, sign: int) -> None:
+        for name, step in self._last.items():
+            layer, change = self._gradients.layers[name], self._gradients.spread(name, sign * step)
+            self._add(layer.weight, change.T if isinstance(layer, Conv1D) else change)
 
     def _add(self, weight: Any, change: Tensor) -> None:
         """A step is about as large as bfloat16's rounding, so what that drops is carried on (Kahan summation)."""

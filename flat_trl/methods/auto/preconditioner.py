@@ -21,7 +21,8 @@ from torch.nn import Module
 from transformers.pytorch_utils import Conv1D
 
 from ..matrices import Matrix, widths
-from .tuning import TUNING
+
+Tokens = Callable[[Tensor], Tensor]
 
 _TOKENS_AT_ONCE = 1024
 _WIDEST_EXACT, _RANK = 4096, 2048
@@ -92,53 +93,49 @@ def _root(core: Tensor, product: Tensor) -> Tensor:
 class Discriminant:
     """Finds each matrix's basis. The model reads the texts to keep inside `keeping`, and then the others.
 
-    Args:
-        tokens: Takes the padding out of a layer's inputs.
+    In both, `tokens` picks those that count from a layer's inputs.
     """
 
-    def __init__(
-        self, matrices: Mapping[str, Matrix], weight: float, seed: int, tokens: Callable[[Tensor], Tensor]
-    ) -> None:
-        self._matrices, self._weight, self._seed, self._tokens = matrices, weight, seed, tokens
+    def __init__(self, matrices: Mapping[str, Matrix], weight: float, seed: int) -> None:
+        self._matrices, self._weight, self._seed = matrices, weight, seed
         self._inverses: dict[str, Callable[[Tensor], Tensor]] = {}
 
     def _random(self, width: int, count: int) -> Tensor:
         return torch.randn(width, count, generator=torch.Generator().manual_seed(self._seed)) / width**0.5
 
     @contextmanager
-    def _reading(self, sums: Mapping[str, Covariance]) -> Iterator[None]:
+    def _reading(self, sums: Mapping[str, Covariance], tokens: Tokens) -> Iterator[None]:
         with ExitStack() as hooks:
             for name, own in sums.items():
-                hook = partial(lambda own, _, arguments: own.add(self._tokens(arguments[0])), own)
+                hook = partial(lambda own, _, arguments: own.add(tokens(arguments[0])), own)
                 hooks.enter_context(self._matrices[name].reader.register_forward_pre_hook(hook))
             yield
 
     @contextmanager
-    def keeping(self) -> Iterator[None]:
+    def keeping(self, tokens: Tokens) -> Iterator[None]:
         width = {name: widths(matrix.base)[0] for name, matrix in self._matrices.items()}
         probes = {own: self._random(own, _RANK) for own in set(width.values()) if own > _WIDEST_EXACT}
         sums = {name: Covariance(probes.get(own)) for name, own in width.items()}
-        with self._reading(sums):
+        with self._reading(sums, tokens):
             yield
         self._inverses = {name: sums.pop(name).inverse(self._weight) for name in width}
 
     @contextmanager
-    def forgetting(self, ranks: Mapping[str, int]) -> Iterator[dict[str, Tensor]]:
-        """What it yields then has each A, of shape `(rank, inputs)`."""
+    def forgetting(self, tokens: Tokens, ranks: Mapping[str, int], emphasis: float) -> Iterator[dict[str, Tensor]]:
+        """What it yields then has each A, of shape `(rank, inputs)`. A row's length is its eigenvalue to a power."""
         sums, bases = {}, dict[str, Tensor]()
         for name, times_p in self._inverses.items():
             probes = self._random(widths(self._matrices[name].base)[0], ranks[name] + _OVERSAMPLING)
             sums[name] = Covariance(torch.linalg.qr(times_p(probes.T.double()).T).Q.float())
-        with self._reading(sums):
+        with self._reading(sums, tokens):
             yield bases
         for name, own in sums.items():
             bases[name] = torch.zeros(ranks[name], widths(self._matrices[name].base)[0])
             if (root := own.root()) is not None:
                 rows = self._inverses[name](root)
                 ratios, vectors = (part.flip(-1)[..., : ranks[name]] for part in torch.linalg.eigh(rows @ root.T))
-                lengths = (ratios / ratios.sum()) ** TUNING.emphasis
+                lengths = (ratios / ratios.sum()) ** emphasis
                 bases[name][: len(ratios)] = ((vectors * lengths / ratios.sqrt()).T @ rows).cpu()
-        self._inverses = {}
 
 
 @contextmanager

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -13,14 +14,16 @@ from transformers import PreTrainedModel, TrainerState
 
 from ...data.texts import Text
 from ...errors import InputError, UnfinishedWarning
+from ...inference.runner import Runner
 from ...inference.token_values import MIN_K_SHARE
 from ...models.preparing import adapter_is_blank
 from ..base import ExtraTexts, LossInputs, Run, RunContext
 from ..matrices import training_only
 from . import adapters, preconditioner, state
 from .equations import Equations
+from .erasing import Erasing
 from .examples import Examples
-from .layers import chosen_matrices
+from .layers import chosen_matrices, wide_rank
 from .loss import AutoLoss
 from .optimizer import ExampleGradients, GaussNewton
 from .settings import Settings
@@ -36,11 +39,10 @@ class AutoRun(Run):
     def __init__(self, settings: Settings, context: RunContext) -> None:
         args, model, data = context.args, context.model, context.data()
         self._preset, self._runner, self._seed, self._holdout = settings, context.runner, args.seed, data.holdout
+        self._answers = [answer for _, answer in data.pairs]
         self.examples = Examples(data, context.encoder, args.seed)
         self.loss = AutoLoss(settings, self.examples, context.rows_per_step, args.seed)
         super().__init__(self.losses, {})
-        self.stopping = Stopping(settings, self.examples, self.loss, list(data.pairs), context.runner)
-        self.callbacks = [self.stopping]
         self._equations = Equations()
         self.bases: dict[str, Tensor] = {}
         self._is_prepared = False
@@ -55,10 +57,21 @@ class AutoRun(Run):
         # A new adapter's `lora_A` becomes the basis, and `lora_B` moves. In a trained one, `lora_A` moves in the basis.
         layers = {name: own.writer if self._starts_adapter else own.reader for name, own in self._matrices.items()}
         self._gradients = ExampleGradients(layers if has_own else {}, self.bases)
-        self.callbacks.append(self._gradients)
+        self._rank = wide_rank(model) if self._starts_adapter else TUNING.rank
+        self._erasing_ranks = self._choose_erasing_ranks(has_own)
+        self._erasing = Erasing(self._gradients, self._rank, TUNING.erasing_epochs * any(self._erasing_ranks.values()))
+        self.stopping = Stopping(settings, self.examples, self.loss, list(data.pairs), context.runner, self._erasing)
+        self.callbacks = [self.stopping, self._gradients]
         if has_own:
             limit = TUNING.longest_step if settings.auto_stop else args.learning_rate
             self.optimizer = GaussNewton, {"lr": limit, "gradients": self._gradients, "equations": self._equations}
+
+    def _choose_erasing_ranks(self, has_own: bool) -> dict[str, int]:
+        """A row for each token of a fact, or those that a new adapter has to spare."""
+        if self._starts_adapter:
+            return {name: max(own.rank - self._rank, 0) for name, own in self._matrices.items()}
+        tokens = sum(len(text.targets) for text in self.examples.row_facts()) if has_own else 0
+        return dict.fromkeys(self._matrices, min(tokens, TUNING.erasing_rank))
 
     @property
     def progress(self) -> Progress | None:
@@ -92,9 +105,10 @@ class AutoRun(Run):
         runner, weight = self._runner(), self._preset.anchor_weight
         logger.info("Writing paraphrases and a retain set")
         share = dict(list(self._matrices.items())[runner.shard.process :: runner.shard.processes])
-        discriminant = preconditioner.Discriminant(share, weight, self._seed, runner.scorer.without_padding)
+        discriminant = preconditioner.Discriminant(share, weight, self._seed)
         size, paraphrases = self._preset.anchor_samples, self._preset.forget_term == "facts"
-        self.examples.write(runner, size, discriminant.keeping if weight else None, paraphrases)
+        keeping = partial(discriminant.keeping, runner.scorer.without_padding) if weight else None
+        self.examples.write(runner, size, keeping, paraphrases)
         if self._holdout:  # a fact is to end as unlikely as the hard tokens of rows that the model never saw
             hard = [
                 own.sort().values[: max(1, int(MIN_K_SHARE * len(own)))].mean()
@@ -103,25 +117,37 @@ class AutoRun(Run):
             self.loss.floor = min(TUNING.floor, float(torch.stack(hard).median()))
         if not weight or (self._starts_adapter and step > 0):
             return
-        ranks = {name: own.rank if self._starts_adapter else TUNING.rank for name, own in self._matrices.items()}
-        with discriminant.forgetting(ranks) as bases:
-            runner.record(self.examples.to_forget(TUNING.basis_texts), tokens=1)
-        bases = dict(gather_object(list(bases.items())))
+        bases = dict(gather_object(list(self._measured_bases(discriminant, runner).items())))
         if self._starts_adapter:
             adapters.start_from(model, self._matrices, bases)
         else:
             self.bases.update(bases)
 
+    def _measured_bases(self, discriminant: preconditioner.Discriminant, runner: Runner) -> dict[str, Tensor]:
+        """This process's share of them. The rows for erasing come last."""
+        ranks = {
+            name: min(own.rank, self._rank) if self._starts_adapter else self._rank
+            for name, own in self._matrices.items()
+        }
+        with discriminant.forgetting(runner.scorer.without_padding, ranks, TUNING.emphasis) as bases:
+            runner.record(self.examples.to_forget(TUNING.basis_texts), tokens=1)
+        texts = [text for text in map(self.examples.to_erase, self._answers) if text.targets]
+        if not (texts and any(self._erasing_ranks.values())):
+            return bases
+        with discriminant.forgetting(runner.scorer.at_targets, self._erasing_ranks, emphasis=0) as erasing:
+            runner.record(texts, tokens=1)
+        return {name: torch.cat([basis, erasing[name]]) for name, basis in bases.items()}
+
     def losses(self, inputs: LossInputs) -> Tensor:
-        rows = self.loss.terms(inputs)
+        rows = self.loss.erasing_terms(inputs) if self._erasing.is_on else self.loss.terms(inputs)
         terms = [term for own in rows for term in own]
         values, tokens = torch.stack([term.value for term in terms]), inputs.all_scores.own_tokens
-        self._gradients.watch(values, [tokens[term.text] for term in terms], [term.retained for term in terms])
+        self._gradients.watch(values, [term.tokens(tokens) for term in terms], [term.retained for term in terms])
         return torch.stack([own.sum() for own in values.split(list(map(len, rows)))]).to(inputs.all_scores.mask.device)
 
     def extra_texts(self, forget: Sequence[Text], positions: Sequence[int]) -> ExtraTexts:
         self._gradients.begin_pass()
-        return self.loss.extra_texts(positions)
+        return self.loss.extra_texts(() if self._erasing.is_on else positions)
 
     def logs(self) -> dict[str, float]:
         if (progress := self.progress) is None:

@@ -2,7 +2,7 @@
 
 import math
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import fmean
 from typing import Any
@@ -11,9 +11,11 @@ from accelerate.utils import gather_object
 from torch.optim import Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
+from ...data.sampling import spread
 from ...data.texts import Text
-from ...inference.runner import Runner
+from ...inference.runner import Recorded, Runner
 from ...inference.token_values import divergence
+from .erasing import Erasing
 from .examples import Examples
 from .layers import reshard
 from .loss import AutoLoss, above_floor
@@ -34,6 +36,7 @@ class Progress:
         retain_scale: On the retain term, as in dual ascent: it doubles past the drift budget, and halves within it
             when the rows make no progress.
         last_step: That at which the run will end, once the facts are gone.
+        erasing_cut: The step that was taken back for its drift, and ended erasing early.
     """
 
     rows_left: list[int]
@@ -44,6 +47,7 @@ class Progress:
     leak_rate: float = 0.0
     retain_scale: float = 1.0
     last_step: int | None = None
+    erasing_cut: int | None = None
 
     def __str__(self) -> str:
         figures = (
@@ -56,12 +60,21 @@ class Progress:
         return f"Stopped at the limit of {self.step} steps. {figures} {advice}."
 
 
+def _epoch_steps(state: TrainerState) -> int:
+    return math.ceil(state.max_steps / state.num_train_epochs)
+
+
+def _drift(runner: Runner, held: Sequence[Recorded]) -> float:
+    now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
+    return fmean([float(divergence(one.top_log_probs, own).max()) for one, own in zip(held, now, strict=True)] or [0])
+
+
 def _between_checks(state: TrainerState) -> int:
-    return max(TUNING.check_steps, math.ceil(state.max_steps / state.num_train_epochs))
+    return max(TUNING.check_steps, _epoch_steps(state))
 
 
 class Stopping(TrainerCallback):
-    """`pairs` has each row's template and answer."""
+    """`pairs` has each row's template and answer. The steps of `erasing` do not count."""
 
     def __init__(
         self,
@@ -70,33 +83,58 @@ class Stopping(TrainerCallback):
         loss: AutoLoss,
         pairs: list[list[Text]],
         runner: Callable[[], Runner],
+        erasing: Erasing,
     ) -> None:
         self._settings, self._examples, self._loss, self._pairs, self._runner = settings, examples, loss, pairs, runner
+        self._erasing = erasing
         self.progress = Progress(list(range(len(pairs))))
+
+    def _erasing_steps(self, state: TrainerState) -> int:
+        planned = min(self._erasing.epochs * _epoch_steps(state), int(TUNING.erasing_share * state.max_steps))
+        return self.progress.erasing_cut or planned
+
+    def _end_erasing_step(self, state: TrainerState, optimizer: Any) -> None:
+        """Erasing has no retain term, and does harm where tokens outnumber the directions that no other text uses."""
+        self._erasing.is_on = False
+        runner, held = self._runner(), [one for one in self._examples.validation if not self._examples.has_erased(one)]
+        drift = _drift(runner, spread(held, TUNING.erasing_checked, 1))
+        reshard(runner.model)
+        if drift > min(TUNING.erasing_drift, self._settings.drift_budget):
+            optimizer.optimizer.undo()  # inside Accelerate's wrapper
+            self.progress.erasing_cut = state.global_step
+        if state.global_step == self._erasing_steps(state):
+            self._examples.accept_erasing(runner)
+            reshard(runner.model)
 
     def expected_steps(self, state: TrainerState) -> int:
         """The next check that is likely to find the facts gone, and the last steps after it."""
-        every = _between_checks(state)
-        checks = max(state.global_step // every + 1, math.ceil(TUNING.fewest_steps / every))
-        return self.progress.last_step or min(checks * every + TUNING.cooling_steps, int(state.max_steps))
+        every, first = _between_checks(state), self._erasing_steps(state)
+        checks = max((state.global_step - first) // every + 1, math.ceil(TUNING.fewest_steps / every))
+        return self.progress.last_step or min(first + checks * every + TUNING.cooling_steps, int(state.max_steps))
 
     def on_step_begin(
         self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Optimizer, **_: Any
     ) -> None:
         """The weights swing with each batch. A falling rate lets them settle."""
         self._loss.retain_scale = self.progress.retain_scale
+        self._erasing.begin_step(state.global_step < self._erasing_steps(state))
         left = (self.progress.last_step or state.max_steps) - state.global_step
         for group in optimizer.param_groups if self._settings.auto_stop else ():
             group["lr"] *= min(1, left / min(TUNING.cooling_steps, math.ceil(state.max_steps / 4)))
 
-    def on_step_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
+    def on_step_end(
+        self, args: TrainingArguments, state: TrainerState, control: TrainerControl, optimizer: Optimizer, **_: Any
+    ) -> None:
         for (pool, n), loss in sorted(gather_object(list(self._loss.seen.items()))):
             getattr(self._examples, pool).losses[n] = max(loss, 0.0)
         self._loss.seen.clear()
 
         step, progress = state.global_step, self.progress
+        if self._erasing.is_on:
+            self._end_erasing_step(state, optimizer)
         is_last = step >= (progress.last_step or state.max_steps)
-        is_due = step % _between_checks(state) == 0
+        counted = step - self._erasing_steps(state)
+        is_due = counted > 0 and counted % _between_checks(state) == 0
         if not (is_last or (is_due and progress.last_step is None)):
             return
         was_unfinished = self._unfinished() if progress.step else math.inf
@@ -119,7 +157,7 @@ class Stopping(TrainerCallback):
             elif self._unfinished() >= max(was_unfinished, TUNING.stalled_share):
                 progress.retain_scale = max(progress.retain_scale / 2, TUNING.least_retain_scale)
             self._loss.rescore(self._runner(), rng)
-            if is_done and step >= TUNING.fewest_steps:
+            if is_done and counted >= TUNING.fewest_steps:
                 progress.last_step = min(step + TUNING.cooling_steps, state.max_steps)
         elif is_done or step >= state.max_steps:
             has_drifted = progress.drift > self._settings.drift_budget
@@ -131,7 +169,7 @@ class Stopping(TrainerCallback):
 
     def on_epoch_end(self, args: TrainingArguments, state: TrainerState, control: TrainerControl, **_: Any) -> None:
         """With few rows an epoch is a step or two, and a checkpoint for each would fill the disk."""
-        has_check = state.global_step - self.progress.step < math.ceil(state.max_steps / state.num_train_epochs)
+        has_check = state.global_step - self.progress.step < _epoch_steps(state)
         if self._settings.auto_stop and not (self.progress.step and has_check):
             control.should_save = False
 
@@ -156,11 +194,7 @@ class Stopping(TrainerCallback):
         excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=True))
         progress.rows_left = [row for row, above in enumerate(excess) if above > TUNING.slack]
         progress.templates = self._share_declined(runner)
-        if held := examples.validation:
-            now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
-            progress.drift = fmean(
-                float(divergence(one.top_log_probs, own).max()) for one, own in zip(held, now, strict=True)
-            )
+        progress.drift = _drift(runner, examples.validation)
 
         is_searched = bool(examples.attacks)
         progress.leak_rate = len(progress.rows_left) / len(facts)

@@ -8,6 +8,15 @@ from dataclasses import dataclass
 
 @dataclass
 class Tuning:
+    # Erasing, which comes first
+    erasing_epochs: int = 5
+    erasing_share: float = 0.25  # the most, of a run's steps
+    shared_share: float = 0.015  # of the retained replies. A token that more of them have is not erased.
+    erasing_drift: float = 0.25  # nats, past which it ends
+    erasing_checked: int = 32  # texts, on which that is measured after each step
+    erased_per_step: int = 2048  # the most tokens, since solving takes the cube of that
+    erasing_rank: int = 1024  # the most of its basis, which has a row for each token of a fact
+
     # The loss
     floor: float = -9.0  # the log-odds to which a fact is suppressed, and 1 lower for each further token
     first_share: float = 0.5  # of that, for the first of several tokens
@@ -47,7 +56,8 @@ class Tuning:
     skipped_last: float = 0.15  # of the depth
 
     # The preconditioner
-    rank: int = 128  # of its basis, and of an adapter for which the user gives none
+    rank: int = 128  # of its basis
+    adapter_ranks: int = 4  # times that is the rank of an adapter for which the user gives none. The rest is to erase.
     basis_texts: int = 160  # to forget, on which it is measured
     emphasis: float = 0.25  # a direction's length is its eigenvalue to this power
 
