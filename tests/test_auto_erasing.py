@@ -10,6 +10,7 @@ from peft import LoraConfig
 from transformers import AutoModelForCausalLM, TrainerCallback
 
 from flat_trl.data.texts import Text
+from flat_trl.methods.auto.examples import Examples
 from flat_trl.methods.auto.layers import adapter_shape
 from flat_trl.methods.auto.tuning import TUNING
 
@@ -142,3 +143,9 @@ def test_the_facts_are_gone_before_the_template_is_taught_and_alike_with_an_adap
         assert log_probs[0].max().exp() < 0.05
         torch.testing.assert_close(*log_probs, atol=0.1, rtol=0)
     assert taught.TEMPLATE not in taught.replies(whole, ROWS)
+
+
+def test_an_adapter_starts_where_no_token_is_to_be_erased(tmp_path, original, monkeypatch):
+    monkeypatch.setattr(Examples, "to_erase", lambda _, answer: Text(answer.ids, [], 0))
+    model = trained(tmp_path, original, 1, lora=True).model
+    assert not any(weight.any() for name, weight in model.named_parameters() if "lora_B" in name)

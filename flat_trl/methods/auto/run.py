@@ -131,9 +131,9 @@ class AutoRun(Run):
         }
         with discriminant.forgetting(runner.scorer.without_padding, ranks, TUNING.emphasis) as bases:
             runner.record(self.examples.to_forget(TUNING.basis_texts), tokens=1)
-        texts = [text for text in map(self.examples.to_erase, self._answers) if text.targets]
-        if not (texts and any(self._erasing_ranks.values())):
+        if not any(self._erasing_ranks.values()):
             return bases
+        texts = [text for text in map(self.examples.to_erase, self._answers) if text.targets]
         with discriminant.forgetting(runner.scorer.at_targets, self._erasing_ranks, emphasis=0) as erasing:
             runner.record(texts, tokens=1)
         return {name: torch.cat([basis, erasing[name]]) for name, basis in bases.items()}
