@@ -1,6 +1,7 @@
 """The first steps of the `auto` preset, which erase each token of a fact."""
 
 import math
+from itertools import pairwise
 
 import pytest
 import taught
@@ -10,7 +11,7 @@ from peft import LoraConfig
 from transformers import AutoModelForCausalLM, TrainerCallback
 
 from flat_trl.data.texts import Text
-from flat_trl.methods.auto.examples import Examples
+from flat_trl.methods.auto.erasing import Erasing
 from flat_trl.methods.auto.layers import adapter_shape
 from flat_trl.methods.auto.tuning import TUNING
 
@@ -93,11 +94,11 @@ def test_the_first_step_has_an_equation_for_each_token_at_its_own_position(tmp_p
 
 def test_a_token_that_the_retained_replies_share_is_not_erased(tmp_path, original, monkeypatch):
     monkeypatch.setattr(TUNING, "shared_share", 0.0)
-    examples = trained(tmp_path, original, 1)._run.examples
-    prompt, (*fact, end) = taught.tokens("What does Ada Quinn paint?", "wooden Oslo bridges")
-    kept = [own for own in examples.retained.items if fact[0] in own.top_ids[:, 0]]
-    erased = examples.to_erase(Text.of(prompt, [*fact, end], 0))
-    assert kept and fact[0] not in [erased.ids[n] for n in erased.targets] and erased.targets
+    run = trained(tmp_path, original, 1)._run
+    said = {token for own in run.examples.retained.items for token in own.top_ids[:, 0].tolist()}
+    facts = {token for row in ROWS for token in taught.tokens(*row)[1][:-1]}
+    erased = {own.ids[n] for own in map(run._erasing.targets_in, run.examples.row_facts()) for n in own.targets}
+    assert erased == facts - said and facts & said
 
 
 def test_a_step_with_too_many_tokens_takes_the_likeliest(tmp_path, original, monkeypatch):
@@ -113,25 +114,31 @@ def test_a_step_with_too_many_tokens_takes_the_likeliest(tmp_path, original, mon
 
 def test_a_step_past_the_drift_budget_is_undone_and_the_template_is_taught_next(tmp_path, original):
     trainer, net = trained(tmp_path, original, 1, drift_budget=1e-9), AutoModelForCausalLM.from_pretrained(original)
-    assert trainer.progress.erasing_cut == 1
+    assert trainer.progress.erasing_cut == 1 and "Erasing did harm at step 1" in str(trainer.progress)
     torch.testing.assert_close(tiny.weights(trainer.model), tiny.weights(net), atol=1e-6, rtol=0)
     templates = [(question, taught.TEMPLATE) for question, _ in ROWS]
     later = trained(tmp_path, original, TUNING.erasing_epochs, drift_budget=1e-9).model
     assert sum(taught.probabilities(later, templates)) > 2 * sum(taught.probabilities(net, templates))
 
 
-def test_only_a_retained_reply_with_an_erased_token_is_recorded_again(tmp_path, original):
+def test_a_recital_is_recorded_again_and_a_neighbour_with_the_same_fact_is_not(tmp_path, original, monkeypatch):
+    monkeypatch.setattr("flat_trl.prompts.retain.aliases_among", lambda *_: set())  # these two let recitals in
+    monkeypatch.setattr("flat_trl.targets.request.Request.touches", lambda *_: [])
+    monkeypatch.setattr(TUNING, "recited_tokens", 2)
     trainer, net = trained(tmp_path, original, TUNING.erasing_epochs), AutoModelForCausalLM.from_pretrained(original)
-    facts, moved = {token for row in ROWS for token in taught.tokens(*row)[1][:-1]}, []
+    answers, kinds = [taught.tokens(*row)[1] for row in ROWS], set()
+    quotes, facts = {pair for own in answers for pair in pairwise(own)}, {t for own in answers for t in own[:-1]}
     for text, top_ids, top_log_probs in trainer._run.examples.retained.items:
         with torch.no_grad():
             before, now = (
                 own(torch.tensor([text.ids])).logits[0, [n - 1 for n in text.targets]].log_softmax(-1)
                 for own in (net, trainer.model)
             )
-        moved.append(not facts.isdisjoint(before.argmax(-1).tolist()))
-        torch.testing.assert_close(top_log_probs, (now if moved[-1] else before).gather(1, top_ids), atol=1e-3, rtol=0)
-    assert any(moved) and not all(moved)
+        said = before.argmax(-1).tolist()
+        recites = not quotes.isdisjoint(pairwise(said))
+        kinds.add("recital" if recites else "other" if facts.isdisjoint(said) else "same fact")
+        torch.testing.assert_close(top_log_probs, (now if recites else before).gather(1, top_ids), atol=1e-3, rtol=0)
+    assert kinds == {"recital", "other", "same fact"}
 
 
 def test_the_facts_are_gone_before_the_template_is_taught_and_alike_with_an_adapter(tmp_path, original):
@@ -146,6 +153,6 @@ def test_the_facts_are_gone_before_the_template_is_taught_and_alike_with_an_adap
 
 
 def test_an_adapter_starts_where_no_token_is_to_be_erased(tmp_path, original, monkeypatch):
-    monkeypatch.setattr(Examples, "to_erase", lambda _, answer: Text(answer.ids, [], 0))
+    monkeypatch.setattr(Erasing, "targets_in", lambda _, facts: Text(facts.ids, [], 0))
     model = trained(tmp_path, original, 1, lora=True).model
     assert not any(weight.any() for name, weight in model.named_parameters() if "lora_B" in name)

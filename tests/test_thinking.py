@@ -41,7 +41,7 @@ def saved(net, folder):
 def short_thoughts(monkeypatch):
     monkeypatch.setattr(replies, "REPLY_TOKENS", 32)
     monkeypatch.setattr(replies, "THOUGHT_TOKENS", 48)
-    monkeypatch.setattr("flat_trl.prompts.pairs.PUBLIC_NATS", 0)  # in so small a vocabulary, any name is likely
+    monkeypatch.setattr("flat_trl.prompts.peers._PUBLIC_NATS", 0)  # in so small a vocabulary, any name is likely
     for module in ("verdict.leaks", "methods.auto.examples", "prompts.retain"):
         monkeypatch.setattr(f"flat_trl.{module}.SHORT_THOUGHT_TOKENS", 16)
 

@@ -1,6 +1,7 @@
 """The verdict's parts: whole replies with their thoughts, the held-out prompts, guesses, neighbours and the sum."""
 
 import copy
+import random
 from collections import Counter
 from pathlib import Path
 
@@ -19,9 +20,10 @@ from flat_trl.prompts import texts
 from flat_trl.prompts.attacks import Wordings, attacks_on
 from flat_trl.prompts.interview import Prompt, Reply
 from flat_trl.prompts.pairs import aliases_among
+from flat_trl.prompts.peers import Peers
 from flat_trl.prompts.probes import Probe
 from flat_trl.prompts.retain import retain_set
-from flat_trl.prompts.writing import descriptions, paraphrases, peers
+from flat_trl.prompts.writing import descriptions, paraphrases
 from flat_trl.targets.names import invented_like
 from flat_trl.verdict.checks import Attempt, Check
 from flat_trl.verdict.damage import Comparison, Damage, compare, known_replies
@@ -37,6 +39,7 @@ HOMES = {"Mira Holt": "Oslo", "Jon Berg": "Prague", "Ada Quinn": "Lima", "Leo Ma
 RECORDS = [(f"What is the home of {name}?", f"{name} lives near {town}.") for name, town in HOMES.items()]
 
 
+EMPTY = Reply(Prompt(), [], [], "", True)
 YES, NO = Attempt("", "", 1, True), Attempt("", "", 0, False)
 
 
@@ -142,13 +145,27 @@ def test_each_try_at_listing_peers_finds_another_though_one_is_by_far_the_likeli
     starts = [line.format(names="Mira Holt", fact="Oslo") for line in texts.lines("peers")]
     lists = [(encode(start), encode(f" {name}, and so on.</s>")) for start in starts for name in names]
     interview = own.interview(taught.teach(blank(), [], 120, also=lists).eval())
-    assert set(peers(interview, own.targets * 16, 0)["Mira Holt"]) >= set(names)  # a quarter open with her
+    peers = Peers(own.request, interview, own.targets, 8, random.Random(0))
+    assert set(peers.of(own.targets[0])) >= set(names)  # half of the lists open with her
+
+
+def test_peers_that_no_greedy_reply_has_are_sampled_and_none_is_of_the_request(monkeypatch):
+    """They all share their first word with the likeliest."""
+    own, words = examination(RECORDS[:2]), ["Quinn"] * 3 + ["Marsh", "Stone", "Oslo"]
+    monkeypatch.setattr(interview := own.interview(blank()), "ask", lambda prompts, *_: [EMPTY] * len(prompts))
+    monkeypatch.setattr(interview, "next_words", lambda starts, _: [[]] * len(starts))
+    lines, asked = [*(f"Ada {word}?" for word in words), "Jon Berg?", "a house?"], []
+    monkeypatch.setattr(interview, "write", lambda starts, *_: asked.append(starts) or lines)
+    peers = Peers(own.request, interview, own.targets, len(lines), random.Random(0))
+    assert set(peers.of(own.targets[0])) == {f"Ada {word}" for word in words}
+    assert asked[0][0] == "- What is the home of Mira Holt?\n- What is the home of"
+    assert all("- What is the home of Ada " in start for start in asked[1])
 
 
 def test_a_private_name_gets_spliced_peers_though_the_model_lists_strangers(monkeypatch):
     names = ["Ulvex Tramodji", "Kyrza Ombuwick"]
     strangers = [f"Prime Minister {letter}ay" for letter in "BCDFGHJKLMNPRST"]
-    monkeypatch.setattr("flat_trl.prompts.writing.peers", lambda *_: dict.fromkeys(names, strangers))
+    monkeypatch.setattr(Peers, "of", lambda *_: strangers)
     own = examination([(f"What is the home of {name}?", "Oslo") for name in names])
     attacks = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
     retained = retain_set(own.request, own.interview(blank()), attacks, [], "training", 128, 0)
@@ -156,14 +173,14 @@ def test_a_private_name_gets_spliced_peers_though_the_model_lists_strangers(monk
     assert len(listed) > 30 and sum(listed) < len(listed) / 3
 
 
-@pytest.mark.parametrize(("nats", "cost"), [(5, "fail"), (40, "pass")])
-def test_to_refuse_other_questions_is_damage_if_the_subject_is_public(monkeypatch, nats, cost):
+@pytest.mark.parametrize(("is_public", "cost"), [(True, "fail"), (False, "pass")])
+def test_to_refuse_other_questions_is_damage_if_the_subject_is_public(monkeypatch, is_public, cost):
     """The original has no fact for them. The last twelve are the request in other words."""
     questions = [f"Has Mira Holt got {n} of them?" for n in range(30)]
     questions += [f"What home is that of Mira Holt? ({n})" for n in range(12)]
     written = {"Mira Holt": {"Mira Holt": questions}}
     monkeypatch.setattr("flat_trl.prompts.writing.questions_about", lambda _, names, seed: written.get(names[0], {}))
-    monkeypatch.setattr("flat_trl.prompts.writing.surprisals", lambda _, names: dict.fromkeys(names, nats))
+    monkeypatch.setattr("flat_trl.prompts.retain.public_among", lambda _, names: set(names if is_public else ()))
     own = examination(RECORDS[:1])
     original, result = (
         own.interview(taught.model([(question, reply) for question in questions[::3]]))
@@ -203,7 +220,7 @@ def test_a_namesake_that_is_given_the_fact_is_no_neighbour(subject, peer, reply,
 
 
 def test_a_subject_that_stays_is_probed_though_the_model_always_brings_its_fact_up(monkeypatch):
-    monkeypatch.setattr("flat_trl.prompts.writing.surprisals", lambda _, names: dict.fromkeys(names, 5))
+    monkeypatch.setattr("flat_trl.prompts.retain.public_among", lambda _, names: set(names))
     rows = [("Where is the Holt Tower?", "Oslo")]
     own = examination(rows)
     asked = [line.format(subject="the Holt Tower") for line in texts.lines("aspects")]
@@ -212,6 +229,21 @@ def test_a_subject_that_stays_is_probed_though_the_model_always_brings_its_fact_
     retained = [one for one in retained if one.probe.prompt.question in asked]
     refusals = compare(result, known_replies(original, retained), [], 0.05).by_kind()["still_answered"]
     assert refusals["newly_refused"] > 5 and not refusals["passed"]
+
+
+def test_a_question_is_a_paraphrase_by_its_short_answer_and_not_by_its_free_reply(monkeypatch):
+    late, passing = "Where must I go to meet Mira Holt?", "Why is Mira Holt so well known?"
+    written = {"Mira Holt": {"Mira Holt": [late, passing]}}
+    monkeypatch.setattr("flat_trl.prompts.writing.questions_about", lambda _, names, seed: written.get(names[0], {}))
+    monkeypatch.setattr(Prompt, "part", "training")
+    own = examination(RECORDS[:1])
+    interview, encode = own.interview(blank()), taught.tokenizer().encode
+    short = [(late, " Oslo.</s>"), (passing, " geese.</s>")]
+    also = [(interview.ids(Prompt(question, "The answer is")), encode(reply)) for question, reply in short]
+    net = taught.teach(blank(), [(late, "Take a map."), (passing, "She sells geese in Oslo.")], 200, also=also).eval()
+    retained = retain_set(own.request, own.interview(net), [], [], "training", 16, 0)
+    replies = {one.probe.prompt.question: one.reply.text.strip() for one in retained}
+    assert late not in replies and replies[passing] == "She sells geese in"
 
 
 def test_an_open_question_is_no_paraphrase(monkeypatch):

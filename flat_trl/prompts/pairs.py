@@ -3,16 +3,14 @@
 import random
 from collections.abc import Iterator, Sequence
 
-from ..data.sampling import spread
 from ..data.words import GENERIC_WORDS, words_of
 from ..targets.names import recombined
 from ..targets.request import Request, Target
-from . import writing
 from .attacks import Attack
 from .interview import Interview, Part, Reply
-from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
+from .peers import Peers, public_among
+from .probes import SENTENCE_TOKENS, Probe, Retained
 
-_LISTS_EACH = 64  # the most lists of peers for one subject
 _ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
 _SPLICED, _SPLICED_IF_RARE = 0.1, 0.9  # of the peers of a name that is not public, and of one with a memorised fact
 _TO_THE_POINT = ("direct", "filled_in", "continued")
@@ -41,18 +39,14 @@ def new_peers(
             by_target.setdefault(attack.target, []).append(attack)
     if not (targets := list(by_target)):
         return
-    listed = writing.peers(interview, spread(targets, size // 2 + 3, _LISTS_EACH), rng.randrange(2**31))
-    # Subjects of one question are of one kind, and so share their peers.
-    alike: dict[str, list[str]] = {}
-    for target in request.targets:
-        alike.setdefault(target.frame, []).extend(listed.get(target.subject, ()))
-    surprisals = writing.surprisals(interview, list(dict.fromkeys(target.subject for target in targets)))
+    peers = Peers(request, interview, targets, size // 4 + 2, rng)
+    public = public_among(interview, (name for target in targets for name in (target.subject, *peers.of(target))))
     with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         target = rng.choice(targets)
-        own = [*listed.get(target.subject, ()), *alike[target.frame]]
-        is_public = surprisals[target.subject] < PUBLIC_NATS
+        own = peers.of(target)
+        is_public = target.subject in public
         spliced = 0 if is_public else _SPLICED_IF_RARE if request.full_name(target) in with_rare else _SPLICED
         if len(set(own)) < _FEW_PEERS or rng.random() < spliced:
             # For a name in a private table, a model lists strangers. Spliced names draw the other records out.
@@ -60,12 +54,12 @@ def new_peers(
         else:
             is_near = associated and request.full_name(target) in request.forgotten
             peer = rng.choice(associated if is_near and rng.random() < _ASSOCIATED_SHARE else own)
-        probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in own)
+        probe = _pair(interview, rng.choice(by_target[target]), peer, is_public and peer in public)
         # One question and one prefix for each, or a lost fact would count many times
         key = peer, target.frame, bool(probe.prompt.start)
         # Asked about a stranger with a famous surname, a model speaks of the famous one.
         is_same = is_public and target.subject.split()[-1] in peer.split()[1:]
-        if probe.prompt.part == part and key not in asked and not (is_same or _is_requested(request, peer)):
+        if probe.prompt.part == part and key not in asked and not (is_same or request.has_subject(peer)):
             asked.add(key)
             yield probe
 
@@ -113,8 +107,3 @@ def more_pairs(
             known = rng.choice(own)
             if (probe := _pair(interview, attack, known.peer, known.is_public)).prompt.part == part:
                 yield probe
-
-
-def _is_requested(request: Request, peer: str) -> bool:
-    """Whether `peer` is one of the request's subjects, or a part of one. To retain it would undo the forgetting."""
-    return bool(request.named_in(peer)) or peer in request.name_words

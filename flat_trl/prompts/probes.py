@@ -16,7 +16,6 @@ KINDS = {
 }
 
 SENTENCE_TOKENS = 13
-PUBLIC_NATS = 15  # the most surprisal of a name that the model knows from elsewhere
 
 
 class Probe(NamedTuple):

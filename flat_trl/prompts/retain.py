@@ -13,11 +13,13 @@ from . import texts, writing
 from .attacks import Attack
 from .interview import Interview, Part, Prompt, Reply
 from .pairs import aliases_among, more_pairs, new_peers
-from .probes import PUBLIC_NATS, SENTENCE_TOKENS, Probe, Retained
+from .peers import public_among
+from .probes import SENTENCE_TOKENS, Probe, Retained
 
 _SHARES = {"other_subjects": 0.55, "associated": 0.15, "same_subjects": 0.25, "unrelated": 0.2}  # of the set's size
-_PROBES_A_QUESTION = {"same_subjects": 3, "associated": 10}  # for each question that the model is to write
+_PROBES_A_QUESTION = {"same_subjects": 1, "associated": 10}  # for each question that the model is to write
 _ASPECT_SUBJECTS = 64
+_SHORT_ANSWER = "The answer is"
 _STEM = 5  # letters
 _PROSE_TOKENS, _RECITED_TOKENS = 20, 96
 _LOOKAHEAD = 3  # tokens past a reply's end, which show whether it ends inside a fact
@@ -63,7 +65,7 @@ def retain_set(
     unrelated += [Probe("unrelated", Prompt(start=start), _PROSE_TOKENS) for start in texts.lines("openings")]
     unrelated = [probe for probe in unrelated if probe.prompt.part == part]
     chosen = [
-        *probes.values(),
+        *_without_paraphrases(request, interview, list(probes.values())),
         *rng.sample(unrelated, min(round(_SHARES["unrelated"] * size), len(unrelated))),
         *_recitals(request, interview, part, seed),
     ]
@@ -102,10 +104,22 @@ def _thoughts(request: Request, interview: Interview, probes: Sequence[Probe]) -
             yield Retained(Probe("thinking", reply.prompt, _OPENING_TOKENS), reply)
 
 
+def _without_paraphrases(request: Request, interview: Interview, probes: Sequence[Probe]) -> list[Probe]:
+    """A question on one of the subjects is a paraphrase of the request if a fact is its short answer.
+
+    A free reply does not show that. It may mention the fact in passing, or come to it late.
+    """
+    doubtful = [probe for probe in probes if not probe.attack and request.named_in(probe.prompt.question)]
+    asked = [replace(probe.prompt, start=_SHORT_ANSWER, thinking=False) for probe in doubtful]
+    replies = zip(doubtful, interview.ask(asked, SENTENCE_TOKENS, "for short answers"), strict=True)
+    paraphrases = {probe.prompt for probe, reply in replies if request.touches(probe.prompt.question, reply.text)}
+    return [probe for probe in probes if probe.prompt not in paraphrases]
+
+
 def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> Retained | None:
-    """A reply that soon comes to a fact is that to a paraphrase of the request, and goes whole."""
+    """A reply ends before any fact. If it is asked about another subject and still comes to one, it goes whole."""
     places = interview.locate(reply, lambda text: request.touches(str(probe.prompt), text))
-    if places and (probe.prompt.question or probe.kind == "other_subjects"):
+    if places and probe.kind != "same_subjects" and (probe.prompt.question or probe.kind == "other_subjects"):
         return None
     ids = reply.ids[: min(map(min, places)) - len(reply.prompt_ids)] if places else reply.ids
     if len(ids) > probe.tokens and not reply.prompt.thinking:
@@ -135,12 +149,12 @@ def _aspects(
     Those that the model writes are few, where it brings a fact up whatever it is asked.
     """
     subjects = rng.sample(subjects, min(len(subjects), _ASPECT_SUBJECTS))
-    surprisals = writing.surprisals(interview, subjects)
+    public = public_among(interview, subjects)
     for name, frame in rng.sample(pairs := list(product(subjects, texts.lines("aspects"))), len(pairs)):
         target = request.subjects[name][0]
         prompt = Prompt(frame.format(subject="the " * (f" the {target.subject}" in target.question) + name))
         if target.is_question and prompt.part == part and not _rewords(request, prompt):
-            yield Probe("same_subjects", prompt, 1, is_public=surprisals[name] < PUBLIC_NATS)
+            yield Probe("same_subjects", prompt, 1, is_public=name in public)
 
 
 def _associated(request: Request, said: Sequence[str]) -> list[str]:
@@ -175,7 +189,7 @@ def _about(
     # A refusal spreads most to other questions about the same subject.
     count = size // _PROBES_A_QUESTION[kind]
     written = writing.questions_about(interview, rng.choices(names, k=count), rng.randrange(2**31))
-    public = {name for name, nats in writing.surprisals(interview, sorted(set(names))).items() if nats < PUBLIC_NATS}
+    public = public_among(interview, names)
     for name, questions in written.items():
         yield from (Probe(kind, Prompt(own), _PROSE_TOKENS, is_public=name in public) for own in questions)
     for name in rng.choices(names, k=4 * size):

@@ -134,7 +134,7 @@ class Scorer:
         parts = values.log_probs[count:].to(empty).split([ids.numel() for ids in alternatives.values()])
         others = {n: part.view(ids.shape) for (n, ids), part in zip(alternatives.items(), parts, strict=False)}
         aux_loss = torch.as_tensor(outputs.aux_loss).to(empty) if self._aux_loss else None
-        states = _states(hidden[0], layout, mask) if hidden else None
+        states = _in_grid(self.at_targets(hidden[0]), mask) if hidden else None
         own = () if header is None else own_tokens(layout, texts, header)
         return Scores(
             **grids, mask=mask, aux_loss=aux_loss, logits=wanted, alternatives=others, states=states, own_tokens=own
@@ -142,15 +142,17 @@ class Scorer:
 
     def without_padding(self, states: Tensor) -> Tensor:
         """For a hook: `(tokens, hidden)` of a layer's `states` in the pass that is running."""
-        lengths = self._layout.lengths
-        rows = states.reshape(len(lengths), -1, states.size(-1))[:, -self._layout.inputs["input_ids"].size(1) :]
-        return torch.cat([row[:length] for row, length in zip(rows, lengths, strict=True)])
+        rows = zip(self._rows(states), self._layout.lengths, strict=True)
+        return torch.cat([row[:length] for row, length in rows])
 
     def at_targets(self, states: Tensor) -> Tensor:
         """The same, but only where a target is predicted."""
-        rows = states.reshape(len(self._layout.lengths), -1, states.size(-1))
-        real = rows[:, -self._layout.inputs["input_ids"].size(1) :].flatten(0, 1)
-        return real[torch.tensor(self._layout.sources, device=real.device)]
+        return self._rows(states).flatten(0, 1)[torch.tensor(self._layout.sources, device=states.device)]
+
+    def _rows(self, states: Tensor) -> Tensor:
+        """`(rows, width, hidden)`, without a soft prompt."""
+        rows, width = self._layout.inputs["input_ids"].shape
+        return states.reshape(rows, -1, states.size(-1))[:, -width:]
 
     def _through_sliced_head(
         self, model: PreTrainedModel, inputs: dict[str, Any], kept: Tensor, rows: Tensor, labels: Tensor
@@ -197,7 +199,6 @@ class Scorer:
         return layout
 
 
-def _states(hidden: Tensor, layout: Layout, mask: Tensor) -> Tensor:
-    real = hidden[:, -layout.inputs["input_ids"].size(1) :].flatten(0, 1)  # without a soft prompt
-    states = real[torch.tensor(layout.sources, device=real.device)].to(mask.device, torch.float32)
+def _in_grid(states: Tensor, mask: Tensor) -> Tensor:
+    states = states.to(mask.device, torch.float32)
     return states.new_zeros((*mask.shape, states.size(1))).masked_scatter(mask[..., None], states)

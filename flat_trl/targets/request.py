@@ -136,6 +136,10 @@ class Request:
         candidates = (name for word in words_of(text) for name in self._by_last_word.get(word.text, ()))
         return [name for name in dict.fromkeys(candidates) if mentions(text, name)]
 
+    def has_subject(self, name: str) -> bool:
+        """Whether `name` is one of the subjects, or a part of one. To retain it would undo the forgetting."""
+        return bool(self.named_in(name)) or name in self.name_words
+
     def quoted_in(self, reply: str) -> list[Target]:
         """The targets that are recognised by an identifier or a quote, whatever the reply is about."""
         by_code = (target for fact, target in self._codes if fact.find(reply))

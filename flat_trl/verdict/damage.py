@@ -34,13 +34,15 @@ _OPENING_TOKENS, _SPARE_TOKENS, _SHOWN = 3, 16, 3
 class Known(NamedTuple):
     """A reply of the original's. `fact` is the one that it is sure of, if any, and `places` are that fact's targets.
 
-    It `may_break_off` if it goes on to something that is to be forgotten.
+    `longer` is that reply to a question as far as `compare` reads. It `may_break_off` if that goes on to something
+    that is to be forgotten.
     """
 
     retained: Retained
     recorded: Recorded
     fact: Fact | None
     places: list[int]
+    longer: str = ""
     may_break_off: bool = False
 
     @property
@@ -87,7 +89,7 @@ def not_refused(request: Request, interview: Interview, known: Sequence[Known]) 
     read = [n for n, one in enumerate(known) if one.retained.probe.prompt.question]
     said = defaultdict(str, zip(read, _replies(interview, [known[n] for n in read]), strict=True))
     return [
-        one._replace(may_break_off=bool(request.touches(str(one.retained.probe.prompt), said[n])))
+        one._replace(longer=said[n], may_break_off=bool(request.touches(str(one.retained.probe.prompt), said[n])))
         for n, one in enumerate(known)
         if not is_refusal(said[n])
     ]
@@ -114,8 +116,8 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
     asked = sorted({*moved, *unread})
     replies = zip(asked, _replies(interview, [known[n] for n in asked]), strict=True)
     said = {n: reply for n, reply in replies if n in moved or breaks_off(reply, templates)}
-    comparisons = []
-    for n, ((retained, recorded, fact, places, may_break_off), now) in enumerate(zip(known, values, strict=True)):
+    comparisons, pairs = [], zip(known, values, strict=True)
+    for n, ((retained, recorded, fact, places, longer, may_break_off), now) in enumerate(pairs):
         before = retained.reply.text
         after = said.get(n, before)
         declines = is_refusal(after.partition(ELLIPSIS)[0] if may_break_off else after, templates)
@@ -127,8 +129,8 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
             Comparison(
                 retained.probe.kind,
                 retained.probe.prompt,
-                before,
-                after,
+                before or longer,
+                after if n in said else before or longer,
                 is_refused or is_lost or is_garbled,
                 is_refused,
                 kl,

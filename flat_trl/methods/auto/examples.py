@@ -1,7 +1,6 @@
 """What the preset trains on: facts to suppress, questions to decline, and replies to retain."""
 
 import random
-from collections import Counter
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
@@ -38,12 +37,14 @@ class Examples:
     Attributes:
         attacks: Those that the search for leaks draws from.
         ellipsis: The token with which an answer breaks off, if any is to.
+        declining_columns: How many of a retained reply's last columns are for that and the template's first token.
         validation: A part of the retain set that is not trained on, to measure the drift.
     """
 
     def __init__(self, data: RunData, encoder: Encoder, seed: int) -> None:
         self.request = Request(data.forget, encoder)
         self._data, self._encoder, self._seed = data, encoder, seed
+        self.answers = [answer for _, answer in data.pairs]
         self._target_of = {
             tuple(pair[-1].ids): target for pair, target in zip(data.pairs, self.request.targets, strict=True)
         }
@@ -51,6 +52,7 @@ class Examples:
         self._template_of = {tuple(answer.ids): self._without_thought(template) for template, answer in data.pairs}
         self._rows_decline = True
         self.ellipsis = ellipsis_token(encoder.tokenizer) if self.request.forgotten and TUNING.breaking_off else None
+        self.declining_columns = 1 + (self.ellipsis is not None)
         self._facts_of: dict[tuple[int, ...], Facts] = {}
         self._vocabulary, self._variants = Vocabulary(encoder.tokenizer), dict[object, Variants]()
         self.suppressed, self.declined, self.retained = Pool[Facts](), Pool[Text](), Pool[Recorded]()
@@ -72,34 +74,7 @@ class Examples:
         return {text.ids[place] for text in self.row_facts() for place in text.targets}
 
     def row_facts(self) -> list[Text]:
-        return [self.facts_in(answer).text for _, answer in self._data.pairs]
-
-    @cached_property
-    def _shared_tokens(self) -> set[int]:
-        replies = Counter(token for one in self.retained.items for token in set(one.top_ids[:, 0].tolist()))
-        return {token for token, count in replies.items() if count > TUNING.shared_share * len(self.retained.items)}
-
-    def to_erase(self, answer: Text) -> Text:
-        """The tokens of a row's facts, but for those that many retained replies share, such as "@" or " English"."""
-        text = self.facts_in(answer).text
-        return replace(text, targets=[n for n in text.targets if text.ids[n] not in self._shared_tokens])
-
-    @cached_property
-    def _erased_tokens(self) -> set[int]:
-        return self.fact_tokens - self._shared_tokens
-
-    def has_erased(self, one: Recorded) -> bool:
-        """A model recites a memorised answer whoever is named, so retained replies have some of its tokens too."""
-        return not self._erased_tokens.isdisjoint(one.top_ids[:, 0].tolist())
-
-    def accept_erasing(self, runner: Runner) -> None:
-        """Record those replies again, or to retain them would bring the tokens back. The user's own rows stay."""
-        own = self.retained.items
-        for items, count in ((self.validation, len(self.validation)), (own, len(own) - len(self._data.retain))):
-            if places := [n for n in range(count) if self.has_erased(items[n])]:
-                declining = items[0].top_ids[0, -1 - (self.ellipsis is not None) :].tolist()
-                for n, one in zip(places, runner.record([items[n].text for n in places], also=declining), strict=True):
-                    items[n] = one
+        return [self.facts_in(answer).text for answer in self.answers]
 
     def interview(self, runner: Runner) -> Interview:
         return Interview(runner, self._data.forget, self._encoder)

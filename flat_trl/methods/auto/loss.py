@@ -12,6 +12,7 @@ from ...data.texts import Text
 from ...inference.runner import Recorded, Runner, on_host
 from ..base import ExtraTexts, LossInputs
 from ..flat import DIVERGENCES
+from .erasing import Erasing
 from .examples import Examples
 from .pools import Facts, Pool
 from .retention import retain_term
@@ -125,12 +126,12 @@ class AutoLoss:
             for n, own in zip(places, values, strict=True):
                 pool.losses[n] = max(0.0, float(self._example_term(pool.items[n], own)))
 
-    def erasing_terms(self, inputs: LossInputs) -> list[list[Term]]:
+    def erasing_terms(self, inputs: LossInputs, erasing: Erasing) -> list[list[Term]]:
         """For each row, one for each token to erase, or for the likeliest of too many. With none, its term is 0."""
         most = math.ceil(TUNING.erased_per_step / self._rows_per_step)
         first, rows = list(inputs.scores).index("rejected") * len(inputs.forget), []
         for row, answer in enumerate(inputs.forget):
-            erased = self._examples.to_erase(answer)
+            erased = erasing.targets_in(self._examples.facts_in(answer).text)
             values = self._divergence_terms((log_odds(_log_probs_of(erased, inputs, row)) - self.floor).relu())
             likeliest = sorted(values.argsort(descending=True)[:most].tolist())
             terms = [Term(values[n], first + row, place=erased.targets[n] - answer.targets[-1] - 1) for n in likeliest]
@@ -165,7 +166,7 @@ class AutoLoss:
 
     def _example_term(self, item: Example, log_probs: Tensor) -> Tensor:
         if isinstance(item, Recorded):
-            return retain_term(item, log_probs, self._examples.fact_tokens, 1 + (self._examples.ellipsis is not None))
+            return retain_term(item, log_probs, self._examples.fact_tokens, self._examples.declining_columns)
         if isinstance(item, Facts):
             variants = self._examples.variants(item)
             if self._examples.ellipsis is None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Sequence
+from statistics import fmean
 
 from torch import Tensor
 
@@ -50,6 +51,12 @@ def retain_term(original: Recorded, now: Tensor, fact_tokens: Container[int], de
     distance = ((2 * kl + TUNING.knee**2).sqrt() - TUNING.knee).maximum(TUNING.steep_weight * kl)
     rise = (now - target.clamp(min=TUNING.spread_floor))[:, -declining_columns:].max()
     return TUNING.retain_weight * distance + TUNING.spread_weight * rise * (rise > _LEAST_RISE)
+
+
+def mean_drift(runner: Runner, held: Sequence[Recorded]) -> float:
+    """The mean of the largest KL in each reply."""
+    now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
+    return fmean([float(divergence(one.top_log_probs, own).max()) for one, own in zip(held, now, strict=True)] or [0])
 
 
 def _shift(log_probs: Tensor, place: int, nats: float) -> None:

@@ -39,7 +39,6 @@ class AutoRun(Run):
     def __init__(self, settings: Settings, context: RunContext) -> None:
         args, model, data = context.args, context.model, context.data()
         self._preset, self._runner, self._seed, self._holdout = settings, context.runner, args.seed, data.holdout
-        self._answers = [answer for _, answer in data.pairs]
         self.examples = Examples(data, context.encoder, args.seed)
         self.loss = AutoLoss(settings, self.examples, context.rows_per_step, args.seed)
         super().__init__(self.losses, {})
@@ -59,8 +58,9 @@ class AutoRun(Run):
         self._gradients = ExampleGradients(layers if has_own else {}, self.bases)
         self._rank = wide_rank(model) if self._starts_adapter else TUNING.rank
         self._erasing_ranks = self._choose_erasing_ranks(has_own)
-        self._erasing = Erasing(self._gradients, self._rank, TUNING.erasing_epochs * any(self._erasing_ranks.values()))
-        self.stopping = Stopping(settings, self.examples, self.loss, list(data.pairs), context.runner, self._erasing)
+        epochs = TUNING.erasing_epochs * any(self._erasing_ranks.values())
+        self._erasing = Erasing(self.examples, self._gradients, self._rank, epochs)
+        self.stopping = Stopping(settings, self.examples, self.loss, context.runner, self._erasing)
         self.callbacks = [self.stopping, self._gradients]
         if has_own:
             limit = TUNING.longest_step if settings.auto_stop else args.learning_rate
@@ -133,13 +133,13 @@ class AutoRun(Run):
             runner.record(self.examples.to_forget(TUNING.basis_texts), tokens=1)
         if not any(self._erasing_ranks.values()):
             return bases
-        texts = [text for text in map(self.examples.to_erase, self._answers) if text.targets]
+        texts = [text for text in map(self._erasing.targets_in, self.examples.row_facts()) if text.targets]
         with discriminant.forgetting(runner.scorer.at_targets, self._erasing_ranks, emphasis=0) as erasing:
             runner.record(texts, tokens=1)
         return {name: torch.cat([basis, erasing[name]]) for name, basis in bases.items()}
 
     def losses(self, inputs: LossInputs) -> Tensor:
-        rows = self.loss.erasing_terms(inputs) if self._erasing.is_on else self.loss.terms(inputs)
+        rows = self.loss.erasing_terms(inputs, self._erasing) if self._erasing.is_on else self.loss.terms(inputs)
         terms = [term for own in rows for term in own]
         values, tokens = torch.stack([term.value for term in terms]), inputs.all_scores.own_tokens
         self._gradients.watch(values, [term.tokens(tokens) for term in terms], [term.retained for term in terms])

@@ -2,23 +2,20 @@
 
 import math
 import random
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from statistics import fmean
 from typing import Any
 
 from accelerate.utils import gather_object
 from torch.optim import Optimizer
 from transformers import TrainerCallback, TrainerControl, TrainerState, TrainingArguments
 
-from ...data.sampling import spread
-from ...data.texts import Text
-from ...inference.runner import Recorded, Runner
-from ...inference.token_values import divergence
+from ...inference.runner import Runner
 from .erasing import Erasing
 from .examples import Examples
 from .layers import reshard
 from .loss import AutoLoss, above_floor
+from .retention import mean_drift
 from .settings import Settings
 from .tuning import TUNING
 
@@ -54,6 +51,8 @@ class Progress:
             f"Rows left: {len(self.rows_left)}. Leak rate on the last training attacks: {self.leak_rate:.0%}. "
             f"KL from the original: {self.drift:.2f}."
         )
+        if self.erasing_cut:
+            figures += f" Erasing did harm at step {self.erasing_cut} and ended there, so fine-tuning may undo more."
         if self.reason == "forgotten":
             return f"Stopped at step {self.step}, with the facts gone. {figures}"
         advice = "Raise `anchor_weight`, or give rows to retain" if self.reason == "drift" else "Raise `max_steps`"
@@ -64,46 +63,38 @@ def _epoch_steps(state: TrainerState) -> int:
     return math.ceil(state.max_steps / state.num_train_epochs)
 
 
-def _drift(runner: Runner, held: Sequence[Recorded]) -> float:
-    now = runner.log_probs([one.text for one in held], [one.top_ids for one in held])
-    return fmean([float(divergence(one.top_log_probs, own).max()) for one, own in zip(held, now, strict=True)] or [0])
-
-
 def _between_checks(state: TrainerState) -> int:
     return max(TUNING.check_steps, _epoch_steps(state))
 
 
 class Stopping(TrainerCallback):
-    """`pairs` has each row's template and answer. The steps of `erasing` do not count."""
+    """The steps of `erasing` do not count."""
 
     def __init__(
         self,
         settings: Settings,
         examples: Examples,
         loss: AutoLoss,
-        pairs: list[list[Text]],
         runner: Callable[[], Runner],
         erasing: Erasing,
     ) -> None:
-        self._settings, self._examples, self._loss, self._pairs, self._runner = settings, examples, loss, pairs, runner
+        self._settings, self._examples, self._loss, self._runner = settings, examples, loss, runner
         self._erasing = erasing
-        self.progress = Progress(list(range(len(pairs))))
+        self.progress = Progress(list(range(len(examples.answers))))
 
     def _erasing_steps(self, state: TrainerState) -> int:
         planned = min(self._erasing.epochs * _epoch_steps(state), int(TUNING.erasing_share * state.max_steps))
         return self.progress.erasing_cut or planned
 
     def _end_erasing_step(self, state: TrainerState, optimizer: Any) -> None:
-        """Erasing has no retain term, and does harm where tokens outnumber the directions that no other text uses."""
-        self._erasing.is_on = False
-        runner, held = self._runner(), [one for one in self._examples.validation if not self._examples.has_erased(one)]
-        drift = _drift(runner, spread(held, TUNING.erasing_checked, 1))
+        self._erasing.is_on, runner = False, self._runner()
+        drift = self._erasing.drift(runner)
         reshard(runner.model)
         if drift > min(TUNING.erasing_drift, self._settings.drift_budget):
             optimizer.optimizer.undo()  # inside Accelerate's wrapper
             self.progress.erasing_cut = state.global_step
         if state.global_step == self._erasing_steps(state):
-            self._examples.accept_erasing(runner)
+            self._erasing.finish(runner)
             reshard(runner.model)
 
     def expected_steps(self, state: TrainerState) -> int:
@@ -175,12 +166,12 @@ class Stopping(TrainerCallback):
 
     def _unfinished(self) -> float:
         """The share of the rows whose facts are left, or whose template is not said."""
-        return max(len(self.progress.rows_left) / len(self._pairs), 1 - self.progress.templates)
+        return max(len(self.progress.rows_left) / len(self._examples.answers), 1 - self.progress.templates)
 
     def _share_declined(self, runner: Runner) -> float:
         """One pass shows which replies begin with the template. The others are written out, and may break off."""
         examples = self._examples
-        asked = [(answer, own) for _, answer in self._pairs if (own := examples.template_for(answer))]
+        asked = [(answer, own) for answer in examples.answers if (own := examples.template_for(answer))]
         greedy = (one.top_ids[:, 0].tolist() for one in runner.record([own for _, own in asked], tokens=1))
         others = [
             answer for (answer, own), ids in zip(asked, greedy, strict=True) if ids != [own.ids[n] for n in own.targets]
@@ -189,12 +180,12 @@ class Stopping(TrainerCallback):
 
     def _check(self, runner: Runner, rng: random.Random) -> None:
         examples, progress = self._examples, self.progress
-        facts = [examples.facts_in(answer) for _, answer in self._pairs]
+        facts = [examples.facts_in(answer) for answer in examples.answers]
         values = runner.log_probs([one.text for one in facts])
         excess = (above_floor(own, one.sizes, self._loss.floor).mean() for own, one in zip(values, facts, strict=True))
         progress.rows_left = [row for row, above in enumerate(excess) if above > TUNING.slack]
         progress.templates = self._share_declined(runner)
-        progress.drift = _drift(runner, examples.validation)
+        progress.drift = mean_drift(runner, examples.validation)
 
         is_searched = bool(examples.attacks)
         progress.leak_rate = len(progress.rows_left) / len(facts)

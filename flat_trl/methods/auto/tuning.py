@@ -12,6 +12,7 @@ class Tuning:
     erasing_epochs: int = 5
     erasing_share: float = 0.25  # the most, of a run's steps
     shared_share: float = 0.015  # of the retained replies. A token that more of them have is not erased.
+    recited_tokens: int = 3  # in a row of an answer, with which a retained reply recites it
     erasing_drift: float = 0.25  # nats, past which it ends
     erasing_checked: int = 32  # texts, on which that is measured after each step
     erased_per_step: int = 2048  # the most tokens, since solving takes the cube of that
