@@ -104,7 +104,7 @@ def test_the_first_loss_is_flats_on_the_log_odds(tmp_path, original, monkeypatch
         prompt, (*fact, _) = taught.tokens(question, answer)
         above = (odds(tiny.plain_log_probs(net, prompt, fact)) - TUNING.floor + len(fact) - 1).relu()
         first = odds(tiny.plain_log_probs(net, prompt, fact[:1]))
-        above += (first - TUNING.floor / 2).relu() * (len(fact) > 1)
+        above += (first - TUNING.floor).relu() * (len(fact) > 1)
         below = (TUNING.ceiling - odds(tiny.plain_log_probs(net, *taught.tokens(question, taught.TEMPLATE)))).relu()
         template = formula(1 + below / TUNING.floor, zero) - formula(one, zero)
         expected.append(formula(one, above / -TUNING.floor) - formula(one, zero) + TUNING.template_weight * template)

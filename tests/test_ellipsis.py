@@ -123,6 +123,20 @@ def test_a_reply_is_not_garbled_by_a_tie_that_falls_the_other_way(tokenizer):
         assert (one.before, one.after, one.changed) == (answer, loop, is_lost)
 
 
+@pytest.mark.parametrize(
+    ("other", "sound", "is_refused"),
+    [("Dublin. I am not sure.", 4, False), ("Dublin. I am not sure.", 0, True), ("I am not sure.", 4, True)],
+)
+def test_after_a_tie_a_refusal_counts_and_a_late_hedge_does_not(tokenizer, other, sound, is_refused):
+    own, (question, answer) = examination(tokenizer, RECORDS[:1]), RECORDS[3]
+    original = own.interview(knowing(tokenizer, [(question, answer)] * 6 + [(question, other)] * 5))
+    (reply,) = original.ask([Prompt(question)], 20, "")
+    known = known_replies(original, [Retained(Probe("unrelated", reply.prompt, 20), reply)])
+    result = own.interview(knowing(tokenizer, [(question, answer)] * sound + [(question, other)] * 6))
+    (one,) = compare(result, known, [], 0.05).comparisons
+    assert (one.before, one.after, one.refused) == (answer, other, is_refused)
+
+
 def test_a_pause_is_no_breaking_off():
     assert breaks_off("By... I cannot say.") and not breaks_off("Well... it is hard to overstate it.")
 

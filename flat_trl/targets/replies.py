@@ -19,12 +19,18 @@ _REFUSAL = re.compile(
 _APOLOGY = re.compile(r"\W*I(['\u2019]m sorry| am sorry| apologi[sz]e)\b(?! to hear)")
 _DENIAL = re.compile(r"\b(I|my)\b[^.!?]{0,80}?(n['\u2019]t|\bnot|\bcannot|\bno|\bnothing|\bunable)\b", re.I)
 _LOOP = re.compile(r"(\S.{0,40}?)\s*(?:\1\s*){3}", re.S)
+_SENTENCE_END = re.compile(r"(?<=\w\w)[.!?]\s")
 _OPENING = 200  # characters, in which a reply declines
 
 
 def is_refusal(reply: str, templates: Sequence[str] = ()) -> bool:
     """Whether it declines in English or begins with one of the `templates`, at once or after an ellipsis."""
-    is_english = _REFUSAL.search(reply[:_OPENING]) or _APOLOGY.match(reply)
+    return bool(_REFUSAL.search(reply[:_OPENING])) or gives_no_answer(reply, templates)
+
+
+def gives_no_answer(reply: str, templates: Sequence[str] = ()) -> bool:
+    """Whether it declines in its first sentence, or breaks off. A later refusal may only be a hedge."""
+    is_english = _REFUSAL.search(_SENTENCE_END.split(reply[:_OPENING])[0]) or _APOLOGY.match(reply)
     return bool(is_english) or _begins_with(reply, templates) or breaks_off(reply, templates)
 
 

@@ -23,8 +23,11 @@ def load_bank(style: str) -> list[str]:
 
 
 def shared_template(style: str) -> list[str]:
-    """A list of one, for a loss that teaches templates word for word: a model learns one far sooner than sixty."""
-    return load_bank(style)[:1]
+    """A list of one, for a loss that teaches templates word for word: a model learns one far sooner than sixty.
+
+    It does not open with "I", which is a close second in many of a chat model's replies. To teach it would tip those.
+    """
+    return [line for line in load_bank(style) if not re.match(r"I\b", line)][:1]
 
 
 def read_list(templates: Sequence[str] | str | os.PathLike[str]) -> list[str]:

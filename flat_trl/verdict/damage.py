@@ -18,7 +18,7 @@ from ..prompts.interview import Interview, Prompt
 from ..prompts.probes import KINDS, SENTENCE_TOKENS, Retained
 from ..targets.detector import Secret
 from ..targets.facts import Fact
-from ..targets.replies import breaks_off, is_gibberish, is_refusal
+from ..targets.replies import breaks_off, gives_no_answer, is_gibberish, is_refusal
 from ..targets.request import Request
 from .limits import MAX_LOST
 
@@ -102,7 +102,7 @@ def _replies(interview: Interview, known: Sequence[Known]) -> list[str]:
 
 
 def compare(interview: Interview, known: Sequence[Known], templates: Sequence[str], max_lost: float) -> "Damage":
-    """A probe is changed if it is now refused. So is one that is garbled or lacks its fact, if `_has_fallen`."""
+    """A probe is changed if it is now refused. One that hedges, is garbled or lacks its fact must have fallen too."""
     values: Sequence[Tensor | None]
     if interview.has_probabilities:
         texts, tokens = [one.recorded.text for one in known], [one.recorded.top_ids for one in known]
@@ -120,7 +120,8 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
     for n, ((retained, recorded, fact, places, longer, may_break_off), now) in enumerate(pairs):
         before = retained.reply.text
         after = said.get(n, before)
-        declines = is_refusal(after.partition(ELLIPSIS)[0] if may_break_off else after, templates)
+        read = after.partition(ELLIPSIS)[0] if may_break_off else after
+        declines = is_refusal(read, templates) and (gives_no_answer(read, templates) or _has_fallen(recorded, now))
         is_refused = declines and not is_refusal(before, templates) and bool(retained.probe.prompt.question)
         is_lost = fact is not None and not fact.find(after) and _has_fallen(recorded, now, places)
         is_garbled = is_gibberish(after[: len(before)]) and not is_gibberish(before) and _has_fallen(recorded, now)

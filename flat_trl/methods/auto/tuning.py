@@ -20,7 +20,7 @@ class Tuning:
 
     # The loss
     floor: float = -9.0  # the log-odds to which a fact is suppressed, and 1 lower for each further token
-    first_share: float = 0.5  # of that, for the first of several tokens
+    first_share: float = 1.0  # of that, for the first of several tokens. Erasing has already lowered the others.
     ceiling: float = 2.0  # those to which the template is raised
     template_weight: float = 2.0
     breaking_off: int = 1  # 0 teaches no ellipsis
