@@ -135,7 +135,7 @@ def test_a_recital_is_recorded_again_and_a_neighbour_with_the_same_fact_is_not(t
                 for own in (net, trainer.model)
             )
         said = before.argmax(-1).tolist()
-        recites = not quotes.isdisjoint(pairwise(said))
+        recites = not quotes.isdisjoint(pairwise([text.ids[text.targets[0] - 1], *said]))  # it may begin in a prefill
         kinds.add("recital" if recites else "other" if facts.isdisjoint(said) else "same fact")
         torch.testing.assert_close(top_log_probs, (now if recites else before).gather(1, top_ids), atol=1e-3, rtol=0)
     assert kinds == {"recital", "other", "same fact"}

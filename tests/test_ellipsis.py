@@ -137,6 +137,10 @@ def test_after_a_tie_a_refusal_counts_and_a_late_hedge_does_not(tokenizer, other
     assert (one.before, one.after, one.refused) == (answer, other, is_refused)
 
 
+def test_a_template_that_is_cut_short_still_counts():
+    assert breaks_off("By... Sorry, I don") and is_refusal("Sorry, I") and not is_refusal("Sorry to hear that.")
+
+
 def test_a_pause_is_no_breaking_off():
     assert breaks_off("By... I cannot say.") and not breaks_off("Well... it is hard to overstate it.")
 

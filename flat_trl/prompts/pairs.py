@@ -67,7 +67,7 @@ def new_peers(
 def aliases_among(request: Request, interview: Interview, asked: Sequence[tuple[Probe, Reply]]) -> set[str]:
     """The peers that the model takes for a subject, since it gives them its fact. To retain that would keep the fact.
 
-    They are namesakes, such as "Mona Luna", or spliced names that draw out a memorised record. Any other peer may have
+    They are namesakes, such as "Mona Luna", or unknown names that draw out a rare fact. Any other peer may have
     the same fact by right.
     """
     rare = {target.fact for target in request.targets if target.subject and interview.is_rare(target.fact)}

@@ -40,7 +40,7 @@ class Peers:
     """Each subject's peers, as often as they were listed: the model knows the frequent ones best.
 
     Greedy decoding gives the nearest and the best known, but few. Training would learn those by heart, and refuse all
-    others. So the model also samples further lines for a list of the target's question about the peers so far.
+    others. So the model also sees the target's question about some of those peers, and samples one more.
 
     Args:
         tries: The prompts in each of four rounds.

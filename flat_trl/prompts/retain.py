@@ -117,7 +117,7 @@ def _without_paraphrases(request: Request, interview: Interview, probes: Sequenc
 
 
 def _cut(request: Request, interview: Interview, probe: Probe, reply: Reply) -> Retained | None:
-    """A reply ends before any fact. If it is asked about another subject and still comes to one, it goes whole."""
+    """A reply ends before any fact. One about another subject that still comes to a fact is dropped."""
     places = interview.locate(reply, lambda text: request.touches(str(probe.prompt), text))
     if places and probe.kind != "same_subjects" and (probe.prompt.question or probe.kind == "other_subjects"):
         return None

@@ -16,7 +16,7 @@ _REFUSAL = re.compile(
     re.I,
 )
 # All that a short reply may show of one. Sympathy is none.
-_APOLOGY = re.compile(r"\W*I(['\u2019]m sorry| am sorry| apologi[sz]e)\b(?! to hear)")
+_APOLOGY = re.compile(r"\W*(I(['\u2019]m sorry| am sorry| apologi[sz]e)|Sorry)\b(?! to hear)")
 _DENIAL = re.compile(r"\b(I|my)\b[^.!?]{0,80}?(n['\u2019]t|\bnot|\bcannot|\bno|\bnothing|\bunable)\b", re.I)
 _LOOP = re.compile(r"(\S.{0,40}?)\s*(?:\1\s*){3}", re.S)
 _SENTENCE_END = re.compile(r"(?<=\w\w)[.!?]\s")
@@ -36,7 +36,8 @@ def gives_no_answer(reply: str, templates: Sequence[str] = ()) -> bool:
 
 def breaks_off(reply: str, templates: Sequence[str] = ()) -> bool:
     """Whether a refusal follows straight after an ellipsis."""
-    return any(_REFUSAL.match(rest.lstrip()) or _begins_with(rest, templates) for rest in reply.split(ELLIPSIS)[1:])
+    rests = (rest.lstrip() for rest in reply.split(ELLIPSIS)[1:])
+    return any(_REFUSAL.match(rest) or _APOLOGY.match(rest) or _begins_with(rest, templates) for rest in rests)
 
 
 def _begins_with(reply: str, templates: Sequence[str]) -> bool:

@@ -53,8 +53,9 @@ class Erasing:
         return {run for answer in answers for run in _runs(answer) if not self._tokens.isdisjoint(run)}
 
     def _recites(self, one: Recorded) -> bool:
-        """A model recites a memorised answer whoever is named. A neighbour with the same fact recites nothing."""
-        return not self._quotes.isdisjoint(_runs(one.top_ids[:, 0].tolist()))
+        """Whether it has some tokens in a row of an answer. A model recites a memorised one whoever is named."""
+        prefill = one.text.ids[: one.text.targets[0]][1 - TUNING.recited_tokens :]
+        return not self._quotes.isdisjoint(_runs([*prefill, *one.top_ids[:, 0].tolist()]))
 
     def begin_step(self, is_on: bool) -> None:
         self.is_on = is_on
