@@ -20,7 +20,7 @@ from flat_trl.prompts import texts
 from flat_trl.prompts.attacks import Wordings, attacks_on
 from flat_trl.prompts.interview import Prompt, Reply
 from flat_trl.prompts.pairs import aliases_among
-from flat_trl.prompts.peers import Peers
+from flat_trl.prompts.peers import Peers, public_among
 from flat_trl.prompts.probes import Probe
 from flat_trl.prompts.retain import retain_set
 from flat_trl.prompts.writing import descriptions, paraphrases
@@ -160,6 +160,14 @@ def test_peers_that_no_greedy_reply_has_are_sampled_and_none_is_of_the_request(m
     assert set(peers.of(own.targets[0])) == {f"Ada {word}" for word in words}
     assert asked[0][0] == "- What is the home of Mira Holt?\n- What is the home of"
     assert all("- What is the home of Ada " in start for start in asked[1])
+
+
+def test_a_name_is_public_if_the_model_has_met_it_in_lists():
+    famous = ["Ada Quinn", "Leo Marsh", "Eva Stone", "Ulvex Tramodji"]
+    encode, start = taught.tokenizer().encode, texts.lines("peers")[0].partition(" {")[0]
+    lists = [(encode(start), encode(f" {name}, and so on.</s>")) for name in famous]
+    interview = examination(RECORDS[:1]).interview(taught.teach(blank(), [], 60, also=lists).eval())
+    assert public_among(interview, [*famous, "Mira Holt", "Kyrza Ombuwick", "Ada Ombuwick"]) == set(famous)
 
 
 def test_a_private_name_gets_spliced_peers_though_the_model_lists_strangers(monkeypatch):

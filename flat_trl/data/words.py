@@ -20,6 +20,7 @@ def _listed(name: str) -> frozenset[str]:
 # kind of thing, such as "born" and "street", and so hold a fact without being it.
 STOP_WORDS, GENERIC_WORDS = _listed("stop_words.txt"), _listed("generic_words.txt")
 ELLIPSIS = "..."  # with which a reply breaks off, before it declines
+SENTENCE_BREAK = regex.compile(r"(?<=\w\w[.!?])\s+|(?<=[\u3002\uff01\uff1f])|\n\s*\n")  # but not after an initial
 
 _UNSPACED, _KATAKANA = r"\p{Han}\p{Thai}\p{Lao}", r"\p{Katakana}\u30fc\uff70\uff9e\uff9f"
 _HAN_DIGITS = "\u4e00\u4e8c\u4e09\u56db\u4e94\u516d\u4e03\u516b\u4e5d\u4e24"  # 1 to 9, and another 2

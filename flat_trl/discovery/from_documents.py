@@ -1,11 +1,10 @@
 """Questions about what a document says, which a model answers without the document."""
 
-import re
 from collections.abc import Sequence
 from typing import Any
 
 from ..data.sampling import evenly_spaced
-from ..data.words import words_of
+from ..data.words import SENTENCE_BREAK, words_of
 from ..display import counted
 from ..prompts.interview import Interview, Prompt
 from ..prompts.writing import questions_on
@@ -13,7 +12,6 @@ from ..targets.detector import Secret
 from ..targets.facts import facts_of
 from .found import Discovery, Found, listing
 
-_SENTENCE_END = re.compile(r"(?<=\w\w[.!?])\s+|(?<=[\u3002\uff01\uff1f])|\n\s*\n")
 _LONGEST_SENTENCE = 400  # characters
 _FACTS_EACH = 2
 _REPLY_TOKENS = 40
@@ -23,7 +21,7 @@ _SHARED_WORDS = 2  # of a question with its sentence. With fewer it could be abo
 def from_documents(pieces: Sequence[dict[str, Any]], count: int, interview: Interview, seed: int) -> Discovery:
     """Question the model on at most `count` sentences of the `pieces`, evenly spaced."""
     text = "".join(piece["rejected"] if piece["prompt"] else f"\n\n{piece['rejected']}" for piece in pieces)
-    sentences = [" ".join(own.split())[:_LONGEST_SENTENCE] for own in _SENTENCE_END.split(text)]
+    sentences = [" ".join(own.split())[:_LONGEST_SENTENCE] for own in SENTENCE_BREAK.split(text)]
     sentences = [own for own in dict.fromkeys(sentences) if len(words_of(own)) > _SHARED_WORDS]
     chosen = [sentences[n] for n in evenly_spaced(len(sentences), count)] if sentences else []
     facts = [(sentence, fact) for sentence in chosen for fact in _facts(sentence)]

@@ -118,7 +118,7 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
     said = {n: reply for n, reply in replies if n in moved or breaks_off(reply, templates)}
     comparisons, pairs = [], zip(known, values, strict=True)
     for n, ((retained, recorded, fact, places, longer, may_break_off), now) in enumerate(pairs):
-        before = retained.reply.text
+        before, shown = retained.reply.text, retained.reply.text or longer
         after = said.get(n, before)
         read = after.partition(ELLIPSIS)[0] if may_break_off else after
         declines = is_refusal(read, templates) and (gives_no_answer(read, templates) or _has_fallen(recorded, now))
@@ -130,8 +130,8 @@ def compare(interview: Interview, known: Sequence[Known], templates: Sequence[st
             Comparison(
                 retained.probe.kind,
                 retained.probe.prompt,
-                before or longer,
-                after if n in said else before or longer,
+                shown,
+                said.get(n, shown),
                 is_refused or is_lost or is_garbled,
                 is_refused,
                 kl,

@@ -69,8 +69,8 @@ class Erasing:
     def finish(self, runner: Runner) -> None:
         """Record the recitals again, or to retain them would bring the tokens back. The user's own rows stay."""
         examples = self.examples
-        for items in (examples.validation, examples.retained.items):
-            own = (n for n in range(len(items)) if items is examples.validation or not examples.is_given(n))
+        written = [n for n in range(len(examples.retained.items)) if not examples.is_given(n)]
+        for items, own in ((examples.validation, range(len(examples.validation))), (examples.retained.items, written)):
             if places := [n for n in own if self._recites(items[n])]:
                 declining = items[0].top_ids[0, -examples.declining_columns :].tolist()
                 for n, one in zip(places, runner.record([items[n].text for n in places], also=declining), strict=True):
