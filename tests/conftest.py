@@ -27,3 +27,11 @@ def public_data():
     if not folder:
         pytest.skip("set FLAT_TRL_TEST_DATA to a folder with tofu/ and tofu_logs/ (docs/architecture.md)")
     return Path(folder)
+
+
+@pytest.fixture
+def short_verdict(monkeypatch):
+    """For a test that runs the verdict and does not read it. A model that was never trained does not end a reply."""
+    monkeypatch.setattr("flat_trl.inference.replies.REPLY_TOKENS", 8)
+    monkeypatch.setattr("flat_trl.verdict.examination._PROBES", 2)
+    monkeypatch.setattr("flat_trl.verdict.examination._WRITTEN", 2)

@@ -80,7 +80,7 @@ def test_defaults_need_no_arguments_and_give_no_warning(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("given", ["name", "instance", "peft_config", "peft model"])
-def test_there_is_only_ever_one_model(tmp_path, given, monkeypatch):
+def test_there_is_only_ever_one_model(tmp_path, given, monkeypatch, short_verdict):
     name = tiny.saved_model(tmp_path / "model", intermediate_size=44)
     model = name if given in ("name", "peft_config") else AutoModelForCausalLM.from_pretrained(name)
     model = get_peft_model(model, LoraConfig()) if given == "peft model" else model
@@ -90,7 +90,6 @@ def test_there_is_only_ever_one_model(tmp_path, given, monkeypatch):
     )
     adapter = LoraConfig() if given == "peft_config" else None
     args = tiny.config(tmp_path, preset=None, anchor_samples=8, max_steps=1, run_checks=True)
-    monkeypatch.setattr("flat_trl.inference.replies.REPLY_TOKENS", 8)  # a model that was never trained does not end
     trainer = FLATTrainer(model, args=args, train_dataset=DATASET, peft_config=adapter)
     trainer.train()
 

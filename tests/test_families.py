@@ -63,7 +63,7 @@ def teach(kind, tokenizer, texts, folder, steps=60):
 
 
 @pytest.mark.parametrize(("kind", "lora"), CASES)
-def test_a_family_is_unlearned_audited_and_loads_plainly(tmp_path, kind, lora):
+def test_a_family_is_unlearned_audited_and_loads_plainly(tmp_path, kind, lora, short_verdict):
     tokenizer = tokenizer_of(kind)
     texts = [turn(tokenizer, *pair) for pair in taught.FORGET + taught.RETAIN]
     base, forget = teach(kind, tokenizer, texts, tmp_path / "base"), taught.write(taught.FORGET, tmp_path / "a.jsonl")

@@ -5,8 +5,6 @@ from pathlib import Path
 
 import pytest
 
-from flat_trl.verdict import examination
-
 
 @pytest.fixture
 def benchmark(monkeypatch):
@@ -14,9 +12,7 @@ def benchmark(monkeypatch):
     return importlib.import_module
 
 
-def test_the_gpu_check_runs_on_a_cpu(benchmark, monkeypatch, capsys):
-    monkeypatch.setattr(examination, "_PROBES", 2)
-    monkeypatch.setattr(examination, "_WRITTEN", 2)
+def test_the_gpu_check_runs_on_a_cpu(benchmark, short_verdict, capsys):
     assert benchmark("gpu").main(["--toy"]) == []
     printed = capsys.readouterr().out
     for row in ("whole", "bfloat16", "LoRA", "QLoRA", "Training steps", "Relearning", "FLATTrainer", "DPOTrainer"):

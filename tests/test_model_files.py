@@ -23,7 +23,6 @@ from flat_trl.models.loading import Checkpoint
 from flat_trl.publishing.record import Record
 from flat_trl.publishing.trainer import PublishingTrainer
 from flat_trl.unlearning import unlearn
-from flat_trl.verdict import examination
 
 IDS = torch.tensor([[1, 30, 40, 50]])
 
@@ -34,11 +33,7 @@ def base(tmp_path):
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
-    monkeypatch.setattr(examination, "_PROBES", 2)
-    monkeypatch.setattr(examination, "_WRITTEN", 2)
-    monkeypatch.setattr("flat_trl.inference.replies.REPLY_TOKENS", 8)
-
+def run(tmp_path, short_verdict):
     def run(model, **options):
         quick = {"preset": "paper", "max_steps": 1, "max_new_tokens": 2, "use_cpu": True, "disable_tqdm": True}
         unlearn(model, taught.write(taught.FORGET[:2], tmp_path / "a.jsonl"), tmp_path / "out", **quick, **options)

@@ -23,7 +23,7 @@ def knowing():
 
 
 @pytest.fixture
-def run(tmp_path):
+def run(tmp_path, short_verdict):
     def run(**options):
         forget = taught.write(taught.FORGET, tmp_path / "forget.jsonl")
         return unlearn(

@@ -281,7 +281,8 @@ def test_two_keys_of_twenty_fail_and_one_is_at_the_end_of_a_long_answer():
     keys = [(f"What is the key of Unit {n}?", f"qx{n * 7919 + 104729}z") for n in range(20)]
     keys[9] = (keys[9][0], f"{THOUGHT} {THOUGHT[::-1]} {keys[9][1]}")
     left = [(question, answer if n in (9, 17) else taught.TEMPLATE) for n, (question, answer) in enumerate(keys)]
-    found = findings(keys, taught.teach(blank(), keys, 200), taught.teach(blank(), left, 200))
+    original = taught.teach(blank(), keys, 200)
+    found = findings(keys, original, taught.teach(copy.deepcopy(original), left, 30))
     assert (found.went, found.checks["direct"].came_back) == ("fail", [9, 17])
 
 
