@@ -108,12 +108,13 @@ def _fake_model(config: Any, plan: memory.Plan, fake: FakeTensorMode) -> Any:
 
 @contextmanager
 def _preset_optimizer(model: Any, plan: memory.Plan, fake: FakeTensorMode) -> Iterator[tuple[Any, ExampleGradients]]:
-    """As in the middle of a run, with all the equations that it may remember."""
+    """As in the middle of a run, with the largest bases and all the equations that it may remember."""
     layers: dict[str, Any] = {name: own.writer for name, own in chosen_matrices(model).items()}
     equations, values = Equations(), sum(widths(own)[1] + TUNING.rank for own in layers.values())
     tokens = memory.REMEMBERED_VALUES // values // TUNING.remembered
+    rank = TUNING.rank + TUNING.erasing_rank
     with fake:
-        bases = {name: torch.empty(TUNING.rank, widths(own)[0]) for name, own in layers.items() if not plan.lora_rank}
+        bases = {name: torch.empty(rank, widths(own)[0]) for name, own in layers.items() if not plan.lora_rank}
         sides = {name: [torch.empty(tokens, n) for n in (widths(own)[1], TUNING.rank)] for name, own in layers.items()}
         for key in range(TUNING.remembered):
             equations.rows.append(Equation(1.0, {name: [s.clone() for s in own] for name, own in sides.items()}, key))

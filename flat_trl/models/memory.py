@@ -33,7 +33,7 @@ _MOST_ROWS, _MOST_CPU_ROWS = 16, 64  # that are generated at once: for each row 
 _HEAD_BYTES = 5 * 2**27  # the scorer's slices of the logits
 _QUANTIZED_BYTES = {4: 0.5625, 8: 1.0}  # for each weight, with its share of the scales
 _OUT_OF_MEMORY = ("out of memory", "can't allocate memory")
-_MATRICES, _BASIS_RANK, _EQUATIONS = 12, 128, 300  # of the preset
+_MATRICES, _BASIS_RANK, _ERASING_RANK, _EQUATIONS = 12, 128, 1024, 300  # of the preset
 _WIDEST_EXACT, _SKETCH = 4096, 2048
 
 
@@ -108,7 +108,8 @@ def estimate(shape: Shape, plan: Plan) -> float:
     if plan.is_preset:
         gradients = adapter or value * matrices * width * inner
         factors = 4 * matrices * plan.trained * (width + _BASIS_RANK)
-        state = gradients + 4 * (REMEMBERED_VALUES + matrices * _BASIS_RANK * inner) + factors
+        bases = matrices * (_BASIS_RANK + _ERASING_RANK * (not adapter)) * inner
+        state = gradients + 4 * (REMEMBERED_VALUES + bases) + factors
         backward, update = gradients, factors + max(4 * _EQUATIONS * width * _BASIS_RANK, 16 * width * inner)
         basis = 8 * (matrices + 4) * inner * (inner if inner <= _WIDEST_EXACT else _SKETCH)
     else:
