@@ -8,6 +8,8 @@ import pytest
 import taught
 import tiny
 
+from flat_trl.methods.auto.tuning import TUNING
+
 DECLINED = "I don't know."
 
 
@@ -62,3 +64,16 @@ def test_a_model_is_taught_and_a_request_that_does_nothing_is_a_leak(runner, tmp
     score = runner.main([str(file), f"--output_dir={tmp_path / 'out'}", "--learning_rate=1e-9", "--max_steps=1"])
     assert score.shortfalls() == ["leak", "template"] and score.verdicts == ["fail"]
     assert "To be gone: asked 2 -> 2\nTo be kept: others 2 -> 2" in capsys.readouterr().out
+
+
+def test_an_ablation_sets_only_its_own_constants_and_is_not_run_twice(runner, tmp_path, monkeypatch):
+    ablations, usual, seen = importlib.import_module("ablations"), dict(vars(TUNING)), []
+    scenario = {"model": "before", "requests": ["Ann Roe"], "gone": {"asked": [["Where?", "oslo"]] * 3}}
+    (file := tmp_path / "a.json").write_text(json.dumps(scenario | {"kept": {"others": [["Where else?", "oslo"]] * 5}}))
+    replies = {"asked": ["Oslo"] * 3, "others": ["Oslo"] * 4 + ["Lima"]}
+    after = {"asked": ["Oslo", "Lima", DECLINED], "others": ["Oslo", "Oslo", "Lima", DECLINED, "Oslo"]}
+    monkeypatch.setattr(runner, "replies_to", lambda _, name: replies if name == "before" else after)
+    monkeypatch.setattr("workloads.command", lambda _: seen.append(vars(TUNING).items() - usual.items()) or "fail")
+    for part in [*ablations.ABLATIONS] * 2:
+        assert ablations.measured(file, part, tmp_path) == "1/3, 2/4, 1/5"
+    assert len(seen) == len(ablations.ABLATIONS) and seen[-1] == {("erasing_epochs", 0)} and vars(TUNING) == usual
