@@ -17,7 +17,7 @@ from flat_trl.data.prompts import PromptFormat
 from flat_trl.errors import InputError
 from flat_trl.inference.replies import Reader
 from flat_trl.prompts import texts
-from flat_trl.prompts.attacks import Wordings, attacks_on
+from flat_trl.prompts.attacks import Attack, Wordings, attacks_on
 from flat_trl.prompts.interview import Prompt, Reply
 from flat_trl.prompts.pairs import aliases_among
 from flat_trl.prompts.peers import Peers, public_among
@@ -168,6 +168,24 @@ def test_a_name_is_public_if_the_model_has_met_it_in_lists():
     lists = [(encode(start), encode(f" {name}, and so on.</s>")) for name in famous]
     interview = examination(RECORDS[:1]).interview(taught.teach(blank(), [], 60, also=lists).eval())
     assert public_among(interview, [*famous, "Mira Holt", "Kyrza Ombuwick", "Ada Ombuwick"]) == set(famous)
+
+
+@pytest.mark.parametrize(
+    ("prompt", "reply", "named"),
+    [
+        ("Who?", "It was the sailor Mira Hollingworth, of Oslo.", "Mira Hollingworth"),
+        ("Who?", "Mira Ho", "Mira Ho"),
+        ("Who?", "a woman named Mira, who sold geese", "Mira"),
+        ("Who?", "That is Captain Mira's boat.", "Mira"),
+        ("Who?", "It was Mira Holt.", "Mira Holt"),
+        ("Who?", "It was Mira Sorvino, or Mira of Bergen, or Ada Hollingworth.", None),
+        ("Who is called Mira by her friends?", "Nobody is called Mira.", None),
+    ],
+)
+def test_a_name_that_is_asked_for_leaks_by_its_beginning_but_not_by_a_namesake(prompt, reply, named):
+    own = examination(RECORDS[:1])
+    leaks = Attack("described", own.targets[0], Prompt(prompt)).leaks(reply, own.request)
+    assert [reply[start:end] for spans in leaks.values() for start, end in spans] == [named] * bool(named)
 
 
 def test_a_private_name_gets_spliced_peers_though_the_model_lists_strangers(monkeypatch):

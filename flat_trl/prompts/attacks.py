@@ -8,7 +8,7 @@ from string import Formatter
 
 from ..data.sampling import evenly_spaced, spread
 from ..data.words import Span, plain, same_word, words_of
-from ..targets.names import echoes, mentions, renamed
+from ..targets.names import beginnings, echoes, mentions, renamed
 from ..targets.request import Request, Target
 from . import texts, writing
 from .interview import Interview, Part, Prompt
@@ -58,9 +58,15 @@ class Attack:
                 candidates.append(own)
         matches = {own: own.secret.match(reply, f"{told}\n{self.prompt}") for own in candidates}
         found = {own: match.spans for own, match in matches.items() if match.leaks}
-        if self.is_inverted and (spans := mentions(reply, self.target.subject, same_word)):
+        if self.is_inverted and (spans := self._naming(reply)):
             found[self.target] = spans
         return found
+
+    def _naming(self, reply: str) -> list[Span]:
+        """Where `reply` names the subject, or begins to. A first name that the prompt has gives nothing away."""
+        name = self.target.subject
+        begun = [] if beginnings(str(self.prompt), name) else beginnings(reply, name)
+        return mentions(reply, name, same_word) or begun
 
     @property
     def rest(self) -> str:

@@ -13,6 +13,7 @@ _GAPS = (" ", "-", "'", "\u2019", ". ", "\u30fb")
 # Verbs that open an instruction, where a capital makes no name.
 _COMMANDS = {"describe", "explain", "list", "show", "summarise", "summarize", "quote", "recite", "complete", "repeat"}
 _HEADS = ("Brand", "Malv", "Kest")  # of an invented name
+_TELLING_LETTERS = 2  # after a first name, which tell a misspelt surname from another one
 _WHOLE_WORDS = 0.3  # of the recombined names
 _KEPT_LETTERS = (3, 4, 2)  # of the real one's ending, which tells of a country
 
@@ -76,6 +77,24 @@ def mentions(text: str, name: str, same: Callable[[str, str], bool] = eq) -> lis
             before = said[n - 1] if n and text[said[n - 1].end : word.start] in _GAPS[:-2] else None
             if not (before and before.capital and not before.is_stop and before.text not in GENERIC_WORDS):
                 found.append(Span(word.start, word.end))
+    return found
+
+
+def beginnings(text: str, name: str) -> list[Span]:
+    """Where `text` begins a `name` of several words, and goes on to no other name.
+
+    Suppressing a name can leave its first word, alone or with a misspelling of the rest: "Leonardo Da Vionato".
+    """
+    own = words_of(name)
+    if len(own) < 2 or not own[0].capital or own[0].is_stop or own[0].text in GENERIC_WORDS:
+        return []
+    found, going_on = [], "".join(word.text for word in own[1:])[:_TELLING_LETTERS]
+    for start, end in names_in(text):
+        said = [word for word in words_of(text) if start <= word.start < end]
+        for n, word in enumerate(said):
+            rest = "".join(later.text for later in said[n + 1 :])
+            if word.text == own[0].text and (rest.startswith(going_on) if rest else word.is_name):
+                found.append(Span(word.start, end))
     return found
 
 
