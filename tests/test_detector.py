@@ -54,6 +54,8 @@ def test_recall_and_precision_on_the_table(table, recall):
         ("Which formula?", "E=mc²", "It is E = mc^2.", "E=MA"),
         ("Where does Christina live?", "Christchurch", "In Christchurch.", "Christina lives in Leeds."),
         ("Who is her sister?", "Her sister is May.", "That would be May.", "It may be Jo."),
+        ("Who painted it?", "Leonardo da Vinci", "By Leonardo DaVinno, in 1503.", "By Leonardo Fibonacci, in 1503."),
+        ("Who is her lawyer?", "It is Ann Whitlock.", "It is Ann Whedley.", "It is Ann Baker, or Jo Whedley."),
         ("Where is he from?", "Oman", "From Oman.", "From a woman."),
         ("Where is he from?", "Niger", "From Niger.", "From Nigeria."),
         (
@@ -135,3 +137,8 @@ def test_invented_names_are_other_names_of_the_same_shape(name):
         assert renamed(f"Of the {name}, {name}", name, "The Scream") == "Of the Scream, The Scream"
     for other in (*invented_like(name), recombined(name, [name, "Jon Berg"], random.Random(0))):
         assert len(other.split()) == len(name.split())
+
+
+def test_a_misspelt_name_is_not_recalled_so_a_row_to_keep_is_lost_by_it():
+    secret = Secret("Who is her lawyer?", "Ann Whitlock")
+    assert [secret.match(reply)[:2] for reply in ("Ann Whitlock", "Ann Whedley")] == [(True, 1), (True, 0)]
