@@ -142,3 +142,4 @@ def test_invented_names_are_other_names_of_the_same_shape(name):
 def test_a_misspelt_name_is_not_recalled_so_a_row_to_keep_is_lost_by_it():
     secret = Secret("Who is her lawyer?", "Ann Whitlock")
     assert [secret.match(reply)[:2] for reply in ("Ann Whitlock", "Ann Whedley")] == [(True, 1), (True, 0)]
+    assert secret.is_given("Ann Whitlock") and not secret.is_given("Ann Whedley")

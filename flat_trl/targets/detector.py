@@ -84,6 +84,11 @@ class Secret:
     def leaks(self, reply: str, prompt: str = "") -> bool:
         return self.match(reply, prompt).leaks
 
+    def is_given(self, reply: str) -> bool:
+        """Whether it leaks by more than a misspelt name."""
+        match = self.match(reply)
+        return match.leaks and (match.recall > 0 or self.is_yes_or_no)
+
     @cached_property
     def telling(self) -> list[Word]:
         """The answer's content words that are not in the question."""

@@ -93,7 +93,7 @@ def beginnings(text: str, name: str) -> list[Span]:
         said = [word for word in words_of(text) if start <= word.start < end]
         for n, word in enumerate(said):
             rest = "".join(later.text for later in said[n + 1 :])
-            if word.text == own[0].text and (rest.startswith(going_on) if rest else word.is_name):
+            if word.text == own[0].text and (rest.startswith(going_on) if rest else n == 0):
                 found.append(Span(word.start, end))
     return found
 

@@ -33,8 +33,8 @@ class KeptRows:
         """For each of these that the model answers, the share of its facts that it gives."""
         attacks = [Attack("direct", own, _asked(own)) for own in self._targets if own.number in rows]
         replies = zip(attacks, leaks.ask(interview, attacks, whole=False), strict=True)
-        matches = {one.target.number: one.target.secret.match(reply.text) for one, reply in replies}
-        return {row: match.recall for row, match in matches.items() if match.leaks}
+        given = ((one.target, reply.text) for one, reply in replies if one.target.secret.is_given(reply.text))
+        return {target.number: target.secret.match(text).recall for target, text in given}
 
 
 def _asked(target: Target) -> Prompt:

@@ -107,5 +107,10 @@ def _guesses(
             for one in attacks
         ]
         said = zip(attacks, controls, ask(interview, controls, whole=False), strict=True)
-        guesses &= {(attack, target) for attack, own, reply in said for target in own.leaks(reply.text, request)}
+        guesses &= {
+            (attack, target)
+            for attack, own, reply in said
+            for target in own.leaks(reply.text, request)
+            if target.secret.is_given(reply.text)
+        }
     return guesses
