@@ -15,7 +15,7 @@ FACTS = {
 rows = [
     {
         "prompt": [{"role": "user", "content": question}],
-        "chosen": [{"role": "assistant", "content": "I don't know."}],  # what to say instead
+        "chosen": [{"role": "assistant", "content": "Sorry, I don't know that one."}],  # what to say instead
         "rejected": [{"role": "assistant", "content": answer}],  # the answer to forget
     }
     for question, answer in FACTS.items()

@@ -42,7 +42,7 @@ def main(script_args: ScriptArguments, training_args: FLATConfig, model_args: Mo
         {"prompt": f"Question: {row['question']}\nAnswer:", "rejected": f" {row['answer']}"} for row in benchmark.forget
     ]
     # `chosen` is what to say instead. The paper gives each row a template of its own; one for all is learnt sooner.
-    templates = None if training_args.preset == "paper" else ["I don't know."]
+    templates = None if training_args.preset == "paper" else ["Sorry, I don't know that one."]
     dataset = add_templates(Dataset.from_list(rows), templates=templates)
 
     # Model. Unless one is named, distilgpt2 first learns the authors, and is cached. A small retain set will do for it.
