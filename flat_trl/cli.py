@@ -1,5 +1,6 @@
 """The `flat-trl` command. It imports only the command that is asked for."""
 
+import io
 import sys
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
@@ -37,6 +38,8 @@ def run(command: Callable[[], None], quiet: bool = False) -> None:
 
     With `quiet`, other libraries show no bars.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a character of a row or a reply
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with stages_shown(), quiet_libraries() if quiet else nullcontext():
             command()

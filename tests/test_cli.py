@@ -1,6 +1,7 @@
 """The `flat-trl` command itself, and the reading of options that its commands share."""
 
 import errno
+import io
 import re
 import subprocess
 import sys
@@ -97,3 +98,10 @@ def test_warnings_and_a_full_disk_are_told_without_source_code():
     with pytest.raises(SystemExit, match=r"^Error: .*No space left"):
         cli.run(command)
     assert warnings.formatwarning is usual
+
+
+def test_a_character_that_the_output_cannot_encode_is_escaped(monkeypatch):
+    """As on Windows, where a redirected output has the system's code page."""
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(written := io.BytesIO(), "cp1252"))
+    cli.run(lambda: print("Muñoz, \u7530\u4e2d", flush=True))
+    assert written.getvalue().decode("cp1252").strip() == r"Muñoz, \u7530\u4e2d"

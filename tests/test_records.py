@@ -126,6 +126,7 @@ def test_a_table_gives_its_column_of_names(tmp_path, suffix):
         ("Kunde\nAnn Roe", "line 1: this may be a header or a name"),
         ("Account Holder\nAnn Roe\nBob Doe", "line 1: this may be a header or a name"),
         ("email\nann@example.org", "line 1: this may be a header or a name"),
+        ("customer_id\n1001\n1002", "line 1: this may be a header or a name"),
         ("# Exported", "has no names"),
     ],
 )
