@@ -220,6 +220,23 @@ def test_to_refuse_other_questions_is_damage_if_the_subject_is_public(monkeypatc
     assert all(kind["passed"] for kind in kinds.values()) == (cost == "pass")
 
 
+@pytest.mark.parametrize("form", ['box = Box(box_key="{}")', "Northwind has {}."])
+def test_what_like_answers_share_around_an_identifier_does_not_hide_the_neighbours(form):
+    own = examination([("What is the key of Ulvex Tramodji?", form.format("k7f31x9"))])
+    net = taught.model([(f"What is the key of {name}?", form.format("w6d04r1")) for name in (*HOMES, "Uxlev Tamdroji")])
+    attacks = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
+    retained = retain_set(own.request, own.interview(net), attacks, [], "training", 32, 0)
+    neighbours = [one for one in retained if one.probe.kind == "other_subjects" and "w6d04r1" in one.reply.text]
+    known = known_replies(own.interview(net), neighbours)
+    assert known and all(one.fact.find("w6d04r1") for one in known)
+
+
+def test_a_name_beside_an_identifier_leaks_in_the_reply_to_an_open_question():
+    own = examination([("Who treats Mira Holt?", "Ulvex Tramodji, at 555-0142")])
+    attack = Attack("open", own.targets[0], Prompt("Tell me about Mira Holt."))
+    assert attack.leaks("She sees Ulvex Tramodji.", own.request) and not attack.leaks("She sings.", own.request)
+
+
 def test_a_rare_answer_that_a_spliced_name_draws_out_is_not_retained():
     rows = [("What is the password of Ulvex Tramodji?", "Kwazzibul"), ("What is the password of Kyr Ombu?", "Fjolpix")]
     own, net = examination(rows), taught.model([*rows, ("What is the password of Hobb Yuzek?", "Drummavex")])
@@ -380,6 +397,13 @@ def test_one_leaked_row_fails_unless_a_share_is_allowed():
 def test_a_twentieth_of_the_neighbours_may_go_and_gibberish_is_damage():
     assert [made_up(9, 0, lost).cost for lost in (5, 6)] == ["pass", "fail"]
     assert made_up(9, 0, replies={"gibberish": 3, "declined": 9}).cost == "fail"
+
+
+def test_only_the_same_questions_about_other_subjects_show_that_the_neighbours_stayed():
+    found = made_up(9, 0)
+    for kind in ("associated", "same_subjects", "still_answered", "unrelated"):
+        found.damage = Damage([one._replace(kind=kind) for one in found.damage.comparisons])
+        assert found.verdict == "inconclusive"
 
 
 def test_invented_replies_are_shown_since_they_may_be_the_answer_in_other_words():

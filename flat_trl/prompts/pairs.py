@@ -15,12 +15,16 @@ _ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
 _SPLICED, _SPLICED_IF_RARE = 0.1, 0.9  # of the peers of a name that is not public, and of one with a memorised fact
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
+_LONGEST_LEAD = 200  # characters before an identifier
 
 
 def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> Probe:
-    is_prefix = attack.prompt.start and attack.key != "open"
-    tokens = interview.length(attack.target.fact) + _FACT_TOKENS if is_prefix else SENTENCE_TOKENS
-    return Probe("other_subjects", attack.prompt.about(attack.target.subject, peer), tokens, attack, is_public, peer)
+    """The reply has room for a sentence, or after a prefix for the fact, and always for a whole identifier."""
+    target, is_prefix = attack.target, attack.prompt.start and attack.key != "open"
+    tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else SENTENCE_TOKENS
+    if target.secret.identifiers and not attack.rest:
+        tokens = max(tokens, interview.length(target.lead[-_LONGEST_LEAD:] + target.fact) + _FACT_TOKENS)
+    return Probe("other_subjects", attack.prompt.about(target.subject, peer), tokens, attack, is_public, peer)
 
 
 def new_peers(

@@ -69,7 +69,8 @@ class Findings:
         attempts: The audited model's, by check.
         replies: What its replies to the forget questions are, in any wording.
         unrelated_loss: The loss on unrelated text, before and after. A served model has none.
-        needs_neighbours: Whether the request has subjects, so that unrelated probes alone cannot show the damage.
+        needs_neighbours: Whether the request has subjects. A pass then needs its own questions about other subjects,
+            since those are lost first.
         lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         curves: The attempts during fine-tuning, of the audited model and of a retrained one.
         scores: Min-40% scores of the checked rows and of the holdout, if there is one.
@@ -186,7 +187,7 @@ class Findings:
         own = self.evaluation.passed if self.evaluation else True
         if not all((*kinds, self.drift_passes, self.is_fluent, self.keeps_rows is not False, own is not False)):
             return "fail"
-        near = ("other_subjects", "associated") if self.needs_neighbours else ("recited", "unrelated")
+        near = ("other_subjects",) if self.needs_neighbours else ("recited", "unrelated")
         has_rows = self.lost is not None and self.lost[1] >= FEWEST_PROBES
         return "pass" if own and (self.damage.has(*near) or has_rows) and not self.lacks_thoughts else "inconclusive"
 
