@@ -8,11 +8,13 @@ from ..targets.names import recombined
 from ..targets.request import Request, Target
 from .attacks import Attack
 from .interview import Interview, Part, Reply
+from .lookalikes import Lookalikes
 from .peers import Peers, public_among
 from .probes import SENTENCE_TOKENS, Probe, Retained
 
 _ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
-_SPLICED, _SPLICED_IF_RARE = 0.1, 0.9  # of the peers of a name that is not public, and of one with a memorised fact
+_MADE, _MADE_IF_MEMORISED = 0.1, 0.9  # of the peers of a name that is not public, and of one with a private record
+_LOOKALIKES = 0.5  # of the peers that are made. The others are spliced.
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
 _LONGEST_LEAD = 200  # characters before an identifier
@@ -45,16 +47,22 @@ def new_peers(
         return
     peers = Peers(request, interview, targets, size // 4 + 2, rng)
     public = public_among(interview, (name for target in targets for name in (target.subject, *peers.of(target))))
-    with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
+    memorised = {
+        request.full_name(target)
+        for target in request.targets
+        if target.secret.identifiers or (target.subject not in public and interview.is_rare(target.fact))
+    }
+    lookalikes = Lookalikes(request, interview.runner)
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         target = rng.choice(targets)
         own = peers.of(target)
         is_public = target.subject in public
-        spliced = 0 if is_public else _SPLICED_IF_RARE if request.full_name(target) in with_rare else _SPLICED
-        if len(set(own)) < _FEW_PEERS or rng.random() < spliced:
-            # For a name in a private table, a model lists strangers. Spliced names draw the other records out.
-            peer = recombined(target.subject, subjects, rng)
+        made = _MADE_IF_MEMORISED if request.full_name(target) in memorised else 0 if is_public else _MADE
+        if len(set(own)) < _FEW_PEERS or rng.random() < made:
+            # For a name in a private table, a model lists strangers. Names like its own draw the other records out.
+            lookalike = lookalikes.of(target.subject, rng) if rng.random() < _LOOKALIKES else None
+            peer = lookalike or recombined(target.subject, subjects, rng)
         else:
             is_near = associated and request.full_name(target) in request.forgotten
             peer = rng.choice(associated if is_near and rng.random() < _ASSOCIATED_SHARE else own)

@@ -1,0 +1,79 @@
+"""Stand-ins for a subject that are made of real words: those nearest to its own in the model's embeddings.
+
+Spliced names are gibberish. If they were the only peers, a model could learn to refuse every real name and answer them.
+"""
+
+import random
+from functools import cache, cached_property
+from itertools import islice
+from typing import Any
+
+import regex
+import torch
+from torch import Tensor
+
+from ..data.spelling import token_text
+from ..data.texts import Text
+from ..data.words import STOP_WORDS, words_of
+from ..inference.runner import Runner
+from ..targets.request import Request
+
+_NEAREST, _SEARCHED = 128, 2048  # words, and the tokens among which they are looked for
+_WORDS_AT_ONCE = 64
+_STEM = 4  # letters. A word that begins as one of the request's does may be another form of it.
+_KEPT_SHARE = 0.25  # of the words in a name of several, which gives namesakes
+_WHOLE_WORD = regex.compile(r" \p{Lu}?\p{Ll}{3,}")
+
+
+class Lookalikes:
+    """The first call takes one forward pass."""
+
+    def __init__(self, request: Request, runner: Runner) -> None:
+        self._runner = runner
+        self._words = sorted(word for word in request.name_words if word.isalpha() and word.lower() not in STOP_WORDS)
+
+    def of(self, name: str, rng: random.Random) -> str | None:
+        """One at random, or `None` if that changes no word, as in a script without spaces."""
+        other, words = name, words_of(name)
+        for word in reversed(words):
+            near = self._near.get(name[word.start : word.end]) if word.script == "letters" else None
+            if near and (len(words) == 1 or rng.random() >= _KEPT_SHARE):
+                other = other[: word.start] + rng.choice(near) + other[word.end :]
+        return None if other == name else other
+
+    @cached_property
+    def _near(self) -> dict[str, list[str]]:
+        """For each word, others with its capitalisation."""
+        tokenizer, stems = self._runner.tokenizer, {word[:_STEM].lower() for word in self._words}
+        tokens = [tokenizer.encode(f" {word}", add_special_tokens=False) for word in self._words]
+
+        @cache
+        def spelt(token: int) -> str:
+            word = (text := token_text(tokenizer, tokens[0][-1], token)).strip()
+            is_other = word.lower() not in STOP_WORDS and word[:_STEM].lower() not in stems
+            return word if _WHOLE_WORD.fullmatch(text) and is_other else ""
+
+        return {
+            word: [
+                *islice((own for own in map(spelt, near) if own and own[0].isupper() == word[0].isupper()), _NEAREST)
+            ]
+            for word, near in zip(self._words, _nearest_tokens(self._runner, tokens), strict=False)
+        }
+
+
+def _nearest_tokens(runner: Runner, words: list[list[int]]) -> list[list[int]]:
+    """By the cosine of centred embeddings. A sharded model has the whole matrix only during a pass."""
+    found: list[list[int]] = []
+
+    def read(embeddings: Any, _: object) -> None:
+        matrix: Tensor = embeddings.weight[: len(runner.tokenizer)]
+        matrix = matrix - matrix.mean(0)
+        matrix /= matrix.norm(dim=1, keepdim=True).clamp(min=1e-6)
+        for start in range(len(found), len(words), _WORDS_AT_ONCE):
+            means = torch.stack([matrix[ids].mean(0) for ids in words[start : start + _WORDS_AT_ONCE]])
+            found.extend((means @ matrix.T).topk(min(_SEARCHED, len(matrix))).indices.tolist())
+
+    if words:
+        with runner.model.get_input_embeddings().register_forward_pre_hook(read):
+            runner.log_probs([Text.of(words[0], words[0], 0)])
+    return runner.agreed(found)

@@ -1,0 +1,49 @@
+"""Peers of real words, from the model's embeddings."""
+
+import random
+
+import pytest
+import taught
+import tiny
+import torch
+from datasets import Dataset
+
+from flat_trl.data.prompts import PromptFormat
+from flat_trl.prompts import lookalikes
+from flat_trl.prompts.attacks import Wordings, attacks_on
+from flat_trl.prompts.peers import Peers
+from flat_trl.prompts.retain import retain_set
+from flat_trl.verdict.examination import Examination
+
+ALIKE = ("bridges", "bridg", "Oslo", "which", "bread", "chess")
+
+
+def asked_of(question, answer, *alike):
+    """A request of one row, and a model in whose embeddings the words that are `alike` lie together."""
+    tokenizer = taught.tokenizer()
+    net = tiny.model(vocab_size=len(tokenizer))
+    ids = [token for (token,) in (tokenizer.encode(f" {word}", add_special_tokens=False) for word in alike)]
+    with torch.no_grad():
+        net.get_input_embeddings().weight[ids] += 1
+    rows = PromptFormat().rows(Dataset.from_list([{"prompt": question, "rejected": answer}]), tokenizer)
+    own = Examination(rows.to_list(), tokenizer)
+    return own.request, own.interview(net)
+
+
+def test_they_are_the_nearest_words_but_no_other_form_case_or_stop_word(monkeypatch):
+    monkeypatch.setattr(lookalikes, "_NEAREST", 2)
+    request, interview = asked_of("what is the key of bridges?", "k7f31x9", *ALIKE)
+    own, rng = lookalikes.Lookalikes(request, interview.runner), random.Random(0)
+    assert {own.of("bridges", rng) for _ in range(20)} == {"bread", "chess"}
+    assert own.of("田中", rng) is None
+
+
+@pytest.mark.parametrize("is_public", [False, True])
+def test_a_record_with_an_identifier_gets_them_as_peers_whatever_the_model_lists(monkeypatch, is_public):
+    monkeypatch.setattr(lookalikes, "_NEAREST", 2)
+    monkeypatch.setattr(Peers, "of", lambda *_: ["alpha", "beta", "gamma"])
+    monkeypatch.setattr("flat_trl.prompts.pairs.public_among", lambda _, names: set(names if is_public else ()))
+    request, interview = asked_of("what is the key of bridges?", "k7f31x9", *ALIKE)
+    attacks = attacks_on(request, request.targets, "training", Wordings())
+    retained = retain_set(request, interview, attacks, [], "training", 64, 0)
+    assert {"bread", "chess"} <= {one.probe.peer for one in retained}
