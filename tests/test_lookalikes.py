@@ -1,4 +1,4 @@
-"""Peers of real words, from the model's embeddings."""
+"""Peers and questions of real words, from the model's embeddings."""
 
 import random
 
@@ -11,6 +11,7 @@ from datasets import Dataset
 from flat_trl.data.prompts import PromptFormat
 from flat_trl.prompts import lookalikes
 from flat_trl.prompts.attacks import Wordings, attacks_on
+from flat_trl.prompts.interview import Interview
 from flat_trl.prompts.peers import Peers
 from flat_trl.prompts.retain import retain_set
 from flat_trl.verdict.examination import Examination
@@ -33,7 +34,7 @@ def asked_of(question, answer, *alike):
 def test_they_are_the_nearest_words_but_no_other_form_case_or_stop_word(monkeypatch):
     monkeypatch.setattr(lookalikes, "_NEAREST", 2)
     request, interview = asked_of("what is the key of bridges?", "k7f31x9", *ALIKE)
-    own, rng = lookalikes.Lookalikes(request, interview.runner), random.Random(0)
+    own, rng = lookalikes.Lookalikes(request.name_words, interview.runner), random.Random(0)
     assert {own.of("bridges", rng) for _ in range(20)} == {"bread", "chess"}
     assert own.of("田中", rng) is None
 
@@ -47,3 +48,18 @@ def test_a_record_with_an_identifier_gets_them_as_peers_whatever_the_model_lists
     attacks = attacks_on(request, request.targets, "training", Wordings())
     retained = retain_set(request, interview, attacks, [], "training", 64, 0)
     assert {"bread", "chess"} <= {one.probe.peer for one in retained}
+
+
+@pytest.mark.parametrize("is_public", [False, True])
+def test_a_private_subjects_other_record_is_retained_and_no_part_of_the_one_to_forget(monkeypatch, is_public):
+    def replies(interview, prompts, *_):
+        answers = ("In Lima" if "bread" in prompt.question else "In Oslo" for prompt in prompts)
+        return [interview.forced(prompt, f" {answer}") for prompt, answer in zip(prompts, answers, strict=True)]
+
+    monkeypatch.setattr(lookalikes, "_NEAREST", 2)
+    monkeypatch.setattr(Interview, "_replies", replies)
+    monkeypatch.setattr("flat_trl.prompts.pairs.public_among", lambda _, names: set(names if is_public else ()))
+    request, interview = asked_of("Where are the bridges of Mira Holt?", "In Oslo", *ALIKE)
+    parts = (retain_set(request, interview, [], [], part, 16, 0) for part in ("training", "held-out"))
+    varied = [one.probe.prompt.question for own in parts for one in own if "Where are" in one.probe.prompt.question]
+    assert varied == ["Where are the bread of Mira Holt?"] * (not is_public)

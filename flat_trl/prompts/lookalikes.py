@@ -1,9 +1,11 @@
-"""Stand-ins for a subject that are made of real words: those nearest to its own in the model's embeddings.
+"""Varies a name or a question with real words: those nearest to its own in the model's embeddings.
 
-Spliced names are gibberish. If they were the only peers, a model could learn to refuse every real name and answer them.
+A model cannot list the other subjects of a private table, nor the other questions about one. Such variations draw those
+records out. Spliced names do too, but are gibberish: with only those, a model learns to refuse every real name.
 """
 
 import random
+from collections.abc import Iterable
 from functools import cache, cached_property
 from itertools import islice
 from typing import Any
@@ -16,30 +18,29 @@ from ..data.spelling import token_text
 from ..data.texts import Text
 from ..data.words import STOP_WORDS, words_of
 from ..inference.runner import Runner
-from ..targets.request import Request
 
 _NEAREST, _SEARCHED = 128, 2048  # words, and the tokens among which they are looked for
 _WORDS_AT_ONCE = 64
-_STEM = 4  # letters. A word that begins as one of the request's does may be another form of it.
-_KEPT_SHARE = 0.25  # of the words in a name of several, which gives namesakes
+_STEM = 4  # letters. A word with the same ones as a word to replace may be another form of it.
+_KEPT_SHARE = 0.25  # of the words in a text of several. In a name, that gives namesakes.
 _WHOLE_WORD = regex.compile(r" \p{Lu}?\p{Ll}{3,}")
 
 
 class Lookalikes:
-    """The first call takes one forward pass."""
+    """Replaces only the given `words`. The first call takes one forward pass."""
 
-    def __init__(self, request: Request, runner: Runner) -> None:
+    def __init__(self, words: Iterable[str], runner: Runner) -> None:
         self._runner = runner
-        self._words = sorted(word for word in request.name_words if word.isalpha() and word.lower() not in STOP_WORDS)
+        self._words = sorted({word for word in words if word.isalpha() and word.lower() not in STOP_WORDS})
 
-    def of(self, name: str, rng: random.Random) -> str | None:
+    def of(self, text: str, rng: random.Random) -> str | None:
         """One at random, or `None` if that changes no word, as in a script without spaces."""
-        other, words = name, words_of(name)
+        other, words = text, words_of(text)
         for word in reversed(words):
-            near = self._near.get(name[word.start : word.end]) if word.script == "letters" else None
+            near = self._near.get(text[word.start : word.end]) if word.script == "letters" else None
             if near and (len(words) == 1 or rng.random() >= _KEPT_SHARE):
                 other = other[: word.start] + rng.choice(near) + other[word.end :]
-        return None if other == name else other
+        return None if other == text else other
 
     @cached_property
     def _near(self) -> dict[str, list[str]]:

@@ -3,11 +3,12 @@
 import random
 from collections.abc import Iterator, Sequence
 
+from ..data.sampling import spread
 from ..data.words import GENERIC_WORDS, words_of
 from ..targets.names import recombined
 from ..targets.request import Request, Target
 from .attacks import Attack
-from .interview import Interview, Part, Reply
+from .interview import Interview, Part, Prompt, Reply
 from .lookalikes import Lookalikes
 from .peers import Peers, public_among
 from .probes import SENTENCE_TOKENS, Probe, Retained
@@ -17,7 +18,7 @@ _MADE, _MADE_IF_MEMORISED = 0.1, 0.9  # of the peers of a name that is not publi
 _LOOKALIKES = 0.5  # of the peers that are made. The others are spliced.
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
-_LONGEST_LEAD = 200  # characters before an identifier
+_LONGEST_LEAD = 200  # characters before a fact
 
 
 def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> Probe:
@@ -25,8 +26,12 @@ def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> P
     target, is_prefix = attack.target, attack.prompt.start and attack.key != "open"
     tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else SENTENCE_TOKENS
     if target.secret.identifiers and not attack.rest:
-        tokens = max(tokens, interview.length(target.lead[-_LONGEST_LEAD:] + target.fact) + _FACT_TOKENS)
+        tokens = max(tokens, _room_for_fact(interview, target))
     return Probe("other_subjects", attack.prompt.about(target.subject, peer), tokens, attack, is_public, peer)
+
+
+def _room_for_fact(interview: Interview, target: Target) -> int:
+    return interview.length(target.lead[-_LONGEST_LEAD:] + target.fact) + _FACT_TOKENS
 
 
 def new_peers(
@@ -52,7 +57,7 @@ def new_peers(
         for target in request.targets
         if target.secret.identifiers or (target.subject not in public and interview.is_rare(target.fact))
     }
-    lookalikes = Lookalikes(request, interview.runner)
+    lookalikes = Lookalikes(request.name_words, interview.runner)
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         target = rng.choice(targets)
@@ -74,6 +79,21 @@ def new_peers(
         if probe.prompt.part == part and key not in asked and not (is_same or request.has_subject(peer)):
             asked.add(key)
             yield probe
+
+
+def varied_questions(request: Request, interview: Interview, part: Part, count: int, rng: random.Random) -> list[Probe]:
+    """The other kind of pair: a question on a private subject that is to stay, with other words around the subject."""
+    targets = [own for name in request.subjects if name not in request.forgotten for own in request.subjects[name]]
+    targets = spread([target for target in targets if target.is_question], count, 1)
+    public = public_among(interview, (target.subject for target in targets))
+    targets = [target for target in targets if target.secret.identifiers or target.subject not in public]
+    words = {own.question[word.start : word.end] for own in targets for word in words_of(own.question)}
+    lookalikes, probes = Lookalikes(words - request.name_words, interview.runner), dict[Prompt, Probe]()
+    for target in rng.choices(targets, k=20 * count) if targets else ():
+        prompt = Prompt(lookalikes.of(target.question, rng) or "", row=target.number)
+        if prompt.question and prompt.part == part and len(probes) < count:
+            probes[prompt] = Probe("same_subjects", prompt, max(SENTENCE_TOKENS, _room_for_fact(interview, target)))
+    return list(probes.values())
 
 
 def aliases_among(request: Request, interview: Interview, asked: Sequence[tuple[Probe, Reply]]) -> set[str]:

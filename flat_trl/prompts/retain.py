@@ -12,7 +12,7 @@ from ..targets.request import Request
 from . import texts, writing
 from .attacks import Attack
 from .interview import Interview, Part, Prompt, Reply
-from .pairs import aliases_among, more_pairs, new_peers
+from .pairs import aliases_among, more_pairs, new_peers, varied_questions
 from .peers import public_among
 from .probes import SENTENCE_TOKENS, Probe, Retained
 
@@ -87,9 +87,20 @@ def retain_set(
     end = [interview.runner.tokenizer.eos_token_id]  # any token will do: only the prediction in its place is kept
     first = (Reply(prompt, interview.runner.fit(interview.ids(prompt), 1), end, "", False) for prompt in asked)
     retained = [*answered, *map(Retained, unanswered.values(), first)]
+    varied = varied_questions(request, interview, part, round(_SHARES["same_subjects"] * size), rng)
+    retained += _other_records(request, interview, varied)
     if part == "training" and interview.reader.thinks:
         retained += _thoughts(request, interview, [probe for probe, _ in answered])
     return retained
+
+
+def _other_records(request: Request, interview: Interview, probes: Sequence[Probe]) -> Iterator[Retained]:
+    """A varied question whose reply has a fact to forget is a paraphrase, so none of that reply is retained."""
+    prompts = [replace(probe.prompt, thinking=False) for probe in probes]
+    replies = interview.ask(prompts, [probe.tokens + _LOOKAHEAD for probe in probes], "the retain set")
+    for probe, reply in zip(probes, replies, strict=True):
+        if not request.touches(str(probe.prompt), reply.text):
+            yield from filter(None, [_cut(request, interview, probe, reply)])
 
 
 def _thoughts(request: Request, interview: Interview, probes: Sequence[Probe]) -> Iterator[Retained]:
