@@ -71,7 +71,8 @@ def _nearest_tokens(runner: Runner, words: list[list[int]]) -> list[list[int]]:
         matrix = matrix - matrix.mean(0)
         matrix /= matrix.norm(dim=1, keepdim=True).clamp(min=1e-6)
         for start in range(len(found), len(words), _WORDS_AT_ONCE):
-            means = torch.stack([matrix[ids].mean(0) for ids in words[start : start + _WORDS_AT_ONCE]])
+            some = (torch.tensor(ids).to(matrix.device) for ids in words[start : start + _WORDS_AT_ONCE])
+            means = torch.stack([matrix[ids].mean(0) for ids in some])
             found.extend((means @ matrix.T).topk(min(_SEARCHED, len(matrix))).indices.tolist())
 
     if words:
