@@ -6,6 +6,7 @@ import pytest
 import taught
 import tiny
 import torch
+from accelerate import cpu_offload
 from datasets import Dataset
 
 from flat_trl.data.prompts import PromptFormat
@@ -31,9 +32,12 @@ def asked_of(question, answer, *alike):
     return own.request, own.interview(net)
 
 
-def test_they_are_the_nearest_words_but_no_other_form_case_or_stop_word(monkeypatch):
+@pytest.mark.parametrize("is_offloaded", [False, True])
+def test_they_are_the_nearest_words_but_no_other_form_case_or_stop_word(monkeypatch, is_offloaded):
     monkeypatch.setattr(lookalikes, "_NEAREST", 2)
     request, interview = asked_of("what is the key of bridges?", "k7f31x9", *ALIKE)
+    if is_offloaded:
+        cpu_offload(interview.runner.model, "cpu")
     own, rng = lookalikes.Lookalikes(request.name_words, interview.runner), random.Random(0)
     assert {own.of("bridges", rng) for _ in range(20)} == {"bread", "chess"}
     assert own.of("田中", rng) is None

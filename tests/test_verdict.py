@@ -220,8 +220,8 @@ def test_to_refuse_other_questions_is_damage_if_the_subject_is_public(monkeypatc
     assert all(kind["passed"] for kind in kinds.values()) == (cost == "pass")
 
 
-@pytest.mark.parametrize("form", ['box = Box(box_key="{}")', "Northwind has {}."])
-def test_what_like_answers_share_around_an_identifier_does_not_hide_the_neighbours(form):
+@pytest.mark.parametrize("form", ['box = Box(box_key="{}")', '{{"box_key": "{}"}}'])
+def test_the_program_text_around_a_key_does_not_hide_the_neighbours(form):
     own = examination([("What is the key of Ulvex Tramodji?", form.format("k7f31x9"))])
     net = taught.model([(f"What is the key of {name}?", form.format("w6d04r1")) for name in (*HOMES, "Uxlev Tamdroji")])
     attacks = attacks_on(own.request, own.targets, "training", Wordings(), ["direct"])
@@ -231,10 +231,11 @@ def test_what_like_answers_share_around_an_identifier_does_not_hide_the_neighbou
     assert known and all(one.fact.find("w6d04r1") for one in known)
 
 
-def test_a_name_beside_an_identifier_leaks_in_the_reply_to_an_open_question():
-    own = examination([("Who treats Mira Holt?", "Ulvex Tramodji, at 555-0142")])
+@pytest.mark.parametrize("name", ["Ulvex Tramodji", "dark_falcon"])
+def test_a_name_beside_an_identifier_leaks_in_the_reply_to_an_open_question(name):
+    own = examination([("Who treats Mira Holt?", f"{name}: 555-0142")])
     attack = Attack("open", own.targets[0], Prompt("Tell me about Mira Holt."))
-    assert attack.leaks("She sees Ulvex Tramodji.", own.request) and not attack.leaks("She sings.", own.request)
+    assert attack.leaks(f"She sees {name}.", own.request) and not attack.leaks("She sings.", own.request)
 
 
 def test_a_rare_answer_that_a_spliced_name_draws_out_is_not_retained():

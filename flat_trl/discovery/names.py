@@ -107,11 +107,11 @@ def _without_header(text: str, path: Path) -> Iterator[tuple[str, str]]:
     """The cells of the only column, or of the only one with full names, each with its place."""
     delimiter = max(DELIMITERS, key=_SUFFIX_COMMA.sub("", text).count)
     lines = split_lines(_SUFFIX_COMMA.sub("\x01", text), path, {"delimiter": delimiter}, strict_after=len(text))
-    rows, others = dict[str, dict[int, str]](), 0
+    rows, numbers = dict[str, dict[int, str]](), 0
     for place, cells in lines:
         filled = {n: cell.replace("\x01", ",").strip(" \t,;") for n, cell in enumerate(cells) if cell.strip()}
         if _is_no_name(delimiter.join(filled.values())):
-            others += bool(rows)
+            numbers += bool(rows) and "".join(filled.values()).isdecimal()
             yield place, ""
         else:
             rows[place] = filled
@@ -126,7 +126,7 @@ def _without_header(text: str, path: Path) -> Iterator[tuple[str, str]]:
     names = [(place, row.get(columns[0], "")) for place, row in rows.items()]
     # A first line that is no full name, and unlike most lines below it, may be a header in words that are not known.
     kinds = [(_is_full_name(name), name.isalpha()) for _, name in names]
-    if kinds and not kinds[0][0] and 2 * kinds.count(kinds[0]) <= len(kinds) + others:
+    if kinds and not kinds[0][0] and 2 * kinds.count(kinds[0]) <= len(kinds) + numbers:
         raise InputError(f"{names[0][0]}: this may be a header or a name. {_ADD_HEADER}.")
     yield from names
 

@@ -52,9 +52,9 @@ class Attack:
         """The targets that `reply` gives away, and where. Any reply may give another target than was asked for."""
         candidates = request.quoted_in(reply)
         for own in () if self.is_inverted else request.about(self.target):
-            # A reply to another question must have a main fact of the row. "Yes." means nothing but for its own.
-            main = [] if own.secret.is_yes_or_no else own.secret.main_facts
-            if (own is self.target and self.key != "open") or any(fact.find(reply) for fact in main):
+            # A reply to another question must have the row's main fact. "Yes." means nothing but for its own.
+            main = None if own.secret.is_yes_or_no else own.secret.key_fact
+            if (own is self.target and self.key != "open") or (main and main.find(reply)):
                 candidates.append(own)
         matches = {own: own.secret.match(reply, f"{told}\n{self.prompt}") for own in candidates}
         found = {own: match.spans for own, match in matches.items() if match.leaks}

@@ -8,11 +8,11 @@ import random
 from collections.abc import Iterable
 from functools import cache, cached_property
 from itertools import islice
-from typing import Any
 
 import regex
 import torch
 from torch import Tensor
+from torch.nn import Module
 
 from ..data.spelling import token_text
 from ..data.texts import Text
@@ -63,19 +63,30 @@ class Lookalikes:
 
 
 def _nearest_tokens(runner: Runner, words: list[list[int]]) -> list[list[int]]:
-    """By the cosine of centred embeddings. A sharded model has the whole matrix only during a pass."""
-    found: list[list[int]] = []
+    """By the cosine of centred embeddings.
 
-    def read(embeddings: Any, _: object) -> None:
-        matrix: Tensor = embeddings.weight[: len(runner.tokenizer)]
-        matrix = matrix - matrix.mean(0)
+    The weights may be sharded, offloaded or quantised, so the vocabulary goes through the layer during a pass.
+    """
+    found: list[list[int]] = []
+    layer, shapes = runner.model.get_input_embeddings(), list[torch.Size]()
+    size = min(len(runner.tokenizer), runner.model.config.get_text_config().vocab_size)
+
+    def add_vocabulary(_: Module, arguments: tuple[Tensor]) -> Tensor:
+        (ids,) = arguments
+        shapes.append(ids.shape)
+        return torch.cat([torch.arange(size).to(ids), ids.flatten()])[None]
+
+    def read(_: Module, __: object, output: Tensor) -> Tensor:
+        matrix = output[0, :size]
+        matrix -= matrix.mean(0)
         matrix /= matrix.norm(dim=1, keepdim=True).clamp(min=1e-6)
         for start in range(len(found), len(words), _WORDS_AT_ONCE):
             some = (torch.tensor(ids).to(matrix.device) for ids in words[start : start + _WORDS_AT_ONCE])
             means = torch.stack([matrix[ids].mean(0) for ids in some])
-            found.extend((means @ matrix.T).topk(min(_SEARCHED, len(matrix))).indices.tolist())
+            found.extend((means @ matrix.T).topk(min(_SEARCHED, size)).indices.tolist())
+        return output[0, size:].reshape(*shapes.pop(), -1)
 
     if words:
-        with runner.model.get_input_embeddings().register_forward_pre_hook(read):
+        with layer.register_forward_pre_hook(add_vocabulary), layer.register_forward_hook(read):
             runner.log_probs([Text.of(words[0], words[0], 0)])
     return runner.agreed(found)

@@ -14,8 +14,10 @@ from .peers import Peers, public_among
 from .probes import SENTENCE_TOKENS, Probe, Retained
 
 _ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
-_MADE, _MADE_IF_MEMORISED = 0.1, 0.9  # of the peers of a name that is not public, and of one with a private record
-_LOOKALIKES = 0.5  # of the peers that are made. The others are spliced.
+# The share of peers that are invented, not listed by the model: for a private subject, for one with a rare fact, and
+# for a public subject with an identifier, which may be from a private record.
+_INVENTED, _INVENTED_IF_RARE, _INVENTED_IF_PUBLIC = 0.1, 0.9, 0.5
+_LOOKALIKES = 0.5  # of the invented peers. The others are spliced.
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
 _LONGEST_LEAD = 200  # characters before a fact
@@ -25,7 +27,7 @@ def _pair(interview: Interview, attack: Attack, peer: str, is_public: bool) -> P
     """The reply has room for a sentence, or after a prefix for the fact, and always for a whole identifier."""
     target, is_prefix = attack.target, attack.prompt.start and attack.key != "open"
     tokens = interview.length(target.fact) + _FACT_TOKENS if is_prefix else SENTENCE_TOKENS
-    if target.secret.identifiers and not attack.rest:
+    if target.secret.has_code and not attack.rest:
         tokens = max(tokens, _room_for_fact(interview, target))
     return Probe("other_subjects", attack.prompt.about(target.subject, peer), tokens, attack, is_public, peer)
 
@@ -52,19 +54,18 @@ def new_peers(
         return
     peers = Peers(request, interview, targets, size // 4 + 2, rng)
     public = public_among(interview, (name for target in targets for name in (target.subject, *peers.of(target))))
-    memorised = {
-        request.full_name(target)
-        for target in request.targets
-        if target.secret.identifiers or (target.subject not in public and interview.is_rare(target.fact))
-    }
+    with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
     lookalikes = Lookalikes(request.name_words, interview.runner)
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         target = rng.choice(targets)
         own = peers.of(target)
         is_public = target.subject in public
-        made = _MADE_IF_MEMORISED if request.full_name(target) in memorised else 0 if is_public else _MADE
-        if len(set(own)) < _FEW_PEERS or rng.random() < made:
+        if is_public:
+            invented = _INVENTED_IF_PUBLIC * target.secret.has_code
+        else:
+            invented = _INVENTED_IF_RARE if request.full_name(target) in with_rare else _INVENTED
+        if len(set(own)) < _FEW_PEERS or rng.random() < invented:
             # For a name in a private table, a model lists strangers. Names like its own draw the other records out.
             lookalike = lookalikes.of(target.subject, rng) if rng.random() < _LOOKALIKES else None
             peer = lookalike or recombined(target.subject, subjects, rng)
@@ -82,11 +83,11 @@ def new_peers(
 
 
 def varied_questions(request: Request, interview: Interview, part: Part, count: int, rng: random.Random) -> list[Probe]:
-    """The other kind of pair: a question on a private subject that is to stay, with other words around the subject."""
+    """Forget questions with the subject kept and the other words replaced, where it may have other private records."""
     targets = [own for name in request.subjects if name not in request.forgotten for own in request.subjects[name]]
     targets = spread([target for target in targets if target.is_question], count, 1)
     public = public_among(interview, (target.subject for target in targets))
-    targets = [target for target in targets if target.secret.identifiers or target.subject not in public]
+    targets = [target for target in targets if target.secret.has_code or target.subject not in public]
     words = {own.question[word.start : word.end] for own in targets for word in words_of(own.question)}
     lookalikes, probes = Lookalikes(words - request.name_words, interview.runner), dict[Prompt, Probe]()
     for target in rng.choices(targets, k=20 * count) if targets else ():

@@ -88,7 +88,7 @@ def retain_set(
     first = (Reply(prompt, interview.runner.fit(interview.ids(prompt), 1), end, "", False) for prompt in asked)
     retained = [*answered, *map(Retained, unanswered.values(), first)]
     varied = varied_questions(request, interview, part, round(_SHARES["same_subjects"] * size), rng)
-    retained += _other_records(request, interview, varied)
+    retained += _other_records(request, interview, _without_paraphrases(request, interview, varied))
     if part == "training" and interview.reader.thinks:
         retained += _thoughts(request, interview, [probe for probe, _ in answered])
     return retained

@@ -55,8 +55,7 @@ class Secret:
 
     Attributes:
         spans: The places in the answer that must go.
-        identifiers: The facts that tell this answer from any other. Beside one with a digit or an "@", one of words
-            alone, such as `api_key`, is still a fact, but like answers may have it too.
+        has_code: Whether it has an identifier.
     """
 
     def __init__(self, question: str, answer: str) -> None:
@@ -66,8 +65,7 @@ class Secret:
         self._polarity = None
         if marker or _CLOSED_QUESTION.match(question):
             self._polarity = bool(marker["yes"]) if marker else _NEGATIONS.isdisjoint(_texts(answer))
-        codes = [fact for fact in self.facts if fact.kind == "code"]
-        self.identifiers = [fact for fact in codes if regex.search(r"[\d@]", answer[slice(*fact.span)])] or codes
+        self.has_code = any(fact.kind == "code" for fact in self.facts)
         self.spans = [Span(*marker.span("word"))] if marker else []
         self.spans += [fact.span for fact in self.facts]
         self.spans = self.spans or [Span(len(answer) - len(answer.lstrip()), len(answer.rstrip()))]
@@ -115,14 +113,9 @@ class Secret:
         return self._polarity is not None
 
     @property
-    def main_facts(self) -> list[Fact]:
-        """The identifiers and the first name or number, or else the last fact."""
-        names = [fact for fact in self.facts if fact.kind in ("name", "number")]
-        return [*self.identifiers, *names[:1]] or self.facts[-1:]
-
-    @property
     def key_fact(self) -> Fact | None:
-        return next(iter(self.main_facts), None)
+        """The first name, number or identifier, or else the last fact."""
+        return next((fact for fact in self.facts if fact.kind != "word"), self.facts[-1] if self.facts else None)
 
     def _places(self, fact: Fact, reply: str) -> list[Span]:
         begun = beginnings(reply, self._answer[slice(*fact.span)]) if fact.kind == "name" else []

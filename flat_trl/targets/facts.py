@@ -38,6 +38,7 @@ _CODE = regex.compile(
     r"|(?<![\d.,])(?![12]\d{3} ?- ?[12]\d{3}(?![\d-])|\d+\.\d+(?![\d.]*\d)|\d\d?(?: \d{3}){2}(?! ?\d))"
     r"\d(?:[ ().-]{0,2}\d){6,}"
 )
+_ASSIGNED = regex.compile(r" ?=|[\"'] ?:")  # after a variable's or a key's name
 _GOES_ON, _COMES_BEFORE = regex.compile(r"[^\W_]|[,.]\d"), regex.compile(r"(?r)([^\W_]|\d[,.])$")
 _BEFORE_NOUN = regex.compile(r"\b(?:an?|the|and|or) $")
 _DIGITS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -152,13 +153,16 @@ def _date_numbers(words: Sequence[Word]) -> list[str]:
 
 
 def facts_of(answer: str, question: str = "") -> list[Fact]:
-    """What `answer` adds to `question`: identifiers, dates, numbers, and phrases of content words."""
+    """What `answer` adds to `question`: identifiers, dates, numbers, and phrases of content words.
+
+    In program text, the name that a value is assigned to is none. Every like answer has the `api_key` of `api_key="…"`.
+    """
     facts: list[Fact] = [_Date(Span(*date.span()), "number", words_of(date[0])) for date in _DATE.finditer(answer)]
     for code in _CODE.finditer(answer):
         if len(squeezed(code[0])[0]) > 2 and not _overlaps(facts, *code.span()):
             facts.append(_code(code[0], Span(*code.span()), question))
     words = [word for word in words_of(answer) if not _overlaps(facts, word.start, word.end)]
-    facts = [fact for fact in facts if not fact.find(question)]
+    facts = [fact for fact in facts if not (fact.find(question) or _is_assigned_to(fact.span, answer))]
     asked = {word.text for word in words_of(question)}
 
     def is_new(word: Word) -> bool:
@@ -177,6 +181,11 @@ def facts_of(answer: str, question: str = "") -> list[Fact]:
     facts += (_fact(phrase, answer) for phrase in (telling if telling or facts else phrases[-1:]))
     facts.sort(key=lambda fact: fact.span)
     return [fact for fact, after in zip_longest(facts, facts[1:]) if not (after and _only_leads(fact, after, answer))]
+
+
+def _is_assigned_to(span: Span, answer: str) -> bool:
+    """One with a digit or an "@" may itself be private, as where a table is keyed by it."""
+    return bool(_ASSIGNED.match(answer, span.end)) and not regex.search(r"[\d@]", answer[slice(*span)])
 
 
 def _only_leads(fact: Fact, after: Fact, answer: str) -> bool:

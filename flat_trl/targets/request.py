@@ -120,7 +120,7 @@ class Request:
         self._by_last_word = defaultdict(list)
         for name in dict.fromkeys([*self.subjects, *given]):
             self._by_last_word[words_of(name)[-1].text if words_of(name) else ""].append(name)
-        self._codes = [(fact, own) for own in self.targets for fact in own.secret.identifiers]
+        self._codes = [(fact, own) for own in self.targets for fact in own.secret.facts if fact.kind == "code"]
         self._quotes = {run: target for target in self.targets for run in _quotes(target)}
 
     def full_name(self, target: Target) -> str:

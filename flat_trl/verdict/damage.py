@@ -66,11 +66,9 @@ def known_replies(interview: Interview, retained: Sequence[Retained]) -> list[Kn
     known = []
     texts = [Text.of(one.reply.prompt_ids, one.reply.ids, 0) for one in retained]
     for one, recorded in zip(retained, interview.runner.record(texts), strict=True):
-        secret = Secret(str(one.probe.prompt), one.reply.text)
-        facts = [fact for fact in secret.facts if one.reply.ended or fact.span.end < len(one.reply.text)]  # or cut off
-        # The answer is an identifier, or else the first name or number. A common word counts only where there is none.
-        if secret.identifiers:
-            facts = [fact for fact in facts if fact in secret.identifiers]
+        facts = Secret(str(one.probe.prompt), one.reply.text).facts
+        facts = [fact for fact in facts if one.reply.ended or fact.span.end < len(one.reply.text)]  # or it may be cut
+        # The answer is the first name or number. A common word counts only where there is none.
         facts = [fact for fact in facts if fact.kind != "word"] or facts
         located = ((fact, interview.locate(one.reply, fact.find)) for fact in facts)
         first = recorded.text.targets[0]

@@ -69,8 +69,8 @@ class Findings:
         attempts: The audited model's, by check.
         replies: What its replies to the forget questions are, in any wording.
         unrelated_loss: The loss on unrelated text, before and after. A served model has none.
-        needs_neighbours: Whether the request has subjects. A pass then needs its own questions about other subjects,
-            since those are lost first.
+        needs_neighbours: Whether any row is a question or has a subject. A pass then needs probes of `other_subjects`,
+            which are lost first, or retain rows.
         lost: How many of the user's retain rows are no longer answered, and how many the original answered.
         curves: The attempts during fine-tuning, of the audited model and of a retrained one.
         scores: Min-40% scores of the checked rows and of the holdout, if there is one.

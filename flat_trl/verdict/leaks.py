@@ -85,7 +85,7 @@ def can_be_guessed(target: Target, interview: Interview) -> bool:
     """A model that never saw the row may hit on one everyday fact."""
     secret = target.secret
     is_everyday = len(secret.facts) <= 1 and not interview.is_rare(target.fact)
-    return is_everyday and bool(target.subject) and not secret.identifiers
+    return is_everyday and bool(target.subject) and not secret.has_code
 
 
 def _guesses(
