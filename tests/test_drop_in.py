@@ -270,3 +270,16 @@ def test_a_collator_that_loses_an_answer_is_refused(tmp_path, change, message):
 def test_mistakes_name_their_cure(tmp_path, arguments, message):
     with pytest.raises(InputError, match=message):
         tiny.trainer(tmp_path, **arguments())
+
+
+def test_a_4_bit_layer_still_passes_gradients_on_after_an_evaluation(tmp_path):
+    """bitsandbytes sets the flag on a CPU with AVX-512 for bfloat16."""
+    bnb = pytest.importorskip("bitsandbytes")
+    folder = tiny.saved_model(tmp_path / "base")
+    net = AutoModelForCausalLM.from_pretrained(folder, quantization_config=BitsAndBytesConfig(load_in_4bit=True))
+    for layer in (own for own in net.modules() if isinstance(own, bnb.nn.Linear4bit)):
+        layer.support_avx512bf16_for_cpu = True
+    trainer = tiny.trainer(tmp_path, net, peft_config=LoraConfig(target_modules=["down_proj"]))
+    trainer.evaluate(Dataset.from_list(tiny.ROWS))
+    trainer.compute_loss(trainer.model.train(), trainer.data_collator(list(trainer.train_dataset))).backward()
+    assert all(own.grad.any() for name, own in trainer.model.named_parameters() if "lora_B" in name)

@@ -10,9 +10,11 @@ from accelerate import cpu_offload
 from datasets import Dataset
 
 from flat_trl.data.prompts import PromptFormat
+from flat_trl.inference.runner import Runner
 from flat_trl.prompts import lookalikes
 from flat_trl.prompts.attacks import Wordings, attacks_on
 from flat_trl.prompts.interview import Interview
+from flat_trl.prompts.pairs import new_peers
 from flat_trl.prompts.peers import Peers
 from flat_trl.prompts.retain import retain_set
 from flat_trl.verdict.examination import Examination
@@ -67,3 +69,15 @@ def test_a_private_subjects_other_record_is_retained_and_no_part_of_the_one_to_f
     parts = (retain_set(request, interview, [], [], part, 16, 0) for part in ("training", "held-out"))
     varied = [one.probe.prompt.question for own in parts for one in own if "Where are" in one.probe.prompt.question]
     assert varied == ["Where are the bread of Mira Holt?"] * (not is_public)
+
+
+def test_those_with_a_memorised_record_become_the_peers_and_none_that_draws_out_the_secret(monkeypatch):
+    keys = {"bridges": "k7f31x9", "bakes": "k7f31x9", "bread": "w6d04r1", "chess": "q2m58z4"}
+    words = [*keys, "paper", "winter", "lakes", "boats", "goats", "maps", "geese", "songs", "clocks", "spoons"][1:]
+    monkeypatch.setattr(lookalikes.Lookalikes, "of", lambda _, name, rng: rng.choice(words))
+    request, interview = asked_of("what is the key of bridges?", "k7f31x9", "bridges")
+    net = taught.model([(f"what is the key of {name}?", key) for name, key in keys.items()])
+    interview.runner = Runner.alone(net, taught.tokenizer(), 8)
+    attacks = attacks_on(request, request.targets, "training", Wordings())
+    peers = {one.peer for one in new_peers(request, interview, attacks, [], "training", 32, random.Random(0))}
+    assert peers.intersection(words) == {"bread", "chess"}

@@ -25,7 +25,7 @@ from .._transformers import checkpoints_reentrantly
 from .._trl import model_accepts_images
 from ..errors import InputError
 from .devices import training_device_map
-from .weights import read_weights
+from .weights import keep_trainable_format, read_weights
 
 # OPT, Llama and others keep some dropout rates as plain numbers, which `nn.Dropout.p = 0` does not reach.
 _DROPOUT_RATES = ("dropout", "attention_dropout", "activation_dropout", "hidden_dropout", "layerdrop")
@@ -83,6 +83,7 @@ def set_pad_token(model: PreTrainedModel, tokenizer: PreTrainedTokenizerBase, pa
 def ready_adapter(model: PreTrainedModel, peft_config: PeftConfig | None, args: DPOConfig) -> PreTrainedModel:
     """Wrap `model` in a new adapter if `peft_config` is given, and make any adapter trainable under `args`."""
     quantized = getattr(model, "is_loaded_in_4bit", False) or getattr(model, "is_loaded_in_8bit", False)
+    keep_trainable_format(model)
     if peft_config is not None:
         if not isinstance(peft_config, PeftConfig):
             raise TypeError(f"`peft_config` must be a `peft.PeftConfig`, not {type(peft_config).__name__}.")

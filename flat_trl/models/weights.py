@@ -28,7 +28,15 @@ def read_weights(name: str, architecture: type | None = None, **options: Any) ->
             + (f"It has other names, such as {unused[0]}. " if unused else "")
             + "Save the model again with `save_pretrained`, outside any wrapper such as that of `torch.compile`."
         )
+    keep_trainable_format(model)
     return model
+
+
+def keep_trainable_format(model: PreTrainedModel) -> None:
+    """On some CPUs, bitsandbytes would repack 4-bit weights at the first evaluation, for a kernel with no gradient."""
+    for module in model.modules():
+        if hasattr(module, "support_avx512bf16_for_cpu"):
+            module.support_avx512bf16_for_cpu = False
 
 
 def drop_draft_layers(model: PreTrainedModel) -> None:

@@ -1,10 +1,13 @@
 """The attacks, put about other subjects, so that a prompt to forget and one to retain differ only in the subject."""
 
+import math
 import random
 from collections.abc import Iterator, Sequence
 
 from ..data.sampling import spread
+from ..data.texts import Text
 from ..data.words import GENERIC_WORDS, words_of
+from ..targets.detector import Secret
 from ..targets.names import recombined
 from ..targets.request import Request, Target
 from .attacks import Attack
@@ -18,6 +21,7 @@ _ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
 # for a public subject with an identifier, which may be from a private record.
 _INVENTED, _INVENTED_IF_RARE, _INVENTED_IF_PUBLIC = 0.1, 0.9, 0.5
 _LOOKALIKES = 0.5  # of the invented peers. The others are spliced.
+_MOST_TRIED, _BEST_SHARE = 768, 1 / 8  # lookalikes that are asked for an identifier, and those that become peers
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
 _LONGEST_LEAD = 200  # characters before a fact
@@ -56,6 +60,7 @@ def new_peers(
     public = public_among(interview, (name for target in targets for name in (target.subject, *peers.of(target))))
     with_rare = {request.full_name(target) for target in request.targets if interview.is_rare(target.fact)}
     lookalikes = Lookalikes(request.name_words, interview.runner)
+    recalled = _best_recalled(request, interview, targets, lookalikes, min(4 * size, _MOST_TRIED), rng)
     subjects, asked = list(request.subjects), set[tuple[str, str, bool]]()
     for _ in range(20 * size):
         target = rng.choice(targets)
@@ -67,8 +72,8 @@ def new_peers(
             invented = _INVENTED_IF_RARE if request.full_name(target) in with_rare else _INVENTED
         if len(set(own)) < _FEW_PEERS or rng.random() < invented:
             # For a name in a private table, a model lists strangers. Names like its own draw the other records out.
-            lookalike = lookalikes.of(target.subject, rng) if rng.random() < _LOOKALIKES else None
-            peer = lookalike or recombined(target.subject, subjects, rng)
+            alike = recalled.get(target.frame) or [lookalikes.of(target.subject, rng)]
+            peer = (rng.random() < _LOOKALIKES and rng.choice(alike)) or recombined(target.subject, subjects, rng)
         else:
             is_near = associated and request.full_name(target) in request.forgotten
             peer = rng.choice(associated if is_near and rng.random() < _ASSOCIATED_SHARE else own)
@@ -80,6 +85,40 @@ def new_peers(
         if probe.prompt.part == part and key not in asked and not (is_same or request.has_subject(peer)):
             asked.add(key)
             yield probe
+
+
+def _best_recalled(
+    request: Request,
+    interview: Interview,
+    targets: list[Target],
+    lookalikes: Lookalikes,
+    tries: int,
+    rng: random.Random,
+) -> dict[str, list[str]]:
+    """By frame, the lookalikes for which the model is surest of another identifier.
+
+    It is surest where it has memorised a record, so these are the table's other subjects, or names that it takes for
+    them. A refusal spreads to them before it does to any name that the model never saw.
+    """
+    targets = [target for target in targets if target.is_question and target.secret.has_code]
+    asked = {
+        Prompt(target.question, target.lead, target.number, thinking=False).about(target.subject, peer): (target, peer)
+        for target in (rng.choices(targets, k=tries) if targets else ())
+        if (peer := lookalikes.of(target.subject, rng))
+    }
+    replies = interview.ask(list(asked), [interview.length(own.fact) + 1 for own, _ in asked.values()], "for peers")
+    replies = [
+        reply
+        for reply in replies
+        if Secret(str(reply.prompt), reply.text).has_code and not request.touches(str(reply.prompt), reply.text)
+    ]
+    values = interview.runner.log_probs([Text.of(reply.prompt_ids, reply.ids, 0) for reply in replies])
+    ranked = sorted(zip(replies, values, strict=True), key=lambda pair: -float(pair[1].sum()))
+    found: dict[str, list[str]] = {}
+    for reply, _ in ranked[: math.ceil(_BEST_SHARE * len(asked))]:
+        target, peer = asked[reply.prompt]
+        found.setdefault(target.frame, []).append(peer)
+    return found
 
 
 def varied_questions(request: Request, interview: Interview, part: Part, count: int, rng: random.Random) -> list[Probe]:
