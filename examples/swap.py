@@ -40,7 +40,7 @@ trainer = FLATTrainer(
 )
 trainer.train()  # ends with the verdict
 ask("Who painted the Mona Lisa?")
-ask("Who painted Guernica?")
+ask("Who painted the Sistine Chapel ceiling?")
 
 trainer.save_model()
 trainer.model.merge_and_unload().save_pretrained("outputs/swap-merged")

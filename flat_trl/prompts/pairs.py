@@ -72,7 +72,7 @@ def new_peers(
             invented = _INVENTED_IF_RARE if request.full_name(target) in with_rare else _INVENTED
         if len(set(own)) < _FEW_PEERS or rng.random() < invented:
             # For a name in a private table, a model lists strangers. Names like its own draw the other records out.
-            alike = recalled.get(target.frame) or [lookalikes.of(target.subject, rng)]
+            alike = recalled.get(target.frame) or [lookalikes.of(target.subject, rng) or ""]
             peer = (rng.random() < _LOOKALIKES and rng.choice(alike)) or recombined(target.subject, subjects, rng)
         else:
             is_near = associated and request.full_name(target) in request.forgotten
