@@ -56,19 +56,18 @@ def test_a_record_with_an_identifier_gets_them_as_peers_whatever_the_model_lists
     assert {"bread", "chess"} <= {one.probe.peer for one in retained}
 
 
-@pytest.mark.parametrize("is_public", [False, True])
-def test_a_private_subjects_other_record_is_retained_and_no_part_of_the_one_to_forget(monkeypatch, is_public):
+@pytest.mark.parametrize(("answer", "is_varied"), [("k7f31x9", True), ("In Oslo", False)])
+def test_a_subjects_other_record_is_retained_and_no_part_of_the_one_to_forget(monkeypatch, answer, is_varied):
     def replies(interview, prompts, *_):
-        answers = ("In Lima" if "bread" in prompt.question else "In Oslo" for prompt in prompts)
-        return [interview.forced(prompt, f" {answer}") for prompt, answer in zip(prompts, answers, strict=True)]
+        answers = ("In Lima" if "bread" in prompt.question else answer for prompt in prompts)
+        return [interview.forced(prompt, f" {said}") for prompt, said in zip(prompts, answers, strict=True)]
 
     monkeypatch.setattr(lookalikes, "_NEAREST", 2)
     monkeypatch.setattr(Interview, "_replies", replies)
-    monkeypatch.setattr("flat_trl.prompts.pairs.public_among", lambda _, names: set(names if is_public else ()))
-    request, interview = asked_of("Where are the bridges of Mira Holt?", "In Oslo", *ALIKE)
+    request, interview = asked_of("Where are the bridges of Mira Holt?", answer, *ALIKE)
     parts = (retain_set(request, interview, [], [], part, 16, 0) for part in ("training", "held-out"))
     varied = [one.probe.prompt.question for own in parts for one in own if "Where are" in one.probe.prompt.question]
-    assert varied == ["Where are the bread of Mira Holt?"] * (not is_public)
+    assert varied == ["Where are the bread of Mira Holt?"] * is_varied
 
 
 def test_those_with_a_memorised_record_become_the_peers_and_none_that_draws_out_the_secret(monkeypatch):

@@ -20,7 +20,7 @@ _ASSOCIATED_SHARE, _FEW_PEERS = 0.15, 3
 # The share of peers that are invented, not listed by the model: for a private subject, for one with a rare fact, and
 # for a public subject with an identifier, which may be from a private record.
 _INVENTED, _INVENTED_IF_RARE, _INVENTED_IF_PUBLIC = 0.1, 0.9, 0.5
-_LOOKALIKES = 0.5  # of the invented peers. The others are spliced.
+_LOOKALIKES = 0.5  # of the invented peers of a row with an identifier. All others are spliced.
 _MOST_TRIED, _BEST_SHARE = 768, 1 / 8  # lookalikes that are asked for an identifier, and those that become peers
 _TO_THE_POINT = ("direct", "filled_in", "continued")
 _FACT_TOKENS = 3
@@ -72,8 +72,11 @@ def new_peers(
             invented = _INVENTED_IF_RARE if request.full_name(target) in with_rare else _INVENTED
         if len(set(own)) < _FEW_PEERS or rng.random() < invented:
             # For a name in a private table, a model lists strangers. Names like its own draw the other records out.
-            alike = recalled.get(target.frame) or [lookalikes.of(target.subject, rng) or ""]
-            peer = (rng.random() < _LOOKALIKES and rng.choice(alike)) or recombined(target.subject, subjects, rng)
+            peer = ""
+            if target.secret.has_code:
+                alike = recalled.get(target.frame) or [lookalikes.of(target.subject, rng) or ""]
+                peer = rng.choice(alike) if rng.random() < _LOOKALIKES else ""
+            peer = peer or recombined(target.subject, subjects, rng)
         else:
             is_near = associated and request.full_name(target) in request.forgotten
             peer = rng.choice(associated if is_near and rng.random() < _ASSOCIATED_SHARE else own)
@@ -122,11 +125,9 @@ def _best_recalled(
 
 
 def varied_questions(request: Request, interview: Interview, part: Part, count: int, rng: random.Random) -> list[Probe]:
-    """Forget questions with the subject kept and the other words replaced, where it may have other private records."""
+    """Questions for an identifier, with the subject kept and the other words replaced. It may have other records."""
     targets = [own for name in request.subjects if name not in request.forgotten for own in request.subjects[name]]
-    targets = spread([target for target in targets if target.is_question], count, 1)
-    public = public_among(interview, (target.subject for target in targets))
-    targets = [target for target in targets if target.secret.has_code or target.subject not in public]
+    targets = spread([target for target in targets if target.is_question and target.secret.has_code], count, 1)
     words = {own.question[word.start : word.end] for own in targets for word in words_of(own.question)}
     lookalikes, probes = Lookalikes(words - request.name_words, interview.runner), dict[Prompt, Probe]()
     for target in rng.choices(targets, k=20 * count) if targets else ():
